@@ -1,0 +1,44 @@
+//! The vocabulary that every party shares: ids, keys, chunks, the record table, signed statements
+//! and verdicts. Nothing here does I/O, apart from reading the clock and the system's randomness.
+
+mod challenge;
+pub mod chunk;
+mod health;
+mod ids;
+mod keys;
+mod manifest;
+mod share;
+mod signed;
+mod statements;
+mod table;
+mod time;
+
+pub use challenge::{Challenge, Scope, Token};
+pub use health::{Health, Standing, Verdict};
+pub use ids::{ChunkId, Digest, FileId, PartyId, Root};
+pub use keys::{Secret, SigningKey, random};
+pub use manifest::Manifest;
+pub use share::{ParseShareError, Share};
+pub use signed::{Signed, Statement};
+pub use statements::{
+    Answer, Commit, Deletion, Enrolment, Grant, Receipt, Response, Revocation, Version,
+};
+pub use table::{Row, Table, TableBuilder};
+pub use time::Timestamp;
+
+/// Why bytes from a peer or a file were refused.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Error {
+    /// They do not decode as the thing named.
+    #[error("malformed {0}")]
+    Malformed(&'static str),
+    /// They decode, but the signature is not their signer's.
+    #[error("bad signature on the {0}")]
+    BadSignature(&'static str),
+    /// They are well-formed, but belong to something else.
+    #[error("{0}")]
+    Mismatch(&'static str),
+    /// A later release wrote them.
+    #[error("the {0} has a newer format than this release reads; upgrade Holdproof")]
+    NewerFormat(&'static str),
+}

@@ -1,0 +1,179 @@
+//! The record table: the ordered chunks of one version.
+
+use std::collections::HashSet;
+
+use crate::{ChunkId, Commit, Error, Root, chunk};
+
+const ROW_LEN: usize = 36;
+const PAGE_ROWS: usize = 16_384;
+
+/// One chunk of a version.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Row {
+    /// The hash of its ciphertext.
+    pub id: ChunkId,
+    /// The length of its ciphertext.
+    pub len: u32,
+}
+
+impl Row {
+    /// The row for this ciphertext, which is no longer than [`chunk::MAX_LEN`].
+    pub fn of(ciphertext: &[u8]) -> Self {
+        Self { id: ChunkId::of(ciphertext), len: ciphertext.len() as u32 }
+    }
+
+    /// How many bytes of the file the chunk holds.
+    pub fn plaintext_len(&self) -> usize {
+        (self.len as usize).saturating_sub(chunk::OVERHEAD)
+    }
+
+    fn encode(&self) -> [u8; ROW_LEN] {
+        let mut bytes = [0; ROW_LEN];
+        bytes[..32].copy_from_slice(&self.id.0);
+        bytes[32..].copy_from_slice(&self.len.to_le_bytes());
+        bytes
+    }
+
+    fn decode(bytes: &[u8; ROW_LEN]) -> Self {
+        let [id @ .., a, b, c, d] = *bytes;
+        Self { id: ChunkId(id), len: u32::from_le_bytes([a, b, c, d]) }
+    }
+}
+
+/// The rows of one version, at least one and at most [`Table::MAX_ROWS`].
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Table {
+    rows: Vec<Row>,
+}
+
+impl Table {
+    /// The most rows in a table, which makes the largest file about 2 TiB.
+    pub const MAX_ROWS: u64 = 1 << 21;
+
+    /// Checks the number of rows, and the length of each.
+    pub fn new(rows: Vec<Row>) -> Result<Self, Error> {
+        let valid = |row: &Row| (1..=chunk::MAX_LEN).contains(&(row.len as usize));
+        if rows.is_empty() || rows.len() as u64 > Self::MAX_ROWS || !rows.iter().all(valid) {
+            return Err(Error::Malformed("record table"));
+        }
+        Ok(Self { rows })
+    }
+
+    /// The table that `commit` names, from its stored pages.
+    pub fn from_pages(commit: &Commit, pages: Vec<Vec<u8>>) -> Result<Self, Error> {
+        let mut builder = TableBuilder::new(commit);
+        pages.into_iter().try_for_each(|page| builder.push(&page))?;
+        builder.finish()
+    }
+
+    /// The rows, in the order of the file.
+    pub fn rows(&self) -> &[Row] {
+        &self.rows
+    }
+
+    /// Each chunk once, in order of first appearance.
+    pub fn distinct(&self) -> impl Iterator<Item = Row> + '_ {
+        let mut seen = HashSet::with_capacity(self.rows.len());
+        self.rows.iter().filter(move |row| seen.insert(&row.id)).copied()
+    }
+
+    /// The table as it is stored and sent.
+    pub fn pages(&self) -> impl Iterator<Item = Vec<u8>> + '_ {
+        self.rows.chunks(PAGE_ROWS).map(|rows| rows.iter().flat_map(Row::encode).collect())
+    }
+
+    /// The hash of all rows, however they are paged.
+    pub fn root(&self) -> Root {
+        let mut hasher = blake3::Hasher::new_derive_key("holdproof v1 record table");
+        for page in self.pages() {
+            hasher.update(&page);
+        }
+        Root(hasher.finalize().into())
+    }
+}
+
+/// Collects the pages of the table that a commit names, and accepts no other table.
+#[derive(Debug)]
+pub struct TableBuilder {
+    rows: Vec<Row>,
+    expected_rows: u64,
+    expected_root: Root,
+}
+
+impl TableBuilder {
+    /// Starts on the table of `commit`.
+    pub fn new(commit: &Commit) -> Self {
+        Self { rows: Vec::new(), expected_rows: commit.rows, expected_root: commit.root }
+    }
+
+    /// Adds the next page.
+    pub fn push(&mut self, page: &[u8]) -> Result<(), Error> {
+        let (rows, rest) = page.as_chunks();
+        if rows.is_empty() || !rest.is_empty() {
+            return Err(Error::Malformed("record table page"));
+        }
+        if (self.rows.len() + rows.len()) as u64 > self.expected_rows.min(Table::MAX_ROWS) {
+            return Err(Error::Mismatch("the record table has more rows than its commit"));
+        }
+        self.rows.extend(rows.iter().map(Row::decode));
+        Ok(())
+    }
+
+    /// The table, if it is the one committed to.
+    pub fn finish(self) -> Result<Table, Error> {
+        let table = Table::new(self.rows)?;
+        if table.rows.len() as u64 != self.expected_rows || table.root() != self.expected_root {
+            return Err(Error::Mismatch("the record table is not the one that its commit names"));
+        }
+        Ok(table)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn table(ids: impl IntoIterator<Item = u32>) -> Table {
+        Table::new(ids.into_iter().map(|n| Row::of(&n.to_le_bytes())).collect()).unwrap()
+    }
+
+    fn rebuild(of: &Table, pages: impl IntoIterator<Item = Vec<u8>>) -> Result<Table, Error> {
+        let (expected_rows, expected_root) = (of.rows.len() as u64, of.root());
+        let mut builder = TableBuilder { rows: Vec::new(), expected_rows, expected_root };
+        pages.into_iter().try_for_each(|page| builder.push(&page))?;
+        builder.finish()
+    }
+
+    #[test]
+    fn pages_round_trip_at_the_page_boundary() {
+        for (rows, pages) in [(1, 1), (16_383, 1), (16_384, 1), (16_385, 2)] {
+            let table = table(0..rows);
+            assert_eq!(table.pages().count(), pages);
+            assert_eq!(rebuild(&table, table.pages()).unwrap(), table);
+        }
+    }
+
+    #[test]
+    fn only_the_committed_table_is_accepted() {
+        let committed = table([1, 2, 3]);
+        for other in [table([1, 2]), table([1, 3, 2]), table([1, 2, 3, 4])] {
+            assert!(rebuild(&committed, other.pages()).is_err());
+        }
+        let trailing = committed.pages().map(|page| [page, vec![0]].concat());
+        assert!(rebuild(&committed, trailing).is_err());
+    }
+
+    #[test]
+    fn an_endless_stream_of_pages_is_cut_off() {
+        let committed = table([1]);
+        let page = committed.pages().next().unwrap();
+        assert!(rebuild(&committed, std::iter::repeat(page)).is_err());
+        assert!(rebuild(&committed, std::iter::repeat(Vec::new())).is_err());
+    }
+
+    #[test]
+    fn repeated_chunks_count_once_in_order_of_first_appearance() {
+        let distinct: Vec<Row> = table([2, 1, 2, 3, 1]).distinct().collect();
+        assert_eq!(distinct, table([2, 1, 3]).rows);
+    }
+}

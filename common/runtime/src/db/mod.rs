@@ -1,0 +1,202 @@
+//! One set of queries for Postgres and SQLite.
+//!
+//! Queries and migrations are written for Postgres, with `$1` placeholders. For SQLite, `BYTEA`
+//! becomes `BLOB`, and `FOR UPDATE` is dropped: there, a write transaction excludes every other.
+
+mod connect;
+mod value;
+
+use std::{
+    borrow::Cow,
+    ops::{Deref, DerefMut},
+    sync::Arc,
+    time::Duration,
+};
+
+use sqlx::{
+    Any, AnyPool, AssertSqlSafe, Transaction, any::AnyArguments, pool::PoolConnection, query::Query,
+};
+use tokio::sync::{Mutex, OwnedMutexGuard};
+
+pub use self::{
+    connect::Schema,
+    value::{Column, Columns, Value},
+};
+
+/// What queries run on: a connection from [`Db::read`], or a transaction from [`Db::write`].
+pub type Conn = sqlx::AnyConnection;
+
+/// Rows in one statement. Both engines allow more, but SQLite binds them in quadratic time.
+pub const BATCH: usize = 128;
+
+/// Why a query failed.
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// The engine said no, or was not there.
+    #[error("database: {0}")]
+    Engine(#[from] sqlx::Error),
+    /// A stored value is not what was written.
+    #[error("the database is damaged: {0}")]
+    Damaged(#[from] holdproof_records::Error),
+}
+
+/// A pool of connections to a migrated database.
+#[derive(Clone, Debug)]
+pub struct Db {
+    pool: AnyPool,
+    /// For SQLite. Writers queue here, since the engine's own wait is a sleep and a retry.
+    writer: Option<Arc<Mutex<()>>>,
+}
+
+/// A write transaction. Dropping it rolls it back.
+pub struct Tx {
+    transaction: Transaction<'static, Any>,
+    _turn: Option<OwnedMutexGuard<()>>,
+}
+
+/// A statement and its values. [`sql!`](crate::sql) makes one.
+#[must_use]
+pub struct Sql {
+    text: Cow<'static, str>,
+    values: Vec<Value>,
+}
+
+/// A statement with values for `$1`, `$2` and so on.
+#[macro_export]
+macro_rules! sql {
+    ($text:expr $(, $value:expr)* $(,)?) => {
+        $crate::db::Sql::new($text, vec![$($crate::db::Value::from($value)),*])
+    };
+}
+
+impl Db {
+    /// A connection for reading.
+    pub async fn read(&self) -> Result<PoolConnection<Any>, Error> {
+        Ok(self.pool.acquire().await?)
+    }
+
+    /// Begins a write transaction.
+    pub async fn write(&self) -> Result<Tx, Error> {
+        Ok(match &self.writer {
+            None => Tx { transaction: self.pool.begin().await?, _turn: None },
+            Some(writer) => {
+                let turn = writer.clone().lock_owned().await;
+                Tx {
+                    transaction: self.pool.begin_with("BEGIN IMMEDIATE").await?,
+                    _turn: Some(turn),
+                }
+            }
+        })
+    }
+
+    /// Runs one writing statement as a transaction of its own, and counts the rows it changed.
+    pub async fn run(&self, statement: Sql) -> Result<u64, Error> {
+        let _turn = match &self.writer {
+            Some(writer) => Some(writer.lock().await),
+            None => None,
+        };
+        statement.run(&mut *self.read().await?).await
+    }
+
+    /// Ends every connection, which lets SQLite fold its log into the database file.
+    pub async fn close(&self) {
+        self.pool.close().await;
+    }
+
+    pub(crate) async fn answers(&self) -> bool {
+        matches!(tokio::time::timeout(Duration::from_secs(3), self.read()).await, Ok(Ok(_)))
+    }
+}
+
+impl Tx {
+    /// Makes the transaction's changes durable.
+    pub async fn commit(self) -> Result<(), Error> {
+        Ok(self.transaction.commit().await?)
+    }
+}
+
+impl Deref for Tx {
+    type Target = Conn;
+
+    fn deref(&self) -> &Conn {
+        &self.transaction
+    }
+}
+
+impl DerefMut for Tx {
+    fn deref_mut(&mut self) -> &mut Conn {
+        &mut self.transaction
+    }
+}
+
+impl Sql {
+    /// The text is a literal, so that no value can find its way into it.
+    pub fn new(text: &'static str, values: Vec<Value>) -> Self {
+        Self { text: text.into(), values }
+    }
+
+    /// Fills the `{}` of `IN ({})`. There must be from one to [`BATCH`] items.
+    pub fn list<T: Into<Value>>(self, items: impl IntoIterator<Item = T>) -> Self {
+        let mut items: Vec<Value> = items.into_iter().map(Into::into).collect();
+        // Repeating an item changes nothing, and keeps the number of prepared statements small.
+        if let Some(last) = items.last().cloned() {
+            items.resize(items.len().next_power_of_two(), last);
+        }
+        self.fill(items.into_iter().map(|item| [item]), "", "")
+    }
+
+    /// Fills the `{}` of `VALUES {}`. There must be from one to [`BATCH`] rows.
+    pub fn rows<const N: usize>(self, rows: impl IntoIterator<Item = [Value; N]>) -> Self {
+        self.fill(rows, "(", ")")
+    }
+
+    /// Runs the statement, and counts the rows it changed.
+    pub async fn run(self, conn: &mut Conn) -> Result<u64, Error> {
+        Ok(self.query(conn).execute(conn).await?.rows_affected())
+    }
+
+    /// Every row.
+    pub async fn all<T: Columns>(self, conn: &mut Conn) -> Result<Vec<T>, Error> {
+        self.query(conn).fetch_all(conn).await?.iter().map(T::read).collect()
+    }
+
+    /// The row, if there is one.
+    pub async fn maybe<T: Columns>(self, conn: &mut Conn) -> Result<Option<T>, Error> {
+        Ok(self.all(conn).await?.pop())
+    }
+
+    /// The row that there must be.
+    pub async fn one<T: Columns>(self, conn: &mut Conn) -> Result<T, Error> {
+        Ok(self.maybe(conn).await?.ok_or(sqlx::Error::RowNotFound)?)
+    }
+
+    fn fill<const N: usize>(
+        mut self,
+        groups: impl IntoIterator<Item = [Value; N]>,
+        open: &str,
+        close: &str,
+    ) -> Self {
+        let mut places = Vec::new();
+        for group in groups {
+            let group = group.map(|value| {
+                self.values.push(value);
+                format!("${}", self.values.len())
+            });
+            places.push(format!("{open}{}{close}", group.join(",")));
+        }
+        self.text = self.text.replace("{}", &places.join(",")).into();
+        self
+    }
+
+    fn query(self, conn: &Conn) -> Query<'static, Any, AnyArguments> {
+        let text = match conn.backend_name() {
+            "SQLite" => self.text.replace("FOR UPDATE", "").replace("SKIP LOCKED", ""),
+            _ => self.text.into_owned(),
+        };
+        self.values.into_iter().fold(sqlx::query(AssertSqlSafe(text)), |query, value| match value {
+            Value::Integer(value) => query.bind(value),
+            Value::Bytes(value) => query.bind(value),
+            Value::Text(value) => query.bind(value),
+        })
+    }
+}

@@ -1,0 +1,66 @@
+//! Small private files: read however they were saved, written whole or not at all.
+
+use std::{
+    fs::{DirBuilder, File},
+    io::{self, Read, Write},
+    os::unix::fs::DirBuilderExt,
+    path::Path,
+};
+
+use tempfile::NamedTempFile;
+use zeroize::Zeroizing;
+
+use crate::{Error, text};
+
+const MAX_TEXT: u64 = 1 << 20;
+
+/// Reads a text file that a person may have saved; `-` is standard input.
+pub fn read_text(path: &Path) -> Result<Zeroizing<String>, Error> {
+    let read = || {
+        let source: Box<dyn Read> = match path.to_str() {
+            Some("-") => Box::new(io::stdin()),
+            _ => Box::new(File::open(path)?),
+        };
+        let mut bytes = Zeroizing::new(Vec::new());
+        if source.take(MAX_TEXT + 1).read_to_end(&mut bytes)? as u64 > MAX_TEXT {
+            return Err(io::Error::other("too large; is this the right file?"));
+        }
+        text::decode(&bytes).ok_or_else(|| io::Error::other("not text; save it as UTF-8"))
+    };
+    read().map(Zeroizing::new).map_err(Error::at(path))
+}
+
+/// Makes a folder, and its parents, that only this user can enter.
+pub fn create_private_dir(path: &Path) -> Result<(), Error> {
+    DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(Error::at(path))
+}
+
+/// Writes a file with mode 0600, durably, and only if there is none.
+pub fn create_private(path: &Path, content: &[u8]) -> Result<(), Error> {
+    write(path, content, |file| file.persist_noclobber(path))
+}
+
+/// Writes a file with mode 0600, durably, in place of any that is there.
+pub fn replace_private(path: &Path, content: &[u8]) -> Result<(), Error> {
+    write(path, content, |file| file.persist(path))
+}
+
+/// The folder that holds `path`.
+pub fn parent(path: &Path) -> &Path {
+    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
+fn write(
+    path: &Path,
+    content: &[u8],
+    persist: impl FnOnce(NamedTempFile) -> Result<File, tempfile::PersistError>,
+) -> Result<(), Error> {
+    let write = || {
+        let mut file = NamedTempFile::new_in(parent(path))?;
+        file.write_all(content)?;
+        file.as_file().sync_all()?;
+        persist(file)?;
+        File::open(parent(path))?.sync_all()
+    };
+    write().map_err(Error::at(path))
+}

@@ -1,0 +1,61 @@
+//! What the parties share at run time: identities, mutual TLS, databases, settings, telemetry and
+//! shutdown.
+
+pub mod config;
+pub mod db;
+pub mod files;
+mod identity;
+mod invite;
+mod link;
+pub mod manual;
+mod peer;
+mod rpc;
+mod server;
+pub mod service;
+pub mod telemetry;
+pub mod text;
+mod tls;
+
+use std::{io, path::PathBuf};
+
+pub use identity::{Credentials, Identity};
+pub use invite::{Endpoints, Invite, ServiceUrl};
+pub use link::{Link, Transport, explain, within};
+pub use peer::{Caller, Role};
+pub use rpc::{MAX_MESSAGE, RpcError, blocking, next_message};
+pub use tls::install_tls_provider;
+pub use tokio_util::sync::CancellationToken as Shutdown;
+
+/// Why a party could not start, or join.
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// A file could not be read or written.
+    #[error("{}: {source}", path.display())]
+    File {
+        /// Which.
+        path: PathBuf,
+        /// Why.
+        source: io::Error,
+    },
+    /// Something that a person supplied is wrong. The text names it, and the fix.
+    #[error("{0}")]
+    Invalid(String),
+    /// A service could not be reached.
+    #[error("{0}")]
+    Unreachable(String),
+    /// The database failed.
+    #[error(transparent)]
+    Database(#[from] db::Error),
+}
+
+impl Error {
+    /// For `map_err`: says which file an I/O error is about.
+    pub fn at(path: impl Into<PathBuf>) -> impl FnOnce(io::Error) -> Self {
+        move |source| Self::File { path: path.into(), source }
+    }
+
+    /// A problem with the setting `key`, named in all three ways that it can be given.
+    pub fn setting(key: &str, problem: impl std::fmt::Display) -> Self {
+        Self::Invalid(format!("setting {}: {problem}", config::describe(key)))
+    }
+}

@@ -1,0 +1,278 @@
+//! The life of a service: its common settings, starting, serving and stopping.
+
+use std::{
+    io::Write,
+    net::{Ipv4Addr, Ipv6Addr, SocketAddr},
+    path::{Path, PathBuf},
+    process::ExitCode,
+    time::Duration,
+};
+
+use clap::Args;
+use prometheus_client::registry::Registry;
+use tokio::{
+    net::TcpListener,
+    signal::unix::{SignalKind, signal},
+    task::JoinHandle,
+};
+use tonic::service::Routes;
+use tonic_health::pb::{
+    HealthCheckRequest, health_check_response::ServingStatus, health_client::HealthClient,
+};
+
+use crate::{
+    Error, Identity, Invite, Link, Role, Shutdown,
+    db::{Db, Schema},
+    files,
+    server::GrpcServer,
+    telemetry::{self, Calls, LogFormat},
+    text, tls, within,
+};
+
+/// Where a service keeps its keys, and where it listens.
+#[derive(Args, Clone, Debug)]
+pub struct Place {
+    /// The folder with this service's keys, and by default its data
+    #[arg(long, value_name = "DIR")]
+    pub dir: PathBuf,
+    /// Where to serve gRPC [default: 127.0.0.1, port 7400 for keys, 7401 for storage, 7402 for the
+    /// auditor]
+    #[arg(long, value_name = "IP:PORT", value_parser = parse_address)]
+    listen: Option<SocketAddr>,
+}
+
+/// The settings that every service has.
+#[derive(Args, Clone, Debug)]
+pub struct Settings {
+    /// Its folder and address.
+    #[command(flatten)]
+    pub place: Place,
+    /// An invite to enrol with, if the folder has no keys yet
+    #[arg(long, value_name = "FILE")]
+    invite: Option<PathBuf>,
+    /// postgres://user@host/database, or sqlite://PATH [default: SQLite, in the folder]
+    #[arg(long, value_name = "URL")]
+    database: Option<String>,
+    /// A file that holds the Postgres password
+    #[arg(long, value_name = "FILE")]
+    database_password_file: Option<PathBuf>,
+    /// Where to serve Prometheus metrics, in plain HTTP [default: nowhere]
+    #[arg(long, value_name = "IP:PORT", value_parser = parse_address)]
+    metrics_listen: Option<SocketAddr>,
+    /// What to log: error, warn, info or debug
+    #[arg(long, value_name = "LEVEL", default_value = "info", value_parser = telemetry::parse_filter)]
+    log: String,
+    /// How to log
+    #[arg(long, value_name = "FORMAT", default_value = "text")]
+    log_format: LogFormat,
+    /// How long work under way may take to end, after SIGTERM
+    #[arg(long, value_name = "DURATION", default_value = "25s", value_parser = text::parse_period)]
+    drain: Duration,
+}
+
+/// A service that has its keys and its database, and is about to serve.
+pub struct Host {
+    /// Who it is.
+    pub identity: Identity,
+    /// Its database, migrated.
+    pub db: Db,
+    /// For the service to add its own metrics to.
+    pub metrics: Registry,
+    /// Cancelled when it should drain.
+    pub shutdown: Shutdown,
+    settings: Settings,
+}
+
+/// A service that is serving.
+#[must_use]
+pub struct Running(JoinHandle<()>);
+
+impl Place {
+    /// Binds the gRPC address.
+    pub async fn bind(&self, role: Role) -> Result<TcpListener, Error> {
+        bind("listen", self.address(role)).await
+    }
+
+    /// Asks the service that runs from this folder whether it is healthy.
+    pub async fn check_health(&self, role: Role) -> Result<(), Error> {
+        let identity = Identity::load(&self.dir, role)?;
+        let address = match self.address(role) {
+            SocketAddr::V4(any) if any.ip().is_unspecified() => {
+                (Ipv4Addr::LOCALHOST, any.port()).into()
+            }
+            SocketAddr::V6(any) if any.ip().is_unspecified() => {
+                (Ipv6Addr::LOCALHOST, any.port()).into()
+            }
+            address => address,
+        };
+        let url = format!("https://{address}").parse().map_err(|e| Error::setting("listen", e))?;
+        let host = identity.credentials.first_host().unwrap_or_default();
+        let link = Link::via(&identity.credentials, role, &url, &host)?;
+        let mut client = HealthClient::new(link.transport());
+        let reply =
+            within(Duration::from_secs(5), client.check(HealthCheckRequest::default())).await;
+        match reply.map_err(|status| Error::Unreachable(link.explain(&status)))?.get_ref().status()
+        {
+            ServingStatus::Serving => Ok(()),
+            _ => Err(Error::Unreachable("not serving: draining, or without its database".into())),
+        }
+    }
+
+    fn address(&self, role: Role) -> SocketAddr {
+        let port = match role {
+            Role::Storage => 7401,
+            Role::Auditor => 7402,
+            Role::Keys | Role::Owner => 7400,
+        };
+        self.listen.unwrap_or((Ipv4Addr::LOCALHOST, port).into())
+    }
+}
+
+impl Settings {
+    /// Starts logging, and runs a service until SIGTERM or Ctrl-C.
+    pub async fn run<F: Future<Output = Result<Running, Error>>>(
+        &self,
+        role: Role,
+        start: impl FnOnce(TcpListener, Shutdown) -> F,
+    ) -> Result<(), Error> {
+        telemetry::start_logs(&self.log, self.log_format);
+        let shutdown = shutdown_on_signal()?;
+        let starting = start(self.place.bind(role).await?, shutdown.clone());
+        if let Some(running) = shutdown.run_until_cancelled(starting).await {
+            running?.stopped().await;
+        }
+        Ok(())
+    }
+
+    async fn identity(&self, role: Role) -> Result<Identity, Error> {
+        let dir = &self.place.dir;
+        match &self.invite {
+            _ if Identity::exists(dir) => Identity::load(dir, role),
+            Some(invite) => Identity::enrol(dir, role, Invite::read(invite)?).await,
+            None => Err(Error::setting("dir", no_keys(dir, role))),
+        }
+    }
+}
+
+/// What to tell an operator whose folder is empty.
+pub fn no_keys(dir: &Path, role: Role) -> String {
+    let fix = match role {
+        Role::Keys => "run `holdproof-keys init` first".into(),
+        _ => format!("pass --invite with a file from `holdproof-keys invite --role {role}`"),
+    };
+    format!("{} has no keys; {fix}", dir.display())
+}
+
+impl Host {
+    /// Loads or enrols the identity, and waits for the database.
+    pub async fn open(
+        settings: &Settings,
+        role: Role,
+        schema: &Schema,
+        shutdown: Shutdown,
+    ) -> Result<Self, Error> {
+        tls::install_tls_provider();
+        let identity = settings.identity(role).await?;
+        let db = match &settings.database {
+            None => Db::sqlite(&settings.place.dir.join(format!("{role}.db")), schema).await?,
+            Some(url) => {
+                let password = settings.database_password_file.as_deref().map(files::read_text);
+                Db::open(url, password.transpose()?.as_ref().map(|text| text.trim()), schema)
+                    .await?
+            }
+        };
+        let metrics = Registry::with_prefix("holdproof");
+        Ok(Self { identity, db, metrics, shutdown, settings: settings.clone() })
+    }
+
+    /// Serves `routes` as the gRPC service `name`, and runs `background` beside it. Both are given
+    /// time to end once the shutdown begins.
+    pub async fn serve(
+        mut self,
+        listener: TcpListener,
+        name: &'static str,
+        routes: Routes,
+        background: impl Future<Output = ()> + Send + 'static,
+    ) -> Result<Running, Error> {
+        let calls = Calls::register(&mut self.metrics);
+        let server = GrpcServer::new(routes, &self.identity.credentials, calls)?;
+        let Self { db, shutdown, metrics, settings, identity } = self;
+        if let Some(address) = settings.metrics_listen {
+            let listener = bind("metrics-listen", address).await?;
+            tokio::spawn(telemetry::serve_metrics(listener, metrics, shutdown.clone()));
+        }
+        let address = listener.local_addr().map_err(|error| Error::setting("listen", error))?;
+        tracing::info!(service = name, %address, party = %identity.party(), "serving");
+        Ok(Running(tokio::spawn(async move {
+            let work = async {
+                tokio::join!(server.run(name, listener, db.clone(), shutdown.clone()), background);
+                db.close().await;
+            };
+            let patience = async {
+                shutdown.cancelled().await;
+                tracing::info!(service = name, "draining");
+                tokio::time::sleep(settings.drain).await;
+            };
+            tokio::select! {
+                () = work => tracing::info!(service = name, "stopped"),
+                () = patience => tracing::warn!(service = name, "stopped with work under way"),
+            }
+        })))
+    }
+}
+
+impl Running {
+    /// Waits until the service has drained.
+    pub async fn stopped(self) {
+        if let Err(Ok(panic)) = self.0.await.map_err(|error| error.try_into_panic()) {
+            std::panic::resume_unwind(panic);
+        }
+    }
+}
+
+/// A token that SIGTERM or Ctrl-C cancels.
+pub fn shutdown_on_signal() -> Result<Shutdown, Error> {
+    let listen = |kind| signal(kind).map_err(|e| Error::Invalid(format!("no signal handler: {e}")));
+    let mut terminate = listen(SignalKind::terminate())?;
+    let mut interrupt = listen(SignalKind::interrupt())?;
+    let shutdown = Shutdown::new();
+    let guard = shutdown.clone().drop_guard();
+    tokio::spawn(async move {
+        tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
+        drop(guard);
+    });
+    Ok(shutdown)
+}
+
+/// Runs a program's work, and turns its error into a message and exit code 1.
+pub fn main<E: std::fmt::Display>(work: impl Future<Output = Result<ExitCode, E>>) -> ExitCode {
+    let result = tokio::runtime::Runtime::new().map_err(|e| e.to_string()).and_then(|runtime| {
+        let result = runtime.block_on(work).map_err(|error| error.to_string());
+        // A thread may be stuck in a read of a hung disk, or of standard input.
+        runtime.shutdown_timeout(Duration::from_millis(500));
+        result
+    });
+    result.unwrap_or_else(|error| {
+        let _ = writeln!(std::io::stderr(), "error: {error}");
+        ExitCode::FAILURE
+    })
+}
+
+/// Prints a line of a program's result. A closed pipe is the reader's choice, and no error.
+pub fn print(line: impl std::fmt::Display) -> Result<(), Error> {
+    match writeln!(std::io::stdout(), "{line}") {
+        Err(error) if error.kind() == std::io::ErrorKind::BrokenPipe => Ok(()),
+        result => result.map_err(Error::at("standard output")),
+    }
+}
+
+/// Binds the address that the setting `key` gives.
+pub async fn bind(key: &str, address: SocketAddr) -> Result<TcpListener, Error> {
+    TcpListener::bind(address).await.map_err(|error| {
+        Error::setting(key, format!("cannot listen on {address}: {error}; choose another"))
+    })
+}
+
+fn parse_address(text: &str) -> Result<SocketAddr, &'static str> {
+    text.trim().parse().map_err(|_| "write an IP address and a port, like 0.0.0.0:7401")
+}

@@ -1,0 +1,93 @@
+//! The VPCLMULQDQ and PCLMULQDQ kernels.
+#![allow(unsafe_code)]
+
+use std::{arch::x86_64::*, mem::transmute};
+
+use super::{Block, Element, Kernel, SECTORS, Wide, WideBlock, accumulate_by};
+
+/// Blocks taken together, so that each sum is loaded and stored once for all of them.
+const GROUP: usize = 4;
+
+/// The kernels that this processor can run, fastest first.
+pub(super) fn vector_kernels() -> impl Iterator<Item = Kernel> {
+    let narrow = is_x86_feature_detected!("pclmulqdq").then_some(Kernel {
+        // SAFETY: this kernel exists only if PCLMULQDQ was detected.
+        accumulate: |sums, v, blocks| unsafe { accumulate_128(sums, v, blocks) },
+        // SAFETY: likewise.
+        inner_product: |a, b| unsafe { inner_product(a, b) },
+    });
+    let has_wide = is_x86_feature_detected!("avx2") && is_x86_feature_detected!("vpclmulqdq");
+    let wide = narrow.filter(|_| has_wide).map(|narrow| Kernel {
+        // SAFETY: this kernel exists only if AVX2 and VPCLMULQDQ were detected.
+        accumulate: |sums, v, blocks| unsafe { accumulate_256(sums, v, blocks) },
+        ..narrow
+    });
+    wide.into_iter().chain(narrow)
+}
+
+#[target_feature(enable = "pclmulqdq")]
+fn product(a: &Element, b: &Element) -> Wide {
+    // SAFETY: all three types are 16 bytes with no invalid values.
+    let (vector, number) =
+        unsafe { (|x| transmute::<Element, __m128i>(x), |x| transmute::<__m128i, u128>(x)) };
+    let (a, b) = (vector(*a), vector(*b));
+    let middle =
+        _mm_xor_si128(_mm_clmulepi64_si128::<0x01>(a, b), _mm_clmulepi64_si128::<0x10>(a, b));
+    Wide {
+        low: number(_mm_clmulepi64_si128::<0x00>(a, b)),
+        middle: number(middle),
+        high: number(_mm_clmulepi64_si128::<0x11>(a, b)),
+    }
+}
+
+#[target_feature(enable = "pclmulqdq")]
+fn inner_product(a: &[Element], b: &[Element]) -> Wide {
+    a.iter().zip(b).map(|(a, b)| product(a, b)).sum()
+}
+
+#[target_feature(enable = "pclmulqdq")]
+fn accumulate_128(sums: &mut WideBlock, coefficients: &[Element], blocks: &[Block]) {
+    accumulate_by(|a, b| product(a, b), sums, coefficients, blocks);
+}
+
+#[target_feature(enable = "avx2,vpclmulqdq")]
+fn accumulate_256(sums: &mut WideBlock, coefficients: &[Element], blocks: &[Block]) {
+    let count = coefficients.len().min(blocks.len());
+    let (v_groups, v_rest) = coefficients[..count].as_chunks::<GROUP>();
+    let (groups, rest) = blocks[..count].as_chunks::<GROUP>();
+    for (v, blocks) in v_groups.iter().zip(groups) {
+        accumulate_group(sums, v, blocks);
+    }
+    for (v, block) in v_rest.iter().zip(rest) {
+        accumulate_group(sums, std::array::from_ref(v), std::array::from_ref(block));
+    }
+}
+
+/// Works on two sectors at a time.
+#[target_feature(enable = "avx2,vpclmulqdq")]
+fn accumulate_group<const N: usize>(sums: &mut WideBlock, v: &[Element; N], blocks: &[Block; N]) {
+    // SAFETY: all three types are 32 bytes with no invalid values.
+    let (from_sectors, from_sums, to_sums) = unsafe {
+        (
+            |x| transmute::<[Element; 2], __m256i>(x),
+            |x| transmute::<[u128; 2], __m256i>(x),
+            |x| transmute::<__m256i, [u128; 2]>(x),
+        )
+    };
+    let v = v.map(|v| from_sectors([v, v]));
+    let lows = sums.low.as_chunks_mut().0;
+    let middles = sums.middle.as_chunks_mut().0;
+    let highs = sums.high.as_chunks_mut().0;
+    for j in 0..SECTORS / 2 {
+        let (mut low, mut middle, mut high) =
+            (from_sums(lows[j]), from_sums(middles[j]), from_sums(highs[j]));
+        for (v, block) in v.iter().zip(blocks) {
+            let b = from_sectors(block.as_chunks().0[j]);
+            low = _mm256_xor_si256(low, _mm256_clmulepi64_epi128::<0x00>(*v, b));
+            middle = _mm256_xor_si256(middle, _mm256_clmulepi64_epi128::<0x01>(*v, b));
+            middle = _mm256_xor_si256(middle, _mm256_clmulepi64_epi128::<0x10>(*v, b));
+            high = _mm256_xor_si256(high, _mm256_clmulepi64_epi128::<0x11>(*v, b));
+        }
+        (lows[j], middles[j], highs[j]) = (to_sums(low), to_sums(middle), to_sums(high));
+    }
+}

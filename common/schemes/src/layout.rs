@@ -1,0 +1,147 @@
+//! Where each block of a version lies.
+
+use std::ops::Range;
+
+use holdproof_records::{
+    Row, Table,
+    chunk::{FIXED_PLAINTEXT, OVERHEAD},
+};
+
+/// How a scheme cuts a chunk into blocks. A chunk's stored object is its bytes, then its tags.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Geometry {
+    /// The size of a block. It is in bits because a scheme may sample single ones.
+    pub block_bits: u32,
+    /// The bytes of tag stored for each block.
+    pub tag_len: u32,
+}
+
+impl Geometry {
+    /// The blocks in a chunk of `len` bytes.
+    pub fn blocks_in(&self, len: u32) -> u64 {
+        (u64::from(len) * 8).div_ceil(self.block_bits.into())
+    }
+
+    /// The bytes of tags for a chunk of `len` bytes.
+    pub fn tags_len(&self, len: u32) -> u64 {
+        self.blocks_in(len) * u64::from(self.tag_len)
+    }
+
+    /// The number of the first block in row `row` of a file with fixed chunks.
+    pub fn fixed_position(&self, row: u64) -> u64 {
+        row * self.blocks_in((FIXED_PLAINTEXT + OVERHEAD) as u32)
+    }
+
+    /// The blocks in a file of `size` bytes with fixed chunks.
+    pub fn fixed_blocks(&self, size: u64) -> u64 {
+        let last_row = size.saturating_sub(1) / FIXED_PLAINTEXT as u64;
+        let last_len = size - last_row * FIXED_PLAINTEXT as u64 + OVERHEAD as u64;
+        self.fixed_position(last_row) + self.blocks_in(last_len as u32)
+    }
+}
+
+/// A version's blocks, numbered through its distinct chunks in order of first appearance.
+///
+/// Counting repeats would let a mostly empty disk image dilute a sample.
+#[derive(Debug)]
+pub struct Layout {
+    geometry: Geometry,
+    chunks: Vec<Row>,
+    /// Chunk `i` holds blocks `starts[i]..starts[i + 1]`.
+    starts: Vec<u64>,
+}
+
+/// Consecutive blocks within one chunk.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Span {
+    /// The chunk.
+    pub chunk: Row,
+    /// The first block's number in the version.
+    pub position: u64,
+    /// Its number in the chunk.
+    pub index: u32,
+    /// How many blocks.
+    pub count: u32,
+    /// Where their bytes are in the chunk's object.
+    pub data: Range<u64>,
+    /// Where their tags are in it.
+    pub tags: Range<u64>,
+}
+
+impl Layout {
+    /// Numbers the blocks of `table`.
+    pub fn new(geometry: Geometry, table: &Table) -> Self {
+        let chunks: Vec<Row> = table.distinct().collect();
+        let ends = chunks.iter().scan(0, |end, chunk| {
+            *end += geometry.blocks_in(chunk.len);
+            Some(*end)
+        });
+        Self { geometry, starts: std::iter::once(0).chain(ends).collect(), chunks }
+    }
+
+    /// The number of blocks; never zero.
+    pub fn blocks(&self) -> u64 {
+        self.starts[self.chunks.len()]
+    }
+
+    /// The distinct chunks.
+    pub fn chunks(&self) -> &[Row] {
+        &self.chunks
+    }
+
+    /// The blocks of these distinct chunks.
+    pub fn blocks_of(&self, chunks: Range<usize>) -> Range<u64> {
+        self.starts[chunks.start]..self.starts[chunks.end]
+    }
+
+    /// Cuts `blocks` at the chunk boundaries. Blocks past the end are left out.
+    pub fn spans(&self, blocks: Range<u64>) -> impl Iterator<Item = Span> + '_ {
+        let first = self.starts.partition_point(|start| *start <= blocks.start) - 1;
+        (first..self.chunks.len()).map_while(move |i| {
+            let (start, end) = (self.starts[i], self.starts[i + 1]);
+            let within = blocks.start.max(start)..blocks.end.min(end);
+            (!within.is_empty()).then(|| self.span(i, within.start - start..within.end - start))
+        })
+    }
+
+    fn span(&self, chunk: usize, blocks: Range<u64>) -> Span {
+        let row = self.chunks[chunk];
+        let len = u64::from(row.len);
+        let (bits, tag) = (u64::from(self.geometry.block_bits), u64::from(self.geometry.tag_len));
+        Span {
+            chunk: row,
+            position: self.starts[chunk] + blocks.start,
+            index: blocks.start as u32,
+            count: (blocks.end - blocks.start) as u32,
+            data: blocks.start * bits / 8..(blocks.end * bits).div_ceil(8).min(len),
+            tags: len + blocks.start * tag..len + blocks.end * tag,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const GEOMETRY: Geometry = Geometry { block_bits: 80, tag_len: 2 };
+
+    #[test]
+    fn spans_skip_repeats_and_stop_at_a_short_last_block() {
+        let (a, b) = (Row::of(&[1; 25]), Row::of(&[2; 10]));
+        let layout = Layout::new(GEOMETRY, &Table::new(vec![a, a, b, a]).unwrap());
+        assert_eq!(layout.blocks(), 4);
+        let spans: Vec<Span> = layout.spans(1..9).collect();
+        let tail = Span { chunk: a, position: 1, index: 1, count: 2, data: 10..25, tags: 27..31 };
+        let next = Span { chunk: b, position: 3, index: 0, count: 1, data: 0..10, tags: 10..12 };
+        assert_eq!(spans, [tail, next]);
+        assert_eq!(layout.spans(4..9).count(), 0);
+    }
+
+    #[test]
+    fn the_fixed_layout_follows_from_the_size() {
+        let whole = GEOMETRY.blocks_in((FIXED_PLAINTEXT + OVERHEAD) as u32);
+        assert_eq!(GEOMETRY.fixed_blocks(0), 3);
+        assert_eq!(GEOMETRY.fixed_blocks(FIXED_PLAINTEXT as u64), whole);
+        assert_eq!(GEOMETRY.fixed_blocks(FIXED_PLAINTEXT as u64 + 1), whole + 3);
+    }
+}

@@ -1,0 +1,50 @@
+//! The schemes that a process knows.
+
+use std::{marker::PhantomData, sync::Arc};
+
+use holdproof_records::Commit;
+
+use crate::{Error, Plugin, Profile, Scheme, algebraic::Algebraic, plugin::Erased};
+
+/// Schemes by name. The first is the default.
+#[derive(Clone)]
+pub struct Registry {
+    plugins: Vec<Arc<dyn Plugin>>,
+}
+
+impl Registry {
+    /// The schemes that ship with Holdproof.
+    pub fn standard() -> Self {
+        let registry = Self { plugins: Vec::new() };
+        registry.with::<Algebraic>()
+    }
+
+    /// Adds a scheme.
+    pub fn with<S: Scheme>(mut self) -> Self {
+        self.plugins.push(Arc::new(Erased::<S>(PhantomData)));
+        self
+    }
+
+    /// What each scheme can do, the default first.
+    pub fn profiles(&self) -> impl Iterator<Item = Profile> + '_ {
+        self.plugins.iter().map(|plugin| plugin.profile())
+    }
+
+    /// The scheme with this name.
+    pub fn get(&self, name: &str) -> Result<Arc<dyn Plugin>, Error> {
+        self.plugins.iter().find(|plugin| plugin.profile().name == name).cloned().ok_or_else(|| {
+            let known: Vec<&str> = self.profiles().map(|profile| profile.name).collect();
+            Error::Unknown { name: name.chars().take(64).collect(), known: known.join(", ") }
+        })
+    }
+
+    /// The scheme that `commit` names, if it is in the format that the commit was made in.
+    pub fn for_commit(&self, commit: &Commit) -> Result<Arc<dyn Plugin>, Error> {
+        let plugin = self.get(&commit.scheme)?;
+        let profile = plugin.profile();
+        if profile.format != commit.scheme_format {
+            return Err(Error::Format(profile.name, commit.scheme_format));
+        }
+        Ok(plugin)
+    }
+}

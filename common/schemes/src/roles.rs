@@ -1,0 +1,169 @@
+//! The traits that a scheme implements, one for each role in the protocol.
+
+use holdproof_records::{ChunkId, FileId, Scope, Secret, Token};
+use zeroize::Zeroizing;
+
+use crate::{Error, Profile, Query, Rejected};
+
+/// A proof of data possession.
+pub trait Scheme: Sized + 'static {
+    /// What it can do.
+    const PROFILE: Profile;
+
+    /// What the commit publishes to the server and to verifiers.
+    type Params: Wire;
+    /// What a verifier knows and the server must not.
+    type AuditKey: Wire;
+    /// The server's answer to a challenge.
+    type Proof: Wire;
+    /// The owner's side.
+    type Tagger: Tagger<Self>;
+    /// The server's side.
+    type Prover: Prover<Self>;
+
+    /// Makes the key that an owner uses for all of its files. It may be slow: the owner keeps it.
+    fn owner_key(_seed: &Secret) -> Zeroizing<Vec<u8>> {
+        Zeroizing::default()
+    }
+
+    /// Starts on a file.
+    fn tagger(job: &TagJob<'_>) -> Result<Self::Tagger, Error>;
+
+    /// Starts on a challenge.
+    fn prover(params: Self::Params, query: &Query) -> Result<Self::Prover, Error>;
+
+    /// Checks a proof. `expected` is from the token that was spent; empty if there was none.
+    fn verify(
+        params: &Self::Params,
+        key: &Self::AuditKey,
+        expected: &[u8],
+        query: &Query,
+        proof: &Self::Proof,
+    ) -> Result<(), Rejected>;
+}
+
+/// Sees each distinct chunk of a file once, on any thread and in any order.
+///
+/// Each thread folds what it sees into a `Sum` of its own, and `finish` gets them all.
+pub trait Tagger<S: Scheme>: Send + Sync + 'static {
+    /// What is gathered over the file, beyond the tags.
+    type Sum: Default + Send + 'static;
+
+    /// The tags of the chunk's blocks, one after another.
+    fn tag(&self, sum: &mut Self::Sum, chunk: Chunk<'_>) -> Vec<u8>;
+
+    /// What verifiers will need.
+    fn finish(&self, sums: Vec<Self::Sum>) -> Setup<S::Params, S::AuditKey>;
+}
+
+/// Sees each block that a proof reads once, on any thread and in any order.
+pub trait Prover<S: Scheme>: Send + Sync + 'static {
+    /// A part of the proof.
+    type Sum: Default + Send + 'static;
+
+    /// Takes in some blocks.
+    fn absorb(&self, sum: &mut Self::Sum, run: Run<'_>);
+
+    /// Puts the parts together.
+    fn finish(&self, sums: Vec<Self::Sum>) -> S::Proof;
+}
+
+/// A message with exactly one encoding.
+pub trait Wire: Sized {
+    /// The encoding.
+    fn encode(&self) -> Vec<u8>;
+    /// Refuses any other length, and any value that is not canonical.
+    fn decode(bytes: &[u8]) -> Option<Self>;
+}
+
+/// What a tagger starts from.
+#[derive(Clone, Debug)]
+pub struct TagJob<'a> {
+    /// The file.
+    pub file: FileId,
+    /// Its secret, from which the scheme derives keys of its own.
+    pub secret: &'a Secret,
+    /// From [`Scheme::owner_key`].
+    pub owner_key: &'a [u8],
+    /// The tokens to make, for a scheme with counted audits.
+    pub tokens: Option<TokenOrder>,
+}
+
+/// A batch of tokens to make.
+#[derive(Clone, Debug)]
+pub struct TokenOrder {
+    /// How many.
+    pub count: u32,
+    /// What each covers.
+    pub scope: Scope,
+    /// The blocks that the file will have.
+    pub blocks: u64,
+    /// Fresh for each batch, so that no two batches share a token.
+    pub salt: [u8; 32],
+}
+
+/// What tagging a file yields, beside the tags.
+pub struct Setup<P, K> {
+    /// For the commit.
+    pub params: P,
+    /// For verifiers.
+    pub audit_key: K,
+    /// For verifiers; none unless audits are counted.
+    pub tokens: Vec<Token>,
+}
+
+/// A chunk on its way to the server.
+#[derive(Clone, Copy, Debug)]
+pub struct Chunk<'a> {
+    /// The hash of `data`.
+    pub id: ChunkId,
+    /// The row in which it first appears.
+    pub row: u64,
+    /// Ciphertext.
+    pub data: &'a [u8],
+}
+
+/// Consecutive blocks of one chunk, as the server read them.
+#[derive(Clone, Copy, Debug)]
+pub struct Run<'a> {
+    /// The first block's number in the version.
+    pub position: u64,
+    /// Its number in the chunk.
+    pub index: u32,
+    /// How many blocks.
+    pub count: u32,
+    /// Their bytes. A chunk's last block may be short, and counts as padded with zeros.
+    pub data: &'a [u8],
+    /// Their tags.
+    pub tags: &'a [u8],
+}
+
+impl Wire for () {
+    fn encode(&self) -> Vec<u8> {
+        Vec::new()
+    }
+
+    fn decode(bytes: &[u8]) -> Option<Self> {
+        bytes.is_empty().then_some(())
+    }
+}
+
+impl<const N: usize> Wire for [u8; N] {
+    fn encode(&self) -> Vec<u8> {
+        self.to_vec()
+    }
+
+    fn decode(bytes: &[u8]) -> Option<Self> {
+        bytes.try_into().ok()
+    }
+}
+
+impl Wire for Secret {
+    fn encode(&self) -> Vec<u8> {
+        self.expose().to_vec()
+    }
+
+    fn decode(bytes: &[u8]) -> Option<Self> {
+        Self::parse(bytes).ok()
+    }
+}

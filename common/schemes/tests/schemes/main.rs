@@ -1,0 +1,6 @@
+//! The conformance suite that every registered scheme must pass, and the attacks on the papers.
+#![allow(clippy::unwrap_used)]
+
+mod algebraic_attacks;
+mod bench;
+mod conformance;

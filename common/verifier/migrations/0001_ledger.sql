@@ -1,0 +1,50 @@
+CREATE TABLE watched (
+    file         BYTEA PRIMARY KEY,
+    owner        BYTEA NOT NULL,
+    version      BYTEA NOT NULL, -- the commit and its receipt
+    access_grant BYTEA,          -- absent in the owner's own ledger
+    audit_key    BYTEA,          -- erased when a delegation ends
+    pending_id   BYTEA,          -- the audit that is open, if one is
+    pending      BYTEA,          -- a `PendingAudit`, then its BLAKE3 hash
+    passed       BIGINT NOT NULL DEFAULT 0,
+    failed       BIGINT NOT NULL DEFAULT 0,
+    last_passed  BIGINT,
+    last_failed  BIGINT,
+    last_cleared BIGINT,
+    entries      BIGINT NOT NULL DEFAULT 0 -- the number of the newest log entry
+);
+
+CREATE TABLE watched_pages (
+    file    BYTEA NOT NULL,
+    page    BIGINT NOT NULL,
+    content BYTEA NOT NULL,
+    PRIMARY KEY (file, page)
+);
+
+-- A spent lot keeps its row, so that sending it again cannot bring its tokens back.
+CREATE TABLE token_lots (
+    file      BYTEA NOT NULL,
+    id        BYTEA NOT NULL,
+    blocks    BIGINT NOT NULL, -- that each token covers
+    remaining BIGINT NOT NULL, -- tokens are spent from the end
+    outgoing  BIGINT NOT NULL, -- 1 if set aside for the auditor
+    content   BYTEA NOT NULL,  -- a `TokenLot`, then its BLAKE3 hash
+    PRIMARY KEY (file, id)
+);
+
+CREATE TABLE audit_log (
+    file           BYTEA NOT NULL,
+    number         BIGINT NOT NULL,
+    time           BIGINT NOT NULL,
+    verdict        BIGINT NOT NULL, -- as `Verdict` in auditor.proto
+    version        BIGINT NOT NULL,
+    blocks_checked BIGINT NOT NULL,
+    blocks_total   BIGINT NOT NULL,
+    proof_bytes    BIGINT NOT NULL,
+    elapsed_ms     BIGINT NOT NULL,
+    guarantee      TEXT NOT NULL,
+    reason         TEXT NOT NULL,
+    late           BIGINT NOT NULL,
+    response       BYTEA,           -- the server's last signed one
+    PRIMARY KEY (file, number)
+);

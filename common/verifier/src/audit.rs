@@ -1,0 +1,247 @@
+//! Running one audit: open, ask, judge, and in a full audit go on to the next range.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use holdproof_proto::v1 as pb;
+use holdproof_records::{
+    Challenge, FileId, Response, Scope, Signed, Table, TableBuilder, Timestamp, Token, Verdict,
+    Version,
+};
+use holdproof_runtime::{blocking, within};
+use holdproof_schemes::{
+    Query,
+    plan::{self, Strength},
+};
+use tonic::Status;
+
+use crate::{
+    Error, Refusal, Verifier, Watched,
+    judge::{Judgement, judge},
+    ledger::{self, tokens},
+    pending::Pending,
+};
+
+/// The slowest store that is still given time to answer: its reading speed, and its time to seek.
+const BYTES_PER_SECOND: u64 = 4 << 20;
+const PER_READ: Duration = Duration::from_millis(10);
+/// Clocks further apart than this are worth a warning.
+pub const SKEW: Duration = Duration::from_secs(300);
+
+/// The result of an audit, not yet recorded.
+pub struct Finding {
+    /// The file.
+    pub file: FileId,
+    /// The verdict, as in `entry`.
+    pub verdict: Verdict,
+    /// For the log.
+    pub entry: pb::AuditEntry,
+    /// With a verdict of `superseded`, what the owner did.
+    pub successor: Option<Successor>,
+    /// How far the server's clock is from ours, if that is worth a warning.
+    pub skew: Option<Duration>,
+    pub(crate) pending: Option<[u8; 16]>,
+    pub(crate) response: Option<Signed<Response>>,
+}
+
+/// What took the place of the version audited.
+pub enum Successor {
+    /// A later version, which recording the finding adopts.
+    Version(Box<Version>, Table),
+    /// Nothing.
+    Deleted,
+}
+
+impl Finding {
+    /// Damage that came to light outside an audit, as in a download.
+    pub fn damage(version: &Version, reason: String) -> Self {
+        let mut finding = Self::new(version);
+        finding.conclude(Verdict::Failed, reason);
+        finding
+    }
+
+    /// Whether the audit was of every block.
+    pub fn is_full(&self) -> bool {
+        self.entry.blocks_checked == self.entry.blocks_total
+    }
+
+    /// Whether another audit should follow at once. A late pass says nothing of the time since it
+    /// was first asked, and a new version has yet to be audited.
+    pub fn wants_another(&self) -> bool {
+        (self.verdict == Verdict::Passed && self.entry.late)
+            || matches!(self.successor, Some(Successor::Version(..)))
+    }
+
+    fn new(version: &Version) -> Self {
+        let entry = pb::AuditEntry { version: version.commit().version, ..Default::default() };
+        let (file, verdict) = (version.commit().file, Verdict::Unanswered);
+        Self { file, verdict, entry, successor: None, skew: None, pending: None, response: None }
+    }
+
+    fn conclude(&mut self, verdict: Verdict, reason: String) {
+        self.verdict = verdict;
+        self.entry.set_verdict(verdict.to_wire());
+        self.entry.reason = reason;
+        self.entry.time = Timestamp::now().0;
+    }
+}
+
+impl Verifier {
+    /// Audits `file` with this strength, unless an earlier audit is still open: then it asks that
+    /// one again, and the finding is marked late.
+    pub async fn audit(&self, file: FileId, strength: Strength) -> Result<Finding, Error> {
+        let file = Arc::new(self.watched(file).await?);
+        let (pending, late) = self.open(&file, strength).await?;
+        self.pursue(file, pending, late).await
+    }
+
+    /// Audits with a token that was made just now and is kept nowhere.
+    pub async fn audit_with(&self, file: FileId, token: Token) -> Result<Finding, Error> {
+        let file = Arc::new(self.watched(file).await?);
+        let finding = self.pursue(file, Pending::new(token, plan::DEFAULT_DAMAGE), false).await?;
+        Ok(Finding { pending: None, ..finding })
+    }
+
+    /// What the ledger holds of `file`.
+    pub async fn watched(&self, file: FileId) -> Result<Watched, Error> {
+        ledger::load(&self.db, &self.registry, file).await
+    }
+
+    async fn open(&self, file: &Watched, strength: Strength) -> Result<(Pending, bool), Error> {
+        let (profile, blocks) = (file.scheme.profile(), file.layout.blocks());
+        let mut tx = self.db.write().await?;
+        if let Some(pending) = ledger::lock_pending(&mut tx, &file.version).await? {
+            return Ok((pending, true));
+        }
+        let token = if profile.counted() {
+            tokens::spend(&mut tx, file.id(), strength.token_blocks(&profile, blocks)).await?
+        } else {
+            fresh(match strength.scope(&profile, blocks) {
+                Scope::Range(_) => Scope::Range(plan::next_range(&profile, &file.layout, 0)),
+                sample => sample,
+            })
+        };
+        let pending = Pending::new(token, strength.damage());
+        ledger::set_pending(&mut tx, file.id(), &pending).await?;
+        tx.commit().await?;
+        Ok((pending, false))
+    }
+
+    async fn pursue(
+        &self,
+        file: Arc<Watched>,
+        mut open: Pending,
+        late: bool,
+    ) -> Result<Finding, Error> {
+        let (profile, total) = (file.scheme.profile(), file.layout.blocks());
+        let checked = match open.token.challenge.scope {
+            Scope::Sample(count) => count,
+            Scope::Range(_) => total,
+        };
+        let started = Instant::now();
+        let mut finding = Finding { pending: Some(open.id), ..Finding::new(&file.version) };
+        let outcome = loop {
+            let judgement = self.ask(&file, &mut open, &mut finding).await?;
+            match (&judgement, &open.token.challenge.scope) {
+                (Ok(Judgement::Passed), Scope::Range(done)) if done.end < total => {
+                    let next = plan::next_range(&profile, &file.layout, done.end);
+                    open.token = fresh(Scope::Range(next));
+                    ledger::advance_pending(&self.db, file.id(), &open).await?;
+                }
+                _ => break judgement,
+            }
+        };
+        let (verdict, reason) = match outcome {
+            Ok(Judgement::Passed) => (Verdict::Passed, String::new()),
+            Ok(Judgement::Refused(refusal)) => self.follow(&file, refusal, &mut finding).await,
+            Err(status) => (Verdict::Unanswered, self.link.explain(&status)),
+        };
+        finding.conclude(verdict, reason);
+        let entry = &mut finding.entry;
+        if verdict == Verdict::Passed {
+            entry.time = open.first_asked.0;
+        }
+        (entry.blocks_checked, entry.blocks_total) = (checked, total);
+        (entry.proof_bytes, entry.late) = (open.proof_bytes, late);
+        entry.elapsed_ms = started.elapsed().as_millis() as u64;
+        entry.guarantee = profile.guarantee_of(checked, total, open.damage);
+        Ok(finding)
+    }
+
+    /// Puts the open challenge to the server. The inner error means that it did not answer.
+    async fn ask(
+        &self,
+        file: &Arc<Watched>,
+        open: &mut Pending,
+        finding: &mut Finding,
+    ) -> Result<Result<Judgement, Status>, Error> {
+        let (file, token) = (file.clone(), open.token.clone());
+        let query = file.scheme.query(file.id(), file.layout.clone(), token.challenge.clone())?;
+        let request = pb::ProveRequest {
+            access: Some(file.access(&file.version)),
+            challenge: Some(token.challenge.to_wire()),
+        };
+        let reply = match within(self.deadline(&query), self.storage().prove(request)).await {
+            Ok(reply) => reply.into_inner(),
+            Err(status) => return Ok(Err(status)),
+        };
+        open.proof_bytes += reply.proof.len() as u64;
+        let now = Timestamp::now();
+        let (judgement, response) = blocking(move || judge(&file, &token, &query, reply)).await?;
+        let apart = response.as_ref().map(|it| it.time.distance(now));
+        (finding.skew, finding.response) = (apart.filter(|apart| *apart > SKEW), response);
+        Ok(Ok(judgement))
+    }
+
+    async fn follow(
+        &self,
+        file: &Watched,
+        refusal: Refusal,
+        finding: &mut Finding,
+    ) -> (Verdict, String) {
+        match refusal {
+            Refusal::Failed(reason) => (Verdict::Failed, reason),
+            Refusal::Deleted => {
+                finding.successor = Some(Successor::Deleted);
+                (Verdict::Superseded, "the owner has deleted the file".into())
+            }
+            Refusal::Newer(newer) => match self.fetch_table(file, &newer).await {
+                Ok(table) => {
+                    let reason =
+                        format!("the owner has committed version {}", newer.commit().version);
+                    finding.successor = Some(Successor::Version(newer, table));
+                    (Verdict::Superseded, reason)
+                }
+                Err(status) => (Verdict::Unanswered, self.link.explain(&status)),
+            },
+        }
+    }
+
+    async fn fetch_table(&self, file: &Watched, version: &Version) -> Result<Table, Status> {
+        let request = pb::GetTableRequest { access: Some(file.access(version)) };
+        let wrong = |error: holdproof_records::Error| Status::internal(error.to_string());
+        let allowance = Duration::from_micros(100) * version.commit().rows as u32;
+        within(self.patience + allowance, async {
+            let mut pages = self.storage().get_table(request).await?.into_inner();
+            let mut table = TableBuilder::new(version.commit());
+            while let Some(page) = pages.message().await? {
+                table.push(&page.rows).map_err(wrong)?;
+            }
+            table.finish().map_err(wrong)
+        })
+        .await
+    }
+
+    fn deadline(&self, query: &Query) -> Duration {
+        let (reads, bytes) = query.reads().fold((0, 0), |(reads, bytes), span| {
+            (reads + 1, bytes + span.data.end - span.data.start)
+        });
+        self.patience + PER_READ * reads + Duration::from_secs(bytes / BYTES_PER_SECOND)
+    }
+}
+
+fn fresh(scope: Scope) -> Token {
+    Token { challenge: Challenge::fresh(scope), expected: Vec::new().into() }
+}

@@ -1,0 +1,132 @@
+//! The log of audits, and their tally.
+
+use holdproof_proto::v1 as pb;
+use holdproof_records::{FileId, Signed, Standing, Timestamp, Verdict, Version};
+use holdproof_runtime::{
+    db::{Conn, Error},
+    sql,
+};
+
+use crate::{Finding, Successor};
+
+/// The most entries that [`history`] gives at once.
+pub const HISTORY_PAGE: u64 = 1024;
+
+type Time = Option<Timestamp>;
+
+/// Logs a finding, counts it, and closes its challenge unless it went unanswered.
+///
+/// A pass counts once: if another process has closed the same challenge, or the version has
+/// changed, nothing is recorded and the result is false. A failure always counts.
+pub async fn record(tx: &mut Conn, finding: &Finding) -> Result<bool, Error> {
+    let Finding { file, verdict, ref entry, .. } = *finding;
+    let row = sql!("SELECT pending_id, entries FROM watched WHERE file = $1 FOR UPDATE", file);
+    let Some((open, entries)) = row.maybe::<(Option<[u8; 16]>, u64)>(tx).await? else {
+        return Ok(false);
+    };
+    let still_open = open.is_some() && open == finding.pending;
+    if finding.pending.is_some() && !still_open && verdict != Verdict::Failed {
+        return Ok(false);
+    }
+    let mut tally = standing(tx, file).await?;
+    match verdict {
+        Verdict::Passed => tally.pass(Timestamp(entry.time), finding.is_full()),
+        Verdict::Failed => tally.fail(Timestamp(entry.time)),
+        Verdict::Unanswered | Verdict::Superseded => {}
+    }
+    let Standing { passed, failed, last_passed, last_failed, last_cleared } = tally;
+    let update = sql!(
+        "UPDATE watched SET passed = $2, failed = $3, last_passed = $4, last_failed = $5,
+             last_cleared = $6, entries = $7,
+             pending_id = CASE WHEN $8 = 0 THEN pending_id END,
+             pending = CASE WHEN $8 = 0 THEN pending END
+         WHERE file = $1",
+        file,
+        passed,
+        failed,
+        last_passed,
+        last_failed,
+        last_cleared,
+        entries + 1,
+        still_open && verdict != Verdict::Unanswered,
+    );
+    update.run(tx).await?;
+    let insert = sql!(
+        "INSERT INTO audit_log VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13)",
+        file,
+        entries + 1,
+        Timestamp(entry.time),
+        entry.verdict as u32,
+        entry.version,
+        entry.blocks_checked,
+        entry.blocks_total,
+        entry.proof_bytes,
+        entry.elapsed_ms,
+        entry.guarantee.as_str(),
+        entry.reason.as_str(),
+        entry.late,
+        finding.response.as_ref().map(Signed::encode),
+    );
+    insert.run(tx).await?;
+    if let Some(Successor::Version(newer, table)) = &finding.successor {
+        let known: Version =
+            sql!("SELECT version FROM watched WHERE file = $1", file).one(tx).await?;
+        if newer.follows(&known) {
+            super::adopt(tx, newer, table).await?;
+        }
+    }
+    Ok(true)
+}
+
+/// The tally of the file's audits.
+pub async fn standing(conn: &mut Conn, file: FileId) -> Result<Standing, Error> {
+    let row = sql!(
+        "SELECT passed, failed, last_passed, last_failed, last_cleared FROM watched WHERE file = $1",
+        file,
+    );
+    let row: Option<(u64, u64, Time, Time, Time)> = row.maybe(conn).await?;
+    let (passed, failed, last_passed, last_failed, last_cleared) = row.unwrap_or_default();
+    Ok(Standing { passed, failed, last_passed, last_failed, last_cleared })
+}
+
+/// Notes that someone else's check of every byte, begun at `began`, has passed.
+pub async fn clear(tx: &mut Conn, file: FileId, began: Timestamp) -> Result<(), Error> {
+    let update = sql!(
+        "UPDATE watched SET last_cleared = $2
+         WHERE file = $1 AND (last_cleared IS NULL OR last_cleared < $2)",
+        file,
+        began,
+    );
+    update.run(tx).await.map(drop)
+}
+
+/// Entries numbered below `before`, newest first; 0 starts from the newest of all.
+pub async fn history(
+    conn: &mut Conn,
+    file: FileId,
+    before: u64,
+) -> Result<Vec<pb::AuditEntry>, Error> {
+    type Row = (u64, Timestamp, u32, u64, u64, u64, u64, u64, String, String, bool);
+    let rows = sql!(
+        "SELECT number, time, verdict, version, blocks_checked, blocks_total, proof_bytes,
+                elapsed_ms, guarantee, reason, late
+         FROM audit_log WHERE file = $1 AND number < $2 ORDER BY number DESC LIMIT $3",
+        file,
+        if before == 0 { u64::MAX } else { before },
+        HISTORY_PAGE,
+    );
+    let entry = |row: Row| pb::AuditEntry {
+        number: row.0,
+        time: row.1.0,
+        verdict: row.2 as i32,
+        version: row.3,
+        blocks_checked: row.4,
+        blocks_total: row.5,
+        proof_bytes: row.6,
+        elapsed_ms: row.7,
+        guarantee: row.8,
+        reason: row.9,
+        late: row.10,
+    };
+    Ok(rows.all(conn).await?.into_iter().map(entry).collect())
+}

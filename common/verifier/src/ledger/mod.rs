@@ -1,0 +1,199 @@
+//! What a verifier remembers of each file: the version to hold the server to, the key, the open
+//! challenge, the tokens and the log.
+//!
+//! Whatever could make an honest proof fail is checked as it is read, against the commit or a
+//! checksum. Damage to the ledger is then the verifier's own error, and never a verdict.
+
+mod log;
+pub mod tokens;
+
+use std::sync::Arc;
+
+use holdproof_proto::v1 as pb;
+use holdproof_records::{self as records, Digest, FileId, Grant, Signed, Table, Version};
+use holdproof_runtime::{
+    blocking,
+    db::{self, Conn, Db},
+    sql,
+};
+use holdproof_schemes::{Layout, Plugin, Registry};
+use zeroize::Zeroizing;
+
+pub use self::log::{HISTORY_PAGE, clear, history, record, standing};
+use crate::{Error, pending::Pending};
+
+/// Creates the ledger's tables. It is the first migration of the owner and of the auditor.
+pub const MIGRATION_1: &str = include_str!("../../migrations/0001_ledger.sql");
+
+/// A file, ready to be audited.
+pub struct Watched {
+    /// What the server is held to.
+    pub version: Version,
+    /// That version's record table.
+    pub table: Table,
+    /// Its blocks.
+    pub layout: Arc<Layout>,
+    /// Its scheme.
+    pub scheme: Arc<dyn Plugin>,
+    /// The scheme's secret.
+    pub audit_key: Zeroizing<Vec<u8>>,
+    grant: Option<Signed<Grant>>,
+}
+
+impl Watched {
+    /// The file's id.
+    pub fn id(&self) -> FileId {
+        self.version.commit().file
+    }
+
+    /// Our right to ask about a version of the file.
+    pub fn access(&self, version: &Version) -> pb::Access {
+        let grant = self.grant.as_ref().map(Signed::to_wire);
+        pb::Access { receipt: Some(version.receipt().to_wire()), grant }
+    }
+}
+
+/// Starts watching a file, or takes a new grant for it. An older version than the one watched is
+/// ignored, and so is another owner's file of the same id: the result says if the owner matched.
+pub async fn watch(
+    tx: &mut Conn,
+    version: &Version,
+    table: &Table,
+    audit_key: &[u8],
+    grant: Option<&Signed<Grant>>,
+) -> Result<bool, db::Error> {
+    let (file, owner) = (version.commit().file, version.commit().signer());
+    let upsert = sql!(
+        "INSERT INTO watched (file, owner, version, access_grant, audit_key)
+         VALUES ($1, $2, $3, $4, $5)
+         ON CONFLICT (file) DO UPDATE SET access_grant = $4, audit_key = $5 WHERE watched.owner = $2
+         RETURNING version",
+        file,
+        owner,
+        version,
+        grant.map(Signed::encode),
+        audit_key,
+    );
+    let Some(known) = upsert.maybe::<Version>(tx).await? else { return Ok(false) };
+    if version.follows(&known) {
+        adopt(tx, version, table).await?;
+    } else if version.commit().digest() == known.commit().digest() {
+        put_pages(tx, file, table).await?;
+    }
+    Ok(true)
+}
+
+/// Erases what it takes to audit the file, and keeps its log. An open challenge that needs no
+/// secret stays open, for a later delegation to ask.
+pub async fn unwatch(tx: &mut Conn, file: FileId) -> Result<(), db::Error> {
+    sql!("UPDATE watched SET access_grant = NULL, audit_key = NULL WHERE file = $1", file)
+        .run(tx)
+        .await?;
+    if tokens::erase(tx, file).await? {
+        sql!("UPDATE watched SET pending_id = NULL, pending = NULL WHERE file = $1", file)
+            .run(tx)
+            .await?;
+    }
+    Ok(())
+}
+
+/// Erases everything about the file.
+pub async fn forget(tx: &mut Conn, file: FileId) -> Result<(), db::Error> {
+    for statement in [
+        "DELETE FROM watched WHERE file = $1",
+        "DELETE FROM watched_pages WHERE file = $1",
+        "DELETE FROM token_lots WHERE file = $1",
+        "DELETE FROM audit_log WHERE file = $1",
+    ] {
+        sql!(statement, file).run(tx).await?;
+    }
+    Ok(())
+}
+
+/// Moves on to a later version. A challenge about the one before no longer has an answer.
+async fn adopt(tx: &mut Conn, version: &Version, table: &Table) -> Result<(), db::Error> {
+    let file = version.commit().file;
+    let update =
+        "UPDATE watched SET version = $2, pending_id = NULL, pending = NULL WHERE file = $1";
+    sql!(update, file, version).run(tx).await?;
+    put_pages(tx, file, table).await
+}
+
+async fn put_pages(tx: &mut Conn, file: FileId, table: &Table) -> Result<(), db::Error> {
+    sql!("DELETE FROM watched_pages WHERE file = $1", file).run(tx).await?;
+    for (page, rows) in (0u64..).zip(table.pages()) {
+        sql!("INSERT INTO watched_pages VALUES ($1, $2, $3)", file, page, rows).run(tx).await?;
+    }
+    Ok(())
+}
+
+pub(crate) async fn load(db: &Db, registry: &Registry, file: FileId) -> Result<Watched, Error> {
+    type Row = (Option<Version>, Option<Signed<Grant>>, Option<Zeroizing<Vec<u8>>>, Vec<u8>);
+    // One statement, so that the pages are those of the version.
+    let rows = sql!(
+        "SELECT CASE WHEN page = 0 THEN version END, CASE WHEN page = 0 THEN access_grant END,
+                audit_key, content
+         FROM watched JOIN watched_pages USING (file) WHERE file = $1 ORDER BY page",
+        file,
+    );
+    let mut rows = rows.all::<Row>(&mut *db.read().await?).await?.into_iter();
+    let Some((Some(version), grant, Some(audit_key), first)) = rows.next() else {
+        return Err(Error::NotWatched);
+    };
+    let scheme = registry.for_commit(version.commit())?;
+    let checked = blocking(move || {
+        if Digest::of(&audit_key) != version.commit().audit_key_digest {
+            return Err(records::Error::Mismatch("the audit key is not the one committed to"));
+        }
+        let pages = std::iter::once(first).chain(rows.map(|row| row.3)).collect();
+        let table = Table::from_pages(version.commit(), pages)?;
+        let layout = Layout::new(scheme.profile().geometry, &table).into();
+        Ok(Watched { version, table, layout, scheme, audit_key, grant })
+    });
+    Ok(checked.await.map_err(db::Error::from)?)
+}
+
+/// Locks the file's row, and gives its open audit. `version` must still be the one watched.
+pub(crate) async fn lock_pending(
+    tx: &mut Conn,
+    version: &Version,
+) -> Result<Option<Pending>, Error> {
+    let row = sql!(
+        "SELECT pending FROM watched
+         WHERE file = $1 AND version = $2 AND audit_key IS NOT NULL FOR UPDATE",
+        version.commit().file,
+        version,
+    );
+    let pending: Option<Vec<u8>> = row.maybe(tx).await?.ok_or(Error::NotWatched)?;
+    Ok(pending.map(|bytes| Pending::decode(&bytes)).transpose().map_err(db::Error::from)?)
+}
+
+pub(crate) async fn set_pending(
+    tx: &mut Conn,
+    file: FileId,
+    open: &Pending,
+) -> Result<(), db::Error> {
+    let update = "UPDATE watched SET pending_id = $2, pending = $3 WHERE file = $1";
+    sql!(update, file, open.id, open.encode()).run(tx).await.map(drop)
+}
+
+/// Notes the progress of a full audit, unless someone else has closed it.
+pub(crate) async fn advance_pending(
+    db: &Db,
+    file: FileId,
+    open: &Pending,
+) -> Result<(), db::Error> {
+    let update = "UPDATE watched SET pending = $3 WHERE file = $1 AND pending_id = $2";
+    db.run(sql!(update, file, open.id, open.encode())).await.map(drop)
+}
+
+pub(crate) fn with_checksum(mut bytes: Vec<u8>) -> Vec<u8> {
+    let checksum = Digest::of(&bytes);
+    bytes.extend(checksum.0);
+    bytes
+}
+
+pub(crate) fn checked(stored: &[u8]) -> Option<&[u8]> {
+    let (bytes, checksum) = stored.split_last_chunk()?;
+    (Digest::of(bytes).0 == *checksum).then_some(bytes)
+}

@@ -1,0 +1,49 @@
+//! An audit that has begun. It is on disk before the server hears of it, and stays until it has a
+//! verdict other than `unanswered`, so neither stalling nor a crash makes a challenge go away.
+
+use holdproof_proto::v1 as pb;
+use holdproof_records::{Challenge, Error, Share, Timestamp, Token, random};
+use prost::Message;
+use zeroize::Zeroizing;
+
+#[derive(Clone)]
+pub(crate) struct Pending {
+    pub(crate) id: [u8; 16],
+    pub(crate) first_asked: Timestamp,
+    /// In a full audit, every block before this challenge's range has passed.
+    pub(crate) token: Token,
+    pub(crate) damage: Share,
+    pub(crate) proof_bytes: u64,
+}
+
+impl Pending {
+    pub(crate) fn new(token: Token, damage: Share) -> Self {
+        Self { id: random(), first_asked: Timestamp::now(), token, damage, proof_bytes: 0 }
+    }
+
+    pub(crate) fn encode(&self) -> Vec<u8> {
+        let wire = pb::PendingAudit {
+            id: self.id.to_vec(),
+            first_asked: self.first_asked.0,
+            challenge: Some(self.token.challenge.to_wire()),
+            expected: self.token.expected.to_vec(),
+            damage: self.damage.billionths(),
+            proof_bytes: self.proof_bytes,
+        };
+        crate::ledger::with_checksum(wire.encode_to_vec())
+    }
+
+    pub(crate) fn decode(bytes: &[u8]) -> Result<Self, Error> {
+        const MALFORMED: Error = Error::Malformed("open audit");
+        let bytes = crate::ledger::checked(bytes).ok_or(MALFORMED)?;
+        let wire = pb::PendingAudit::decode(bytes).map_err(|_| MALFORMED)?;
+        let challenge = Challenge::from_wire(wire.challenge)?;
+        Ok(Self {
+            id: wire.id.try_into().map_err(|_| MALFORMED)?,
+            first_asked: Timestamp(wire.first_asked),
+            token: Token { challenge, expected: Zeroizing::new(wire.expected) },
+            damage: Share::from_billionths(wire.damage)?,
+            proof_bytes: wire.proof_bytes,
+        })
+    }
+}

@@ -1,0 +1,10 @@
+//! The types generated from `holdproof/v1/*.proto`, which is where they are documented.
+
+/// Version 1 of the API and of the stored and signed formats.
+#[allow(missing_docs, clippy::large_enum_variant)]
+pub mod v1 {
+    tonic::include_proto!("holdproof.v1");
+}
+
+/// The encoded `FileDescriptorSet`, for gRPC reflection.
+pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));

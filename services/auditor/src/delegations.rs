@@ -1,0 +1,170 @@
+//! The table of delegations, which is also the queue of due audits.
+//!
+//! A replica takes an audit by writing its lease token into the row and moving `due_at` to when the
+//! lease runs out. If it dies, the audit is simply due again. Its result commits only while the
+//! token is still there. A transaction locks the row here before it touches the ledger.
+
+use std::time::Duration;
+
+use holdproof_records::{FileId, PartyId, Share, Timestamp};
+use holdproof_runtime::{
+    db::{Conn, Db, Error},
+    sql,
+};
+use holdproof_schemes::plan::Strength;
+
+use crate::schedule::{Schedule, Terms};
+
+pub(crate) struct Delegation {
+    pub(crate) owner: PartyId,
+    /// Of the newest grant or revocation.
+    pub(crate) serial: u64,
+    pub(crate) active: bool,
+    pub(crate) counted: bool,
+    pub(crate) every: Duration,
+    pub(crate) schedule: Schedule,
+}
+
+/// The right to run one due audit.
+#[derive(Clone, Copy)]
+pub(crate) struct Lease {
+    pub(crate) file: FileId,
+    token: [u8; 16],
+    pub(crate) terms: Terms,
+    pub(crate) schedule: Schedule,
+}
+
+pub(crate) async fn find(conn: &mut Conn, file: FileId) -> Result<Option<Delegation>, Error> {
+    let row = sql!(
+        "SELECT owner, serial, active, counted, every_ms, due_at, full_due_at, overdue_at, attempts
+         FROM delegations WHERE file = $1",
+        file,
+    );
+    let delegation = |(owner, serial, active, counted, every, due, full_due, overdue, attempts)| {
+        let schedule = Schedule { due, full_due, overdue, attempts };
+        Delegation { owner, serial, active, counted, every, schedule }
+    };
+    Ok(row.maybe(conn).await?.map(delegation))
+}
+
+/// Locks the file's row, after making one for `owner` if there is none. `None` if it is another's.
+pub(crate) async fn lock(
+    tx: &mut Conn,
+    file: FileId,
+    owner: PartyId,
+) -> Result<Option<Delegation>, Error> {
+    let lock = sql!(
+        "INSERT INTO delegations (file, owner, serial) VALUES ($1, $2, 0)
+         ON CONFLICT (file) DO UPDATE SET serial = delegations.serial",
+        file,
+        owner,
+    );
+    lock.run(tx).await?;
+    Ok(find(tx, file).await?.filter(|delegation| delegation.owner == owner))
+}
+
+/// Sets the terms. An audit under way loses its lease, and its challenge is asked again.
+pub(crate) async fn activate(
+    tx: &mut Conn,
+    file: FileId,
+    serial: u64,
+    name: Option<&[u8]>,
+    counted: bool,
+    terms: &Terms,
+    schedule: &Schedule,
+) -> Result<(), Error> {
+    let update =
+        sql!(
+        "UPDATE delegations SET serial = $2, active = 1, name = $3, counted = $4, every_ms = $5,
+             full_ms = $6, damage = $7, confidence = $8, due_at = $9, full_due_at = $10,
+             overdue_at = $11, attempts = 0, lease = NULL
+         WHERE file = $1",
+        file, serial, name, counted, terms.every, terms.full_every, terms.strength.damage,
+        terms.strength.confidence, schedule.due, schedule.full_due, schedule.overdue,
+    );
+    update.run(tx).await.map(drop)
+}
+
+/// Ends the delegation, and every grant up to `serial`.
+pub(crate) async fn deactivate(tx: &mut Conn, file: FileId, serial: u64) -> Result<(), Error> {
+    let update = sql!(
+        "UPDATE delegations SET serial = $2, active = 0, name = NULL, lease = NULL WHERE file = $1",
+        file,
+        serial,
+    );
+    update.run(tx).await.map(drop)
+}
+
+/// Makes the file's audit due now, unless it is under way.
+pub(crate) async fn hasten(tx: &mut Conn, file: FileId) -> Result<(), Error> {
+    let update =
+        "UPDATE delegations SET due_at = $2 WHERE file = $1 AND lease IS NULL AND due_at > $2";
+    sql!(update, file, Timestamp::now()).run(tx).await.map(drop)
+}
+
+/// When the next audit is due, or the next lease runs out.
+pub(crate) async fn next_due(conn: &mut Conn) -> Result<Option<Timestamp>, Error> {
+    sql!("SELECT MIN(due_at) FROM delegations WHERE active = 1").one(conn).await
+}
+
+/// Leases up to `most` of the audits that have waited longest.
+pub(crate) async fn lease(db: &Db, most: usize, length: Duration) -> Result<Vec<Lease>, Error> {
+    type Row = (
+        FileId,
+        Duration,
+        Option<Duration>,
+        Option<Share>,
+        Option<Share>,
+        Option<Timestamp>,
+        Timestamp,
+        u32,
+    );
+    let (token, due) = (holdproof_records::random(), Timestamp::now());
+    let lease = sql!(
+        "WITH due AS MATERIALIZED (
+             SELECT file FROM delegations WHERE active = 1 AND due_at <= $1
+             ORDER BY due_at LIMIT $2 FOR UPDATE SKIP LOCKED
+         )
+         UPDATE delegations SET lease = $3, due_at = $4 WHERE file IN (SELECT file FROM due)
+         RETURNING file, every_ms, full_ms, damage, confidence, full_due_at, overdue_at, attempts",
+        due,
+        most as u64,
+        token,
+        due + length,
+    );
+    let mut tx = db.write().await?;
+    let rows: Vec<Row> = lease.all(&mut tx).await?;
+    tx.commit().await?;
+    let lease =
+        |(file, every, full_every, damage, confidence, full_due, overdue, attempts)| Lease {
+            file,
+            token,
+            terms: Terms { every, full_every, strength: Strength { damage, confidence } },
+            schedule: Schedule { due, full_due, overdue, attempts },
+        };
+    Ok(rows.into_iter().map(lease).collect())
+}
+
+impl Lease {
+    /// Keeps the lease for `length` more. False if it has been lost.
+    pub(crate) async fn extend(&self, db: &Db, length: Duration) -> Result<bool, Error> {
+        let update = "UPDATE delegations SET due_at = $3 WHERE file = $1 AND lease = $2";
+        Ok(db.run(sql!(update, self.file, self.token, Timestamp::now() + length)).await? == 1)
+    }
+
+    /// Gives the lease up, and sets what comes next. False if it had been lost.
+    pub(crate) async fn release(&self, tx: &mut Conn, next: &Schedule) -> Result<bool, Error> {
+        let update = sql!(
+            "UPDATE delegations
+             SET lease = NULL, due_at = $3, full_due_at = $4, overdue_at = $5, attempts = $6
+             WHERE file = $1 AND lease = $2",
+            self.file,
+            self.token,
+            next.due,
+            next.full_due,
+            next.overdue,
+            next.attempts,
+        );
+        Ok(update.run(tx).await? == 1)
+    }
+}

@@ -1,0 +1,76 @@
+//! The gRPC handlers: each checks the caller's role, converts, and calls.
+
+use std::sync::Arc;
+
+use holdproof_proto::v1::{self as pb, auditor_server};
+use holdproof_records::PartyId;
+use holdproof_runtime::{Caller, Role};
+use tonic::{Request, Response, Status, Streaming};
+
+use crate::Auditor;
+
+type Reply<T> = Result<Response<T>, Status>;
+
+pub(crate) struct Service(pub(crate) Arc<Auditor>);
+
+fn owner<T>(request: &Request<T>) -> Result<PartyId, Status> {
+    Caller::require(request, &[Role::Owner])
+}
+
+#[tonic::async_trait]
+impl auditor_server::Auditor for Service {
+    async fn identify(&self, request: Request<pb::IdentifyRequest>) -> Reply<pb::IdentifyResponse> {
+        owner(&request)?;
+        Ok(Response::new(pb::IdentifyResponse { auditor: self.0.party.to_vec() }))
+    }
+
+    async fn delegate(
+        &self,
+        request: Request<Streaming<pb::DelegateRequest>>,
+    ) -> Reply<pb::DelegateResponse> {
+        let status = self.0.delegate(owner(&request)?, request.into_inner()).await?;
+        Ok(Response::new(pb::DelegateResponse { status: Some(status) }))
+    }
+
+    async fn add_tokens(
+        &self,
+        request: Request<pb::AddTokensRequest>,
+    ) -> Reply<pb::AddTokensResponse> {
+        let status = self.0.add_tokens(owner(&request)?, request.into_inner()).await?;
+        Ok(Response::new(pb::AddTokensResponse { status: Some(status) }))
+    }
+
+    async fn revoke(&self, request: Request<pb::RevokeRequest>) -> Reply<pb::RevokeResponse> {
+        let status = self.0.revoke(owner(&request)?, request.into_inner().revocation).await?;
+        Ok(Response::new(pb::RevokeResponse { status }))
+    }
+
+    async fn forget(&self, request: Request<pb::ForgetRequest>) -> Reply<pb::ForgetResponse> {
+        self.0.forget(owner(&request)?, request.into_inner().deletion).await?;
+        Ok(Response::new(pb::ForgetResponse {}))
+    }
+
+    async fn report_intact(
+        &self,
+        request: Request<pb::ReportIntactRequest>,
+    ) -> Reply<pb::ReportIntactResponse> {
+        self.0.report_intact(owner(&request)?, request.into_inner()).await?;
+        Ok(Response::new(pb::ReportIntactResponse {}))
+    }
+
+    async fn get_status(
+        &self,
+        request: Request<pb::GetStatusRequest>,
+    ) -> Reply<pb::GetStatusResponse> {
+        let files = self.0.statuses(owner(&request)?, &request.get_ref().files).await?;
+        Ok(Response::new(pb::GetStatusResponse { files }))
+    }
+
+    async fn get_history(
+        &self,
+        request: Request<pb::GetHistoryRequest>,
+    ) -> Reply<pb::GetHistoryResponse> {
+        let entries = self.0.history(owner(&request)?, request.into_inner()).await?;
+        Ok(Response::new(pb::GetHistoryResponse { entries }))
+    }
+}

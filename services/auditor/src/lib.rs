@@ -1,0 +1,88 @@
+//! The third-party auditor: audits delegated files on a schedule, and keeps the log.
+
+mod cli;
+mod delegations;
+mod grpc;
+mod metrics;
+mod owners;
+mod schedule;
+mod scheduler;
+
+use std::{num::NonZeroU16, sync::Arc, time::Duration};
+
+use clap::Args;
+use holdproof_proto::v1::auditor_server::{AuditorServer, SERVICE_NAME};
+use holdproof_records::PartyId;
+use holdproof_runtime::{
+    Error, MAX_MESSAGE, Role, ServiceUrl, Shutdown,
+    db::Schema,
+    service::{self, Host, Running},
+    text,
+};
+use holdproof_schemes::Registry;
+use holdproof_verifier::{Verifier, ledger};
+use tokio::{net::TcpListener, sync::Notify};
+use tonic::service::Routes;
+
+pub use crate::cli::main;
+use crate::metrics::Metrics;
+
+const SCHEMA: Schema = Schema {
+    name: "auditor",
+    migrations: &[ledger::MIGRATION_1, include_str!("../migrations/0002_delegations.sql")],
+};
+
+/// The auditor's settings.
+#[derive(Args, Clone, Debug)]
+#[group(id = "auditor")]
+pub struct Settings {
+    #[command(flatten)]
+    service: service::Settings,
+    /// Where the storage server is [default: where the invite said]
+    #[arg(long, value_name = "URL")]
+    storage_url: Option<ServiceUrl>,
+    /// How many audits this replica runs at once
+    #[arg(long, value_name = "N", default_value = "16")]
+    concurrency: NonZeroU16,
+    /// How long the storage server has to answer, before the allowance for what it must read
+    #[arg(long, value_name = "DURATION", default_value = "30s", value_parser = text::parse_period)]
+    deadline: Duration,
+    /// How long after a replica dies its audits are taken over
+    #[arg(long, value_name = "DURATION", default_value = "15s", value_parser = text::parse_period)]
+    lease: Duration,
+}
+
+/// What the calls and the scheduler work with. All that lasts is in the database, so any number of
+/// these can share one.
+struct Auditor {
+    party: PartyId,
+    verifier: Verifier,
+    concurrency: usize,
+    lease: Duration,
+    /// Wakes the scheduler.
+    work_added: Notify,
+    metrics: Metrics,
+}
+
+/// Serves on `listener`, and audits, until `shutdown`.
+pub async fn start(
+    settings: &Settings,
+    registry: Registry,
+    listener: TcpListener,
+    shutdown: Shutdown,
+) -> Result<Running, Error> {
+    let mut host = Host::open(&settings.service, Role::Auditor, &SCHEMA, shutdown).await?;
+    let storage = settings.storage_url.as_ref().unwrap_or(&host.identity.endpoints.storage_url);
+    let link = host.identity.link(Role::Storage, storage)?;
+    let auditor = Arc::new(Auditor {
+        party: host.identity.party(),
+        verifier: Verifier { db: host.db.clone(), link, registry, patience: settings.deadline },
+        concurrency: settings.concurrency.get().into(),
+        lease: settings.lease,
+        work_added: Notify::new(),
+        metrics: Metrics::register(&mut host.metrics),
+    });
+    let scheduler = auditor.clone().schedule(host.shutdown.clone());
+    let service = AuditorServer::new(grpc::Service(auditor)).max_decoding_message_size(MAX_MESSAGE);
+    host.serve(listener, SERVICE_NAME, Routes::new(service), scheduler).await
+}

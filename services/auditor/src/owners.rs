@@ -1,0 +1,252 @@
+//! What owners ask of the auditor.
+
+use std::time::Duration;
+
+use holdproof_proto::v1::{self as pb, delegate_request::Part};
+use holdproof_records::{
+    Deletion, Digest, FileId, Grant, PartyId, Revocation, Share, Signed, TableBuilder, Timestamp,
+    Version,
+};
+use holdproof_runtime::{
+    RpcError,
+    db::{self, Conn},
+    next_message, text,
+};
+use holdproof_schemes::{Layout, plan::Strength};
+use holdproof_verifier::ledger::{
+    self,
+    tokens::{self, Lot},
+};
+use tonic::{Status, Streaming};
+
+use crate::{
+    Auditor,
+    delegations::{self, Delegation},
+    schedule::Terms,
+};
+
+const MAX_NAME: usize = 4096;
+const MAX_LOTS: usize = 256;
+const MAX_STATUS: usize = 1024;
+
+impl Auditor {
+    pub(crate) async fn delegate(
+        &self,
+        owner: PartyId,
+        mut stream: Streaming<pb::DelegateRequest>,
+    ) -> Result<pb::FileStatus, RpcError> {
+        let Some(Part::Header(header)) = next_message(&mut stream).await?.and_then(|m| m.part)
+        else {
+            return Err(Status::invalid_argument("a delegation starts with its header").into());
+        };
+        let terms = terms(&header)?;
+        let version = Version::from_wire(header.version)?;
+        let grant = Signed::<Grant>::verify_from(header.grant, owner)?;
+        let (commit, file) = (version.commit(), grant.file);
+        if (commit.signer(), commit.file, grant.auditor) != (owner, file, self.party) {
+            return Err(
+                Status::permission_denied("the file is not yours, or the grant not ours").into()
+            );
+        }
+        if Digest::of(&header.audit_key) != commit.audit_key_digest || header.name.len() > MAX_NAME
+        {
+            return Err(
+                Status::invalid_argument("the audit key is wrong, or the name too long").into()
+            );
+        }
+        let scheme = self.verifier.registry.for_commit(commit);
+        let profile = scheme.map_err(|e| Status::failed_precondition(e.to_string()))?.profile();
+        let counted = profile.counted();
+        let (mut table, mut lots) = (TableBuilder::new(commit), Vec::new());
+        while let Some(message) = next_message(&mut stream).await? {
+            match message.part {
+                Some(Part::Page(page)) => table.push(&page.rows)?,
+                Some(Part::Tokens(lot)) if lots.len() < MAX_LOTS => lots.push(Lot::from_wire(lot)?),
+                _ => return Err(Status::invalid_argument("a delegation has too many parts").into()),
+            }
+        }
+        let table = table.finish()?;
+
+        let mut tx = self.verifier.db.write().await?;
+        let before = delegations::lock(&mut tx, file, owner).await?.ok_or_else(unknown)?;
+        if grant.serial < before.serial || (grant.serial == before.serial && !before.active) {
+            return Err(
+                Status::failed_precondition("the grant has been revoked or replaced").into()
+            );
+        }
+        let mut schedule = terms.start(Timestamp::now());
+        if before.active {
+            // New terms neither excuse a file that is overdue nor put off a full audit.
+            schedule.overdue = schedule.overdue.min(before.schedule.overdue);
+            schedule.full_due =
+                schedule.full_due.map(|due| due.min(before.schedule.full_due.unwrap_or(due)));
+        }
+        let name = Some(&header.name[..]).filter(|name| !name.is_empty());
+        delegations::activate(&mut tx, file, grant.serial, name, counted, &terms, &schedule)
+            .await?;
+        if !ledger::watch(&mut tx, &version, &table, &header.audit_key, Some(&grant)).await? {
+            return Err(unknown().into());
+        }
+        for lot in &lots {
+            tokens::add(&mut tx, file, lot).await?;
+        }
+        if counted {
+            let blocks = Layout::new(profile.geometry, &table).blocks();
+            let needed = terms.strongest().token_blocks(&profile, blocks);
+            let covered = tokens::stock(&mut tx, file).await?.covers(needed);
+            covered.map_err(|error| Status::failed_precondition(error.to_string()))?;
+        }
+        let status = status(&mut tx, owner, file).await?.ok_or_else(unknown)?;
+        tx.commit().await?;
+        self.work_added.notify_one();
+        Ok(status)
+    }
+
+    pub(crate) async fn add_tokens(
+        &self,
+        owner: PartyId,
+        request: pb::AddTokensRequest,
+    ) -> Result<pb::FileStatus, RpcError> {
+        let file = FileId::parse(&request.file)?;
+        let mut tx = self.verifier.db.write().await?;
+        let delegation = delegations::lock(&mut tx, file, owner).await?;
+        delegation.filter(|delegation| delegation.active).ok_or_else(unknown)?;
+        if tokens::stock(&mut tx, file).await?.left == 0 {
+            delegations::hasten(&mut tx, file).await?;
+        }
+        tokens::add(&mut tx, file, &Lot::from_wire(request.tokens.unwrap_or_default())?).await?;
+        let status = status(&mut tx, owner, file).await?.ok_or_else(unknown)?;
+        tx.commit().await?;
+        self.work_added.notify_one();
+        Ok(status)
+    }
+
+    pub(crate) async fn revoke(
+        &self,
+        owner: PartyId,
+        revocation: Option<pb::Signed>,
+    ) -> Result<Option<pb::FileStatus>, RpcError> {
+        let revocation = Signed::<Revocation>::verify_from(revocation, owner)?;
+        let file = revocation.file;
+        let mut tx = self.verifier.db.write().await?;
+        let Some(delegation) = delegations::lock(&mut tx, file, owner).await? else {
+            return Ok(None);
+        };
+        if revocation.serial >= delegation.serial {
+            delegations::deactivate(&mut tx, file, revocation.serial).await?;
+            ledger::unwatch(&mut tx, file).await?;
+        }
+        let status = status(&mut tx, owner, file).await?;
+        tx.commit().await?;
+        Ok(status)
+    }
+
+    pub(crate) async fn forget(
+        &self,
+        owner: PartyId,
+        deletion: Option<pb::Signed>,
+    ) -> Result<(), RpcError> {
+        let file = Signed::<Deletion>::verify_from(deletion, owner)?.file;
+        let mut tx = self.verifier.db.write().await?;
+        if delegations::lock(&mut tx, file, owner).await?.is_some() {
+            delegations::deactivate(&mut tx, file, u64::MAX).await?;
+            ledger::forget(&mut tx, file).await?;
+        }
+        Ok(tx.commit().await?)
+    }
+
+    pub(crate) async fn report_intact(
+        &self,
+        owner: PartyId,
+        request: pb::ReportIntactRequest,
+    ) -> Result<(), RpcError> {
+        let began = Timestamp::now() - Duration::from_millis(request.age_ms);
+        let file = FileId::parse(&request.file)?;
+        let mut tx = self.verifier.db.write().await?;
+        owned(&mut tx, owner, file).await?.ok_or_else(unknown)?;
+        ledger::clear(&mut tx, file, began).await?;
+        Ok(tx.commit().await?)
+    }
+
+    pub(crate) async fn statuses(
+        &self,
+        owner: PartyId,
+        files: &[Vec<u8>],
+    ) -> Result<Vec<pb::FileStatus>, RpcError> {
+        if files.len() > MAX_STATUS {
+            return Err(
+                Status::invalid_argument(format!("ask about at most {MAX_STATUS} files")).into()
+            );
+        }
+        let (mut conn, mut statuses) = (self.verifier.db.read().await?, Vec::new());
+        for file in files {
+            statuses.extend(status(&mut conn, owner, FileId::parse(file)?).await?);
+        }
+        Ok(statuses)
+    }
+
+    pub(crate) async fn history(
+        &self,
+        owner: PartyId,
+        request: pb::GetHistoryRequest,
+    ) -> Result<Vec<pb::AuditEntry>, RpcError> {
+        let (mut conn, file) = (self.verifier.db.read().await?, FileId::parse(&request.file)?);
+        owned(&mut conn, owner, file).await?.ok_or_else(unknown)?;
+        Ok(ledger::history(&mut conn, file, request.before).await?)
+    }
+}
+
+fn unknown() -> Status {
+    Status::not_found("you have not delegated this file here")
+}
+
+fn terms(header: &pb::Delegation) -> Result<Terms, RpcError> {
+    let period = |ms: u64| text::parse_period(&format!("{ms}ms")).map_err(Status::invalid_argument);
+    let share = |share: Option<u32>| share.map(Share::from_billionths).transpose();
+    Ok(Terms {
+        every: period(header.every_ms)?,
+        full_every: (header.full_every_ms > 0).then(|| period(header.full_every_ms)).transpose()?,
+        strength: Strength { damage: share(header.damage)?, confidence: share(header.confidence)? },
+    })
+}
+
+/// The file's delegation, if it is or ever was this owner's.
+async fn owned(
+    conn: &mut Conn,
+    owner: PartyId,
+    file: FileId,
+) -> Result<Option<Delegation>, db::Error> {
+    Ok(delegations::find(conn, file).await?.filter(|it| it.owner == owner && !it.every.is_zero()))
+}
+
+async fn status(
+    conn: &mut Conn,
+    owner: PartyId,
+    file: FileId,
+) -> Result<Option<pb::FileStatus>, db::Error> {
+    let Some(Delegation { active, counted, every, schedule, .. }) =
+        owned(conn, owner, file).await?
+    else {
+        return Ok(None);
+    };
+    let standing = ledger::standing(conn, file).await?;
+    let tokens_left = if counted { Some(tokens::stock(conn, file).await?.left) } else { None };
+    let now = Timestamp::now();
+    let overdue = active && (now > schedule.overdue || tokens_left == Some(0));
+    let millis = |time: Option<Timestamp>| time.map(|time| time.0);
+    Ok(Some(pb::FileStatus {
+        file: file.to_vec(),
+        delegated: active,
+        health: standing.health(overdue).to_wire().into(),
+        audits_passed: standing.passed,
+        audits_failed: standing.failed,
+        last_passed: millis(standing.last_passed),
+        last_failed: millis(standing.last_failed),
+        last_cleared: millis(standing.last_cleared),
+        tokens_left,
+        every_ms: every.as_millis() as u64,
+        next_audit: schedule.due.0,
+        overdue_at: schedule.overdue.0,
+        now: now.0,
+    }))
+}

@@ -1,0 +1,130 @@
+//! Leases the audits that are due, runs them, and records each result with its lease's release.
+
+use std::{sync::Arc, time::Duration};
+
+use holdproof_records::{Timestamp, Verdict};
+use holdproof_runtime::{Shutdown, db, telemetry, text};
+use holdproof_verifier::{Finding, Successor, ledger};
+use tokio::task::JoinSet;
+
+use crate::{
+    Auditor,
+    delegations::{self, Lease},
+    schedule::Outcome,
+};
+
+/// The longest that work added at another replica goes unnoticed.
+const POLL: Duration = Duration::from_secs(1);
+/// The shortest sleep, for when the due audits are all being leased by other replicas.
+const NAP: Duration = Duration::from_millis(10);
+
+impl Auditor {
+    /// Runs until `shutdown`, and then until the audits under way have ended.
+    pub(crate) async fn schedule(self: Arc<Self>, shutdown: Shutdown) {
+        let mut running = JoinSet::new();
+        while !shutdown.is_cancelled() {
+            let pause = self.start_due(&mut running).await.unwrap_or_else(|error| {
+                tracing::error!(%error, "cannot look for due audits");
+                POLL
+            });
+            tokio::select! {
+                () = tokio::time::sleep(pause) => {}
+                () = self.work_added.notified() => {}
+                () = shutdown.cancelled() => {}
+                Some(_) = running.join_next() => {}
+            }
+            while running.try_join_next().is_some() {}
+        }
+        while running.join_next().await.is_some() {}
+    }
+
+    /// Starts as many due audits as there is room for, and says how long to sleep.
+    async fn start_due(self: &Arc<Self>, running: &mut JoinSet<()>) -> Result<Duration, db::Error> {
+        let db = &self.verifier.db;
+        let next = delegations::next_due(&mut *db.read().await?).await?;
+        self.metrics.polled();
+        let wait = next.map_or(POLL, |next| next.since(Timestamp::now()).min(POLL));
+        match self.concurrency - running.len() {
+            0 => Ok(POLL),
+            _ if !wait.is_zero() => Ok(wait),
+            room => {
+                for lease in delegations::lease(db, room, self.lease).await? {
+                    running.spawn(telemetry::new_request(self.clone().run(lease)));
+                }
+                Ok(NAP)
+            }
+        }
+    }
+
+    async fn run(self: Arc<Self>, lease: Lease) {
+        let (file, began) = (lease.file, Timestamp::now());
+        let audit = self.verifier.audit(file, lease.terms.strength_at(&lease.schedule, began));
+        let result = tokio::select! {
+            result = audit => result,
+            () = self.keep(&lease) => return tracing::info!(%file, "the audit's lease was lost"),
+        };
+        let finding = result.inspect_err(|error| {
+            self.metrics.errors.inc();
+            tracing::error!(%file, %error, "cannot audit");
+        });
+        if let Err(error) = self.conclude(&lease, began, finding.as_ref().ok()).await {
+            // The lease will run out, and the challenge, which is still open, will be asked again.
+            self.metrics.errors.inc();
+            tracing::error!(%file, %error, "cannot record an audit");
+        }
+    }
+
+    /// Extends the lease, and returns only if it is lost.
+    async fn keep(&self, lease: &Lease) {
+        loop {
+            tokio::time::sleep(self.lease / 3).await;
+            if let Ok(false) = lease.extend(&self.verifier.db, self.lease).await {
+                return;
+            }
+        }
+    }
+
+    async fn conclude(
+        &self,
+        lease: &Lease,
+        began: Timestamp,
+        finding: Option<&Finding>,
+    ) -> Result<(), db::Error> {
+        let outcome = finding.map(|finding| Outcome {
+            verdict: finding.verdict,
+            time: Timestamp(finding.entry.time),
+            full: finding.is_full(),
+            wants_another: finding.wants_another(),
+        });
+        let mut tx = self.verifier.db.write().await?;
+        if !lease.release(&mut tx, &lease.terms.after(lease.schedule, began, outcome)).await? {
+            return Ok(());
+        }
+        let Some(finding) = finding else { return tx.commit().await };
+        let recorded = ledger::record(&mut tx, finding).await?;
+        if matches!(finding.successor, Some(Successor::Deleted)) {
+            delegations::deactivate(&mut tx, lease.file, u64::MAX).await?;
+            ledger::unwatch(&mut tx, lease.file).await?;
+        }
+        tx.commit().await?;
+        if recorded {
+            self.metrics.recorded(finding);
+            log(finding);
+        }
+        Ok(())
+    }
+}
+
+fn log(finding: &Finding) {
+    let Finding { file, verdict, entry, .. } = finding;
+    let (elapsed_ms, late, reason) = (entry.elapsed_ms, entry.late, entry.reason.as_str());
+    match verdict {
+        Verdict::Passed => tracing::info!(%file, %verdict, elapsed_ms, late, "audited"),
+        Verdict::Superseded => tracing::info!(%file, %verdict, reason, "audited"),
+        Verdict::Unanswered => tracing::warn!(%file, %verdict, elapsed_ms, reason, "audited"),
+        Verdict::Failed => tracing::error!(%file, %verdict, reason, "audited"),
+    }
+    if let Some(skew) = finding.skew {
+        tracing::warn!(skew = text::period(skew), "clock skew against the storage server");
+    }
+}

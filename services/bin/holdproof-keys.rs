@@ -1,0 +1,5 @@
+//! The key server.
+
+fn main() -> std::process::ExitCode {
+    holdproof_keys::main()
+}

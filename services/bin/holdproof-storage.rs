@@ -1,0 +1,5 @@
+//! The storage server.
+
+fn main() -> std::process::ExitCode {
+    holdproof_storage::main()
+}

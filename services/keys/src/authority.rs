@@ -1,0 +1,153 @@
+//! The deployment's certificate authority.
+
+use std::{path::Path, time::Duration};
+
+use holdproof_records::{Digest, PartyId, random};
+use holdproof_runtime::{
+    Caller, Credentials, Endpoints, Error, Identity, Invite, Role, files, service::no_keys,
+};
+use rcgen::{
+    BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa,
+    Issuer, KeyPair, KeyUsagePurpose, PublicKeyData, SanType,
+};
+use time::OffsetDateTime;
+use zeroize::Zeroizing;
+
+const CA_KEY: &str = "ca-key.pem";
+const DAY: Duration = Duration::from_secs(86_400);
+const CA_LIFE: Duration = DAY.saturating_mul(50 * 365);
+const MEMBER_LIFE: Duration = DAY.saturating_mul(10 * 365);
+/// Certificates start in the past, so that a party with a slow clock can use one at once.
+const BACKDATE: Duration = DAY;
+
+/// Signs invites and certificates. It needs only the key server's folder, not the running server.
+pub struct Authority {
+    issuer: Issuer<'static, KeyPair>,
+    certificate: String,
+    endpoints: Endpoints,
+}
+
+impl Authority {
+    /// How long an invite lasts, unless its maker says.
+    pub const INVITE_LIFE: Duration = DAY.saturating_mul(7);
+
+    /// Makes a CA in `dir`, and the key server's own identity. `hosts` are its names beside the one
+    /// in its URL.
+    pub fn create(dir: &Path, endpoints: Endpoints, hosts: &[String]) -> Result<Self, Error> {
+        let (signing_key, tls_key) = Identity::begin(dir)?;
+        let key = Credentials::new_key()?;
+        let name = format!("Holdproof CA {:.16}", signing_key.party().to_string());
+        let mut params = params(&name, &[], CA_LIFE)?;
+        params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
+        params.key_usages = vec![KeyUsagePurpose::KeyCertSign];
+        let certificate = params.self_signed(&key).map_err(cannot_certify)?.pem();
+        // Nothing was signed with a key that an interrupted attempt may have left.
+        files::replace_private(&dir.join(CA_KEY), Zeroizing::new(key.serialize_pem()).as_bytes())?;
+        let authority = Self { issuer: Issuer::new(params, key), certificate, endpoints };
+        authority.complete(dir, Role::Keys, signing_key.party(), &tls_key, hosts)?;
+        Ok(authority)
+    }
+
+    /// Reads the CA in `dir`.
+    pub fn load(dir: &Path) -> Result<Self, Error> {
+        if !Identity::exists(dir) {
+            return Err(Error::setting("dir", no_keys(dir, Role::Keys)));
+        }
+        let Identity { credentials, endpoints, .. } = Identity::load(dir, Role::Keys)?;
+        let issuer = KeyPair::from_pem(&files::read_text(&dir.join(CA_KEY))?)
+            .and_then(|key| Issuer::from_ca_cert_pem(&credentials.ca, key))
+            .map_err(|error| Error::Invalid(format!("{}: {error}", dir.join(CA_KEY).display())))?;
+        Ok(Self { issuer, certificate: credentials.ca, endpoints })
+    }
+
+    /// An invite for one party to enrol with this role.
+    pub fn invite(&self, role: Role, hosts: &[String], life: Duration) -> Result<Invite, Error> {
+        let key = Credentials::new_key()?;
+        let hosts = self.hosts(role, hosts);
+        let invitee = Caller::Invitee { role, invite: Digest(random()), hosts: hosts.clone() };
+        let certificate = self.sign(&invitee, &hosts, &key, life)?;
+        Ok(Invite {
+            credentials: self.credentials(certificate, &key),
+            endpoints: self.endpoints.clone(),
+        })
+    }
+
+    /// Makes a whole identity in `dir`, with no invite. This is for services that the CA's own
+    /// operator runs, since the keys pass through its hands.
+    pub fn issue(&self, dir: &Path, role: Role, hosts: &[String]) -> Result<Identity, Error> {
+        let (signing_key, tls_key) = Identity::begin(dir)?;
+        self.complete(dir, role, signing_key.party(), &tls_key, hosts)
+    }
+
+    /// The certificate of an enrolled party.
+    pub(crate) fn certify(
+        &self,
+        role: Role,
+        party: PartyId,
+        hosts: &[String],
+        key: &impl PublicKeyData,
+    ) -> Result<String, Error> {
+        self.sign(&Caller::Member { role, party }, hosts, key, MEMBER_LIFE)
+    }
+
+    fn complete(
+        &self,
+        dir: &Path,
+        role: Role,
+        party: PartyId,
+        key: &KeyPair,
+        hosts: &[String],
+    ) -> Result<Identity, Error> {
+        let certificate = self.certify(role, party, &self.hosts(role, hosts), key)?;
+        Identity::finish(dir, role, &self.credentials(certificate, key), &self.endpoints)
+    }
+
+    /// A service answers to the host in its URL, and to any others given. An owner serves nothing.
+    fn hosts(&self, role: Role, others: &[String]) -> Vec<String> {
+        let url = match role {
+            Role::Owner => return Vec::new(),
+            Role::Storage => &self.endpoints.storage_url,
+            Role::Auditor => &self.endpoints.auditor_url,
+            Role::Keys => &self.endpoints.keys_url,
+        };
+        let others = others.iter().filter(|host| *host != url.host()).cloned();
+        std::iter::once(url.host().to_owned()).chain(others).collect()
+    }
+
+    fn sign(
+        &self,
+        holder: &Caller,
+        hosts: &[String],
+        key: &impl PublicKeyData,
+        life: Duration,
+    ) -> Result<String, Error> {
+        let mut params = params("Holdproof", hosts, life)?;
+        let uri = holder.uri().try_into().map_err(cannot_certify)?;
+        params.subject_alt_names.push(SanType::URI(uri));
+        params.use_authority_key_identifier_extension = true;
+        params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
+        params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ClientAuth];
+        if matches!(holder, Caller::Member { role, .. } if *role != Role::Owner) {
+            params.extended_key_usages.push(ExtendedKeyUsagePurpose::ServerAuth);
+        }
+        Ok(params.signed_by(key, &self.issuer).map_err(cannot_certify)?.pem())
+    }
+
+    fn credentials(&self, certificate: String, key: &KeyPair) -> Credentials {
+        Credentials { ca: self.certificate.clone(), certificate, key: key.serialize_pem().into() }
+    }
+}
+
+fn params(name: &str, hosts: &[String], life: Duration) -> Result<CertificateParams, Error> {
+    let mut params = CertificateParams::new(hosts).map_err(cannot_certify)?;
+    params.distinguished_name = DistinguishedName::new();
+    params.distinguished_name.push(DnType::CommonName, name);
+    params.serial_number = Some(random::<16>().to_vec().into());
+    params.not_before = OffsetDateTime::now_utc() - BACKDATE;
+    params.not_after = OffsetDateTime::now_utc() + life.min(CA_LIFE);
+    Ok(params)
+}
+
+fn cannot_certify(error: rcgen::Error) -> Error {
+    Error::Invalid(format!("cannot make a certificate: {error}"))
+}

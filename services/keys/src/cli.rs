@@ -1,0 +1,113 @@
+//! The `holdproof-keys` command.
+
+use std::{net::IpAddr, path::PathBuf, process::ExitCode, time::Duration};
+
+use clap::{Args, Parser};
+use holdproof_runtime::{
+    Endpoints, Error, Role, ServiceUrl, config,
+    manual::Manual,
+    service::{self, Place, Settings, print},
+    text,
+};
+
+use crate::Authority;
+
+/// The Holdproof key server: keeps the certificate authority, and lets invited parties join.
+#[derive(Parser)]
+#[command(name = "holdproof-keys", version)]
+enum Command {
+    /// Make the certificate authority and the key server's own keys
+    Init {
+        #[command(flatten)]
+        common: Common,
+        /// Where the other parties reach the key server
+        #[arg(long, value_name = "URL", default_value = "https://localhost:7400")]
+        keys_url: ServiceUrl,
+        /// Where they reach the storage server
+        #[arg(long, value_name = "URL", default_value = "https://localhost:7401")]
+        storage_url: ServiceUrl,
+        /// Where they reach the auditor
+        #[arg(long, value_name = "URL", default_value = "https://localhost:7402")]
+        auditor_url: ServiceUrl,
+    },
+    /// Print an invite, with which one party can join
+    #[command(after_help = "Example:\n  holdproof-keys invite --dir keys > invite.txt")]
+    Invite {
+        #[command(flatten)]
+        common: Common,
+        /// What the party will be
+        #[arg(long, default_value = "owner")]
+        role: Role,
+        /// How long the invite may wait to be used [default: 7d]
+        #[arg(long, value_name = "DURATION", value_parser = text::parse_period)]
+        valid_for: Option<Duration>,
+    },
+    /// Make the keys of a service that you run yourself, with no invite
+    Issue {
+        #[command(flatten)]
+        common: Common,
+        /// What the service is
+        #[arg(long)]
+        role: Role,
+        /// The folder to put its keys in
+        #[arg(long, value_name = "DIR")]
+        out: PathBuf,
+    },
+    /// Serve enrolment
+    Serve(Settings),
+    /// Exit with 0 if the key server that runs from this folder is healthy
+    Health(Place),
+    #[command(flatten)]
+    Manual(Manual),
+}
+
+#[derive(Args)]
+struct Common {
+    /// The key server's folder
+    #[arg(long, value_name = "DIR")]
+    dir: PathBuf,
+    /// Names or addresses that the service answers to, beside the one in its URL
+    #[arg(long, value_name = "NAME", value_delimiter = ',', value_parser = parse_host)]
+    host: Vec<String>,
+}
+
+/// Runs `holdproof-keys`.
+pub fn main() -> ExitCode {
+    let command = config::parse();
+    service::main(async { run(command).await.map(|()| ExitCode::SUCCESS) })
+}
+
+async fn run(command: Command) -> Result<(), Error> {
+    match command {
+        Command::Init { common, keys_url, storage_url, auditor_url } => {
+            let endpoints = Endpoints { keys_url, storage_url, auditor_url };
+            Authority::create(&common.dir, endpoints, &common.host)?;
+            print(format_args!(
+                "Made a certificate authority in {}. Back it up.",
+                common.dir.display()
+            ))
+        }
+        Command::Invite { common, role, valid_for } => {
+            let life = valid_for.unwrap_or(Authority::INVITE_LIFE);
+            print(&*Authority::load(&common.dir)?.invite(role, &common.host, life)?.to_text())
+        }
+        Command::Issue { common, role, out } => {
+            let party = Authority::load(&common.dir)?.issue(&out, role, &common.host)?.party();
+            print(format_args!("Made the keys of {} in {}: {party}", role.title(), out.display()))
+        }
+        Command::Serve(settings) => {
+            settings.run(Role::Keys, |listener, stop| crate::start(&settings, listener, stop)).await
+        }
+        Command::Health(place) => place.check_health(Role::Keys).await,
+        Command::Manual(manual) => manual.run(config::described::<Command>()),
+    }
+}
+
+fn parse_host(text: &str) -> Result<String, &'static str> {
+    let name = text.bytes().all(|b| b.is_ascii_alphanumeric() || b"-._".contains(&b));
+    if (name && !text.is_empty()) || text.parse::<IpAddr>().is_ok() {
+        Ok(text.to_ascii_lowercase())
+    } else {
+        Err("write a host name or an IP address, with no scheme or port")
+    }
+}

@@ -1,0 +1,85 @@
+//! The `holdproof-local` command.
+
+use std::{
+    path::{Path, PathBuf},
+    process::ExitCode,
+};
+
+use clap::{CommandFactory, Parser, value_parser};
+use holdproof_runtime::{
+    Endpoints, Error,
+    manual::Manual,
+    service::{self, print},
+    telemetry::{self, LogFormat},
+};
+use holdproof_schemes::Registry;
+
+use crate::{Cloud, demo};
+
+/// All of Holdproof's services in one process, on this machine.
+#[derive(Parser)]
+#[command(name = "holdproof-local", version)]
+enum Command {
+    /// Serve the key server, the storage server and the auditor on loopback
+    Up {
+        /// Where to keep everything; starts again from what is there
+        #[arg(long, value_name = "DIR")]
+        dir: PathBuf,
+        /// The first of the ports; 0 for any free ones [default: as last time, or 7400]
+        #[arg(long, value_name = "P", value_parser = value_parser!(u16).range(..=65_532))]
+        port: Option<u16>,
+        /// What to log: error, warn, info or debug
+        #[arg(long, value_name = "LEVEL", env = "HOLDPROOF_LOG", default_value = "warn")]
+        #[arg(value_parser = telemetry::parse_filter)]
+        log: String,
+    },
+    /// Print a fresh invite for an owner
+    Invite {
+        /// The folder given to `up`
+        #[arg(long, value_name = "DIR")]
+        dir: PathBuf,
+    },
+    /// Run the whole story in a scratch folder: store, delegate, damage, and see it caught
+    Demo {
+        /// A file of your own, which is only read [default: 64 MiB of noise]
+        file: Option<PathBuf>,
+    },
+    #[command(flatten)]
+    Manual(Manual),
+}
+
+/// Runs `holdproof-local`.
+pub fn main() -> ExitCode {
+    let command = Command::parse();
+    service::main(async {
+        match command {
+            Command::Up { dir, port, log } => {
+                telemetry::start_logs(&log, LogFormat::Text);
+                up(&dir, port).await?;
+            }
+            Command::Invite { dir } => print(&*Cloud::invite(&dir)?.to_text())?,
+            Command::Demo { file } => {
+                let story =
+                    service::shutdown_on_signal()?.run_until_cancelled_owned(demo::run(file));
+                let Some(result) = story.await else { return Ok(ExitCode::from(130)) };
+                result?;
+            }
+            Command::Manual(manual) => manual.run(Command::command())?,
+        }
+        Ok::<ExitCode, Error>(ExitCode::SUCCESS)
+    })
+}
+
+async fn up(dir: &Path, port: Option<u16>) -> Result<(), Error> {
+    let interrupted = service::shutdown_on_signal()?;
+    let cloud = Cloud::start(dir, port, Registry::standard()).await?;
+    let Endpoints { keys_url, storage_url, auditor_url } = cloud.endpoints();
+    print(format_args!(
+        "ready: keys {keys_url}, storage {storage_url}, auditor {auditor_url}\n\
+         To join, in another terminal:\n  \
+         holdproof-local invite --dir {dir:?} | holdproof init --invite -"
+    ))?;
+    interrupted.cancelled().await;
+    cloud.stop().await;
+    Ok(())
+}

@@ -1,0 +1,20 @@
+CREATE TABLE files (
+    name       BYTEA PRIMARY KEY,
+    id         BYTEA NOT NULL UNIQUE,
+    scheme     TEXT NOT NULL,
+    version    BIGINT NOT NULL DEFAULT 0, -- 0 until the first receipt; such a file is not listed
+    manifest   BYTEA,                     -- of that version, sealed
+    draft      BYTEA,                     -- a signed commit that awaits its receipt
+    serial     BIGINT NOT NULL DEFAULT 0, -- of the newest grant or revocation
+    delegation BIGINT NOT NULL DEFAULT 0, -- 0 never, 1 offered, 2 accepted, 3 revoked
+    last_word  BYTEA                      -- the auditor's `FileStatus` when it was revoked
+);
+
+-- Derived from the seed, and kept because some are slow to derive.
+CREATE TABLE owner_keys (
+    scheme  TEXT NOT NULL,
+    format  BIGINT NOT NULL,
+    content BYTEA NOT NULL,
+    digest  BYTEA NOT NULL,
+    PRIMARY KEY (scheme, format)
+);

@@ -1,0 +1,284 @@
+//! The command line, as users type it.
+
+use std::{ffi::OsString, path::PathBuf, time::Duration};
+
+use clap::{Args, Parser, Subcommand, value_parser};
+use holdproof_records::Share;
+use holdproof_runtime::{
+    ServiceUrl,
+    manual::Manual,
+    text::{parse_period, parse_size},
+};
+use holdproof_schemes::plan::{MAX_BLOCKS, Strength};
+
+const GLOBAL: &str = "Options for every command";
+const EPILOGUE: &str = "\
+Example:
+  holdproof init --invite invite.txt
+  holdproof put scans/
+  holdproof delegate scans --every 6h
+  holdproof status
+
+Exit codes: 0 all is well, 1 an error, 2 wrong usage, 3 damage found, 4 could not check.";
+
+/// Keep files with a provider you don't trust, and prove that they are still there.
+#[derive(Parser)]
+#[command(name = "holdproof", version, after_help = EPILOGUE)]
+pub(crate) struct Cli {
+    #[command(subcommand)]
+    pub(crate) command: Command,
+    /// Print one JSON document
+    #[arg(long, global = true, help_heading = GLOBAL)]
+    pub(crate) json: bool,
+    #[command(flatten)]
+    pub(crate) options: Options,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = GLOBAL)]
+pub(crate) struct Options {
+    /// The folder with your keys and catalog [default: holdproof, in the platform's data folder]
+    #[arg(long, global = true, value_name = "DIR", env = "HOLDPROOF_HOME")]
+    pub(crate) home: Option<PathBuf>,
+    /// How long a service has to answer, before the allowance for what it must read
+    #[arg(long, global = true, value_name = "DURATION", env = "HOLDPROOF_TIMEOUT")]
+    #[arg(default_value = "30s", value_parser = parse_period)]
+    pub(crate) timeout: Duration,
+    /// Where the key server is, if not where the invite said
+    #[arg(
+        long,
+        global = true,
+        value_name = "URL",
+        env = "HOLDPROOF_KEYS_URL",
+        hide_short_help = true
+    )]
+    pub(crate) keys_url: Option<ServiceUrl>,
+    /// Where the storage server is, if not where the invite said
+    #[arg(
+        long,
+        global = true,
+        value_name = "URL",
+        env = "HOLDPROOF_STORAGE_URL",
+        hide_short_help = true
+    )]
+    pub(crate) storage_url: Option<ServiceUrl>,
+    /// Where the auditor is, if not where the invite said
+    #[arg(
+        long,
+        global = true,
+        value_name = "URL",
+        env = "HOLDPROOF_AUDITOR_URL",
+        hide_short_help = true
+    )]
+    pub(crate) auditor_url: Option<ServiceUrl>,
+}
+
+#[derive(Subcommand)]
+pub(crate) enum Command {
+    /// Make your keys, and join with an invite
+    Init {
+        /// The invite; - for standard input
+        #[arg(long, value_name = "FILE")]
+        invite: PathBuf,
+    },
+    #[command(flatten)]
+    Files(FileCommand),
+    /// Size the sample of an audit
+    Plan(Plan),
+    /// Show what each audit scheme offers, and which to pick
+    Schemes,
+    #[command(flatten)]
+    Manual(Manual),
+}
+
+/// The commands that act on stored files.
+#[derive(Subcommand)]
+pub(crate) enum FileCommand {
+    /// Store files, folders or standard input
+    #[command(
+        after_help = "Examples:\n  holdproof put scans/ report.pdf\n  pg_dump db | holdproof put - --name db.sql"
+    )]
+    Put(Put),
+    /// Download, check and decrypt
+    #[command(
+        after_help = "Examples:\n  holdproof get report.pdf -o copy.pdf\n  holdproof get --all -o restored/"
+    )]
+    Get(Get),
+    /// List stored files
+    Ls(Any),
+    /// Remove stored files for good
+    Rm(Chosen),
+    /// Have the server prove now that it holds the files
+    Audit(Audit),
+    /// Hand audits to the auditor
+    Delegate(Delegate),
+    /// End a delegation, at the auditor and at the server
+    Revoke(Chosen),
+    /// Show each file's health, from the auditor's audits and your own
+    Status(Any),
+    /// Show a file's audit log
+    History(History),
+    /// Make more tokens, for a scheme that counts its audits
+    Renew(Renew),
+}
+
+/// Files that must be named.
+#[derive(Args)]
+#[group(required = true, multiple = false)]
+pub(crate) struct Chosen {
+    /// Stored names; a folder's name means all files under it
+    #[arg(value_name = "NAME")]
+    pub(crate) names: Vec<OsString>,
+    /// Every stored file
+    #[arg(long)]
+    all: bool,
+}
+
+/// Files that may be named; all of them otherwise.
+#[derive(Args)]
+#[group(multiple = false)]
+pub(crate) struct Any {
+    /// Stored names; a folder's name means all files under it [default: every file]
+    #[arg(value_name = "NAME")]
+    pub(crate) names: Vec<OsString>,
+    /// Every stored file
+    #[arg(long)]
+    all: bool,
+}
+
+#[derive(Args)]
+pub(crate) struct Put {
+    /// Files or folders, each stored under the last part of its path; - for standard input
+    #[arg(value_name = "PATH", required = true)]
+    pub(crate) paths: Vec<PathBuf>,
+    /// Store the one path under this name instead
+    #[arg(long)]
+    pub(crate) name: Option<OsString>,
+    /// Audit schemes in order of preference; see `holdproof schemes` [default: the first there]
+    #[arg(long, value_name = "A[,B]", value_delimiter = ',')]
+    pub(crate) scheme: Vec<String>,
+    #[command(flatten)]
+    pub(crate) tokens: Tokens,
+}
+
+/// What to make, for a scheme that counts its audits.
+#[derive(Args, Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct Tokens {
+    /// How many audits to prepare, where the scheme counts them [default: about 1000]
+    #[arg(long = "tokens", value_name = "N", value_parser = value_parser!(u32).range(1..=100_000))]
+    pub(crate) count: Option<u32>,
+    /// How surely each of them finds 1% loss; 100% is every block [default: 99%]
+    #[arg(long, value_name = "SHARE")]
+    pub(crate) confidence: Option<Share>,
+}
+
+#[derive(Args)]
+pub(crate) struct Get {
+    #[command(flatten)]
+    pub(crate) files: Chosen,
+    /// A file or folder, as for `cp -r`; - for standard output
+    #[arg(short, long, value_name = "PATH")]
+    pub(crate) output: PathBuf,
+    /// Replace files that exist
+    #[arg(long)]
+    pub(crate) force: bool,
+}
+
+#[derive(Args, Clone, Copy)]
+pub(crate) struct Sample {
+    /// The loss that a sample should find [default: 1%]
+    #[arg(long, value_name = "SHARE")]
+    damage: Option<Share>,
+    /// How surely it should find it [default: 99%]
+    #[arg(long, value_name = "SHARE")]
+    confidence: Option<Share>,
+}
+
+#[derive(Args)]
+pub(crate) struct Audit {
+    #[command(flatten)]
+    pub(crate) files: Chosen,
+    /// Check every byte, not a sample
+    #[arg(long, conflicts_with_all = ["damage", "confidence"])]
+    pub(crate) full: bool,
+    #[command(flatten)]
+    pub(crate) sample: Sample,
+}
+
+#[derive(Args)]
+pub(crate) struct Delegate {
+    #[command(flatten)]
+    pub(crate) files: Chosen,
+    /// How often to audit a sample
+    #[arg(long, value_name = "DURATION", default_value = "6h", value_parser = parse_period)]
+    pub(crate) every: Duration,
+    /// How often to audit every byte [default: never]
+    #[arg(long, value_name = "DURATION", value_parser = parse_period)]
+    pub(crate) full_every: Option<Duration>,
+    #[command(flatten)]
+    pub(crate) sample: Sample,
+    /// Let the auditor know the files' names
+    #[arg(long)]
+    pub(crate) share_names: bool,
+}
+
+#[derive(Args)]
+pub(crate) struct History {
+    /// A stored name
+    pub(crate) name: OsString,
+    /// Show only the newest N audits
+    #[arg(long, value_name = "N", default_value = "1000", value_parser = value_parser!(u32).range(1..))]
+    pub(crate) limit: u32,
+}
+
+#[derive(Args)]
+pub(crate) struct Renew {
+    #[command(flatten)]
+    pub(crate) files: Chosen,
+    /// A local copy of the file or folder, to save the download
+    #[arg(long, value_name = "PATH")]
+    pub(crate) from: Option<PathBuf>,
+    #[command(flatten)]
+    pub(crate) tokens: Tokens,
+}
+
+#[derive(Args)]
+#[command(
+    after_help = "Examples:\n  holdproof plan --size 1TiB --scheme capdp\n  holdproof plan --blocks 10000 --damage 0.1% --audits 6\n  holdproof plan --blocks 10000 --sample 300"
+)]
+pub(crate) struct Plan {
+    /// The blocks in the file
+    #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(1..=MAX_BLOCKS))]
+    #[arg(required_unless_present = "size", conflicts_with = "size")]
+    pub(crate) blocks: Option<u64>,
+    /// The size of the file
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    pub(crate) size: Option<u64>,
+    /// The scheme whose costs to show
+    #[arg(long)]
+    pub(crate) scheme: Option<String>,
+    #[command(flatten)]
+    pub(crate) strength: Sample,
+    /// The audits in a period, which together should reach the confidence
+    #[arg(long, value_name = "K", default_value = "1", value_parser = value_parser!(u32).range(1..))]
+    pub(crate) audits: u32,
+    /// The other way round: give the sample, and get the probability
+    #[arg(long, value_name = "N", conflicts_with = "confidence", value_parser = value_parser!(u64).range(1..))]
+    pub(crate) sample: Option<u64>,
+}
+
+impl From<Sample> for Strength {
+    fn from(Sample { damage, confidence }: Sample) -> Self {
+        Self { damage, confidence }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    #[test]
+    fn the_definition_is_consistent() {
+        super::Cli::command().debug_assert();
+    }
+}

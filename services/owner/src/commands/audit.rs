@@ -1,0 +1,128 @@
+//! `audit`.
+
+use holdproof_proto::v1 as pb;
+use holdproof_records::{Timestamp, Verdict};
+use holdproof_runtime::text;
+use holdproof_schemes::plan::Strength;
+use holdproof_verifier::{
+    Finding,
+    ledger::{self, tokens},
+};
+use serde_json::{Value, json};
+
+use super::HALF_REMOVED;
+use crate::{
+    catalog::Entry,
+    cli::Audit,
+    console::Report,
+    error::{Error, Exit, MEND},
+    session::Session,
+};
+
+/// With no schedule to measure them by, this few tokens are worth a warning.
+pub(super) const FEW_TOKENS: u64 = 10;
+
+impl Session<'_> {
+    pub(super) async fn audit(&self, audit: Audit) -> Result<(), Error> {
+        let strength = if audit.full { Strength::FULL } else { audit.sample.into() };
+        let entries = self.select(&audit.files.names).await?;
+        self.each_counted(&entries, |entry| self.audit_one(entry, strength)).await;
+        Ok(())
+    }
+
+    async fn audit_one(&self, entry: &Entry, strength: Strength) -> Result<Report, Error> {
+        let Finding { verdict, entry: audit, skew, .. } = self.audit_now(entry, strength).await?;
+        let (exit, detail) = match verdict {
+            Verdict::Passed => (Exit::Done, summary(&audit)),
+            Verdict::Failed => (Exit::Damage, format!("{}. {MEND}", audit.reason)),
+            Verdict::Unanswered => (
+                Exit::CouldNotCheck,
+                format!("{}. The next audit asks the same again", audit.reason),
+            ),
+            Verdict::Superseded => (Exit::Error, HALF_REMOVED.into()),
+        };
+        let text = format!("{verdict:<10}  {}  {detail}", entry.name);
+        let mut report = Report { exit, ..Report::new(text, fields(verdict, &audit)) };
+        if let Some(skew) = skew {
+            report
+                .warnings
+                .push(format!("clock skew: the server's is {} from ours", text::period(skew)));
+        }
+        let mut conn = self.db().read().await?;
+        if verdict == Verdict::Passed && ledger::standing(&mut conn, entry.id).await?.is_damaged() {
+            let warning =
+                "this sample passed, but damage was found before; only a full audit clears that";
+            report.warnings.push(warning.into());
+        }
+        if self.verifier.registry.get(&entry.scheme)?.profile().counted() {
+            let left = tokens::stock(&mut conn, entry.id).await?.left;
+            if left <= FEW_TOKENS {
+                let left = text::count(left, "token");
+                report
+                    .warnings
+                    .push(format!("you have {left} left; make more with `holdproof renew`"));
+            }
+            report = report.with("tokens_left", left);
+        }
+        Ok(report)
+    }
+
+    /// Audits until a challenge that is fresh, and about the newest version, has a verdict.
+    pub(super) async fn audit_now(
+        &self,
+        entry: &Entry,
+        strength: Strength,
+    ) -> Result<Finding, Error> {
+        loop {
+            let finding = self.note(entry, self.verifier.audit(entry.id, strength).await?).await?;
+            if !finding.wants_another() {
+                return Ok(finding);
+            }
+        }
+    }
+
+    /// Records a finding. If it clears the file, the auditor should know too.
+    pub(super) async fn note(&self, entry: &Entry, finding: Finding) -> Result<Finding, Error> {
+        let mut tx = self.db().write().await?;
+        ledger::record(&mut tx, &finding).await?;
+        tx.commit().await?;
+        if finding.verdict == Verdict::Passed && finding.is_full() && entry.delegation.is_open() {
+            self.report_intact(entry, Timestamp(finding.entry.time)).await;
+        }
+        Ok(finding)
+    }
+
+    /// If the auditor does not hear this, the next `status` tells it again.
+    pub(super) async fn report_intact(&self, entry: &Entry, began: Timestamp) {
+        let age_ms = Timestamp::now().since(began).as_millis() as u64;
+        let request = pb::ReportIntactRequest { file: entry.id.to_vec(), age_ms };
+        let _ = self.ask_auditor(self.auditor().report_intact(request)).await;
+    }
+}
+
+/// What a passed audit checked, and what that shows.
+pub(super) fn summary(audit: &pb::AuditEntry) -> String {
+    format!(
+        "{} ({} of {} blocks, {} of proof, {} ms)",
+        text::from_peer(&audit.guarantee),
+        audit.blocks_checked,
+        audit.blocks_total,
+        text::size(audit.proof_bytes),
+        audit.elapsed_ms,
+    )
+}
+
+pub(super) fn fields(verdict: Verdict, audit: &pb::AuditEntry) -> Value {
+    json!({
+        "time": Timestamp(audit.time).to_string(),
+        "verdict": verdict.to_string(),
+        "version": audit.version,
+        "guarantee": audit.guarantee,
+        "blocks_checked": audit.blocks_checked,
+        "blocks_total": audit.blocks_total,
+        "proof_bytes": audit.proof_bytes,
+        "elapsed_ms": audit.elapsed_ms,
+        "late": audit.late,
+        "reason": Some(&audit.reason).filter(|reason| !reason.is_empty()),
+    })
+}

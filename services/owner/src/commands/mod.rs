@@ -1,0 +1,62 @@
+//! One module for each command, or for each pair that belongs together.
+
+mod audit;
+mod delegate;
+mod get;
+mod history;
+mod init;
+mod list;
+mod mend;
+mod plan;
+mod put;
+mod renew;
+mod schemes;
+mod status;
+
+use clap::CommandFactory;
+use holdproof_schemes::Registry;
+
+use crate::{
+    cli::{Cli, Command, FileCommand},
+    console::Console,
+    error::Error,
+    session::Session,
+};
+
+/// For a file whose `rm` reached the server, and was cut short.
+pub(crate) const HALF_REMOVED: &str =
+    "you have deleted it at the server; finish with `holdproof rm`";
+
+pub(crate) async fn run(cli: Cli, registry: Registry, console: &Console) -> Result<(), Error> {
+    match cli.command {
+        Command::Init { invite } => console.whole(init::init(&cli.options, invite).await?),
+        Command::Plan(plan) => console.whole(plan::plan(&plan, &registry)?),
+        Command::Schemes => console.whole(schemes::schemes(&registry)),
+        Command::Manual(manual) => manual.run(Cli::command())?,
+        Command::Files(command) => {
+            console.list_files();
+            let session = Session::open(&cli.options, registry, console).await?;
+            let result = session.run(command).await;
+            session.db().close().await;
+            result?;
+        }
+    }
+    Ok(())
+}
+
+impl Session<'_> {
+    async fn run(&self, command: FileCommand) -> Result<(), Error> {
+        match command {
+            FileCommand::Put(put) => self.put(put).await,
+            FileCommand::Get(get) => self.get(get).await,
+            FileCommand::Ls(files) => self.ls(&files.names).await,
+            FileCommand::Rm(files) => self.rm(&files.names).await,
+            FileCommand::Audit(audit) => self.audit(audit).await,
+            FileCommand::Delegate(delegate) => self.delegate(delegate).await,
+            FileCommand::Revoke(files) => self.revoke(&files.names).await,
+            FileCommand::Status(files) => self.status(&files.names).await,
+            FileCommand::History(history) => self.history(history).await,
+            FileCommand::Renew(renew) => self.renew(renew).await,
+        }
+    }
+}

@@ -1,0 +1,87 @@
+//! `plan`.
+
+use holdproof_records::{
+    Scope,
+    chunk::{FIXED_PLAINTEXT, OVERHEAD},
+};
+use holdproof_runtime::text;
+use holdproof_schemes::{
+    Profile, Registry,
+    plan::{self, DEFAULT_CONFIDENCE, MAX_BLOCKS, Strength},
+};
+use serde_json::json;
+
+use crate::{cli::Plan, console::Report, error::Error};
+
+pub(super) fn plan(plan: &Plan, registry: &Registry) -> Result<Report, Error> {
+    let profile = match &plan.scheme {
+        Some(name) => Some(registry.get(name).map_err(|e| Error::Usage(e.to_string()))?.profile()),
+        None => registry.profiles().next().filter(|_| plan.size.is_some()),
+    };
+    let from_size =
+        plan.size.zip(profile).map(|(size, it)| it.geometry.fixed_blocks(size.min(1 << 60)));
+    let blocks = plan.blocks.or(from_size).filter(|blocks| *blocks <= MAX_BLOCKS);
+    let blocks =
+        blocks.ok_or_else(|| Error::Usage("that is more blocks than can be planned for".into()))?;
+    let strength = Strength::from(plan.strength);
+    let (damage, confidence) =
+        (strength.damage(), strength.confidence.unwrap_or(DEFAULT_CONFIDENCE));
+    let sample = match plan.sample {
+        Some(sample) if sample > blocks => {
+            return Err(Error::Usage(format!("--sample is more than the file's {blocks} blocks")));
+        }
+        Some(sample) => sample,
+        None => plan::sample_size(blocks, damage, confidence, plan.audits),
+    };
+    let probability = plan::detection(blocks, damage, sample, plan.audits);
+    let text = format!(
+        "Sample {sample} of {}.\nIn {}, that finds {damage} loss ({}) with {} probability.",
+        text::count(blocks, "block"),
+        text::count(plan.audits.into(), "audit"),
+        text::count(damage.of(blocks), "block"),
+        plan::percentage(probability),
+    );
+    let fields = json!({
+        "sample": sample,
+        "probability": probability,
+        "blocks": blocks,
+        "damaged_blocks": damage.of(blocks),
+        "audits": plan.audits,
+    });
+    let report = Report::new(text, fields);
+    Ok(match profile {
+        Some(profile) => with_costs(report, &profile, plan.size, blocks, sample),
+        None => report,
+    })
+}
+
+/// Content-defined chunks average about the fixed size, so for them these are close estimates.
+fn with_costs(
+    mut report: Report,
+    profile: &Profile,
+    size: Option<u64>,
+    blocks: u64,
+    sample: u64,
+) -> Report {
+    let (bits, tag) = (u64::from(profile.geometry.block_bits), u64::from(profile.geometry.tag_len));
+    let size = size.unwrap_or((blocks * bits).div_ceil(8));
+    let overhead = size.div_ceil(FIXED_PLAINTEXT as u64).max(1) * OVERHEAD as u64 + blocks * tag;
+    let read = if profile.reads_whole_file { blocks } else { sample } * (bits.div_ceil(8) + tag);
+    let (read, proof) = (read.min(size + overhead), (profile.proof_len)(&Scope::Sample(sample)));
+    report.text += &format!(
+        "\nWith `{}`, the server reads {} for each audit and sends {} of proof.\n\
+         It stores {} beside the file's {} ({:.3}%).",
+        profile.name,
+        text::size(read),
+        text::size(proof),
+        text::size(overhead),
+        text::size(size),
+        overhead as f64 * 100.0 / size.max(1) as f64,
+    );
+    if !profile.fits(&Scope::Sample(sample)) {
+        report.text +=
+            "\nThat sample is too large for one proof, so an audit would check every block.";
+    }
+    let report = report.with("scheme", profile.name).with("size", size).with("bytes_read", read);
+    report.with("proof_bytes", proof).with("storage_overhead_bytes", overhead)
+}

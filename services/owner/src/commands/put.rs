@@ -1,0 +1,297 @@
+//! `put`.
+
+use std::{collections::HashSet, sync::Arc};
+
+use futures::{StreamExt, stream};
+use holdproof_proto::v1 as pb;
+use holdproof_records::{
+    Commit, Digest, FileId, Manifest, Secret, Signed, Table, Token, chunk::ChunkCodec, random,
+};
+use holdproof_runtime::{blocking, db, text};
+use holdproof_schemes::{Audits, Plugin, Profile, TagJob, Tagging, TokenOrder, plan::Strength};
+
+use super::list::describe;
+use crate::{
+    catalog::{self, Entry},
+    cli::{Put, Tokens},
+    console::Report,
+    error::Error,
+    name::Name,
+    session::{FILES_AT_ONCE, Session},
+    transfer::{
+        commit::Reply,
+        seal::{Tagger, seal},
+        source::{Origin, Source},
+        walk::{Item, walk},
+    },
+};
+
+/// How often a file that changes while it is read is read again.
+const ATTEMPTS: u32 = 3;
+
+impl Session<'_> {
+    pub(super) async fn put(&self, put: Put) -> Result<(), Error> {
+        let from_stdin = put.paths.iter().any(|path| path.as_os_str() == "-");
+        match (&put.name, put.paths.len()) {
+            (Some(_), 2..) => return Err(Error::Usage("--name goes with one path".into())),
+            (None, _) if from_stdin => {
+                return Err(Error::Usage("standard input needs --name".into()));
+            }
+            _ => {}
+        }
+        let scheme = self.negotiate(&put).await?;
+        let found = blocking(move || walk(&put.paths, put.name.as_deref())).await;
+        for (name, error) in found.skipped {
+            self.console.file(&name, Err(error));
+        }
+        self.console.count_bytes(found.items.iter().map(|item| item.size).sum());
+        let scheme = &scheme;
+        let mut results = stream::iter(&found.items)
+            .map(|item| async move { (item, self.put_item(item, scheme, put.tokens).await) })
+            .buffered(FILES_AT_ONCE);
+        while let Some((item, mut result)) = results.next().await {
+            if let Ok(report) = &mut result
+                && let Some(has) = report.fields["scheme"].as_str()
+                && !put.scheme.is_empty()
+                && !put.scheme.iter().any(|offered| offered.trim() == has)
+            {
+                report
+                    .warnings
+                    .push(format!("it keeps the scheme `{has}`; to change that, `rm` it first"));
+            }
+            self.console.file(item.name.bytes(), result);
+        }
+        Ok(())
+    }
+
+    /// The server picks from our offer. It cannot pick anything else.
+    async fn negotiate(&self, put: &Put) -> Result<Arc<dyn Plugin>, Error> {
+        let registry = &self.verifier.registry;
+        let mut offered: Vec<String> = put.scheme.iter().map(|name| name.trim().into()).collect();
+        if offered.is_empty() {
+            offered.extend(registry.profiles().next().map(|profile| profile.name.into()));
+        }
+        let schemes = offered.iter().map(|name| registry.get(name)).collect::<Result<Vec<_>, _>>();
+        let schemes = schemes.map_err(|error| Error::Usage(error.to_string()))?;
+        if put.tokens != Tokens::default()
+            && !schemes.iter().any(|scheme| scheme.profile().counted())
+        {
+            let problem = "--tokens and --confidence are for schemes that count their audits";
+            return Err(Error::Usage(format!("{problem}; see `holdproof schemes`")));
+        }
+        let request = pb::NegotiateRequest { offered: offered.clone() };
+        let reply = self.ask_storage(self.verifier.storage().negotiate(request)).await?;
+        schemes.into_iter().find(|scheme| scheme.profile().name == reply.chosen).ok_or_else(|| {
+            let enabled = Some(text::from_peer(&reply.enabled.join(", "))).filter(|list| !list.is_empty());
+            Error::Refused(format!(
+                "no scheme in common: you offered {}, and the server has enabled {}; choose with --scheme",
+                offered.join(", "),
+                enabled.unwrap_or("none".into()),
+            ))
+        })
+    }
+
+    async fn put_item(
+        &self,
+        item: &Item,
+        scheme: &Arc<dyn Plugin>,
+        tokens: Tokens,
+    ) -> Result<Report, Error> {
+        let _room = self.room_for(item.size).await;
+        let mut attempts = if matches!(item.origin, Origin::Stdin) { 1 } else { ATTEMPTS };
+        loop {
+            attempts -= 1;
+            match self.put_once(item, scheme, tokens).await {
+                Err(Error::Changed) if attempts > 0 => {
+                    self.console.progress.inc_length(item.size.unwrap_or(0))
+                }
+                result => return result,
+            }
+        }
+    }
+
+    async fn put_once(
+        &self,
+        item: &Item,
+        scheme: &Arc<dyn Plugin>,
+        tokens: Tokens,
+    ) -> Result<Report, Error> {
+        let (origin, home, profile) = (item.origin.clone(), self.home.clone(), scheme.profile());
+        let mut source = blocking(move || Source::open(&origin)).await?;
+        let (entry, resumed) = self.claim(&item.name, &source, &profile).await?;
+        if entry.version > 0 || !profile.updates {
+            source = blocking(move || source.spooled(&home)).await?;
+        }
+        if entry.version > 0 {
+            return self.put_again(&entry, &source).await;
+        }
+        let (draft, bytes_sent) = self.send_new(&entry, &source, scheme, tokens, resumed).await?;
+        if !catalog::save_draft(self.db(), &entry, &draft).await? {
+            return Err(Error::Refused(
+                "another command is storing this name; run this one again".into(),
+            ));
+        }
+        let manifest = draft.manifest.clone();
+        if let Reply::Refused(reason) = self.submit(draft).await? {
+            self.abandon(&entry).await?;
+            return Err(Error::Refused(format!("{reason}; run the command again")));
+        }
+        let entry = Entry { version: 1, manifest, ..entry };
+        self.stored("stored", &entry, bytes_sent)
+    }
+
+    /// The name's entry: stored, or ready to upload to. Also says if an upload had begun.
+    async fn claim(
+        &self,
+        name: &Name,
+        source: &Source,
+        profile: &Profile,
+    ) -> Result<(Entry, bool), Error> {
+        let mut resumed = true;
+        loop {
+            let mut conn = self.db().read().await?;
+            let Some(entry) = catalog::find(&mut conn, name).await? else {
+                self.check_relatives(name, source, catalog::relatives(&mut conn, name).await?)?;
+                drop(conn);
+                resumed =
+                    !catalog::reserve(self.db(), name, FileId::random(), profile.name).await?;
+                continue;
+            };
+            let draft =
+                if entry.has_draft { catalog::draft(&mut conn, entry.id).await? } else { None };
+            drop(conn);
+            if let Some(draft) = draft {
+                if let Reply::Refused(_) = self.submit(draft).await? {
+                    self.abandon(&entry).await?;
+                }
+            } else if entry.version == 0 && entry.scheme != profile.name {
+                self.abandon(&entry).await?;
+            } else if !entry.has_draft {
+                return Ok((entry, resumed));
+            }
+        }
+    }
+
+    /// A name that is both a file and a folder could not be restored.
+    fn check_relatives(
+        &self,
+        name: &Name,
+        source: &Source,
+        relatives: Vec<Entry>,
+    ) -> Result<(), Error> {
+        for other in relatives {
+            let upper_is_folder =
+                if other.name < *name { self.manifest(&other)?.folder } else { source.is_folder() };
+            if !upper_is_folder {
+                return Err(Error::Refused(format!(
+                    "it and the stored {} would make one name a file and a folder; use --name",
+                    other.name
+                )));
+            }
+        }
+        Ok(())
+    }
+
+    /// Gives up an upload. The name gets a new file id, so nothing signed for this one matters.
+    async fn abandon(&self, entry: &Entry) -> Result<(), Error> {
+        self.delete(entry.id).await?;
+        Ok(catalog::remove(self.db(), entry.id).await?)
+    }
+
+    /// Uploads a new file, and signs its commit.
+    async fn send_new(
+        &self,
+        entry: &Entry,
+        source: &Source,
+        scheme: &Arc<dyn Plugin>,
+        tokens: Tokens,
+        resumed: bool,
+    ) -> Result<(pb::Draft, u64), Error> {
+        let profile = scheme.profile();
+        let secret = self.identity.seed.derive_for("holdproof v1 file secret", &entry.id.0);
+        let order = tokens.order(&profile, source.size().unwrap_or_default());
+        let tagging = self.tagging(entry, &secret, order).await?;
+        let held = if resumed { self.chunks_held(entry, true).await? } else { HashSet::new() };
+        let codec = ChunkCodec::new(&secret, profile.chunking()).into();
+        let sealed = seal(source, codec, Tagger::new(Some(tagging.clone())), None)?;
+        let uploaded = self.upload(entry, sealed, &held).await?;
+        let size = uploaded.rows.iter().map(|row| row.plaintext_len() as u64).sum();
+        source.check_unchanged(size)?;
+
+        let table = Table::new(uploaded.rows).map_err(db::Error::from)?;
+        let setup = blocking(move || tagging.finish()).await;
+        let manifest = Manifest {
+            name: entry.name.bytes().to_vec(),
+            size,
+            folder: source.is_folder(),
+            mode: source.mode(),
+            modified: source.modified(),
+            secret,
+        };
+        let manifest = manifest.seal(&self.identity.seed, entry.id);
+        let commit = Commit {
+            file: entry.id,
+            version: 1,
+            root: table.root(),
+            parent_root: None,
+            rows: table.rows().len() as u64,
+            scheme: profile.name.into(),
+            scheme_format: profile.format,
+            params: setup.params,
+            audit_key_digest: Digest::of(&setup.audit_key),
+            manifest_digest: Digest::of(&manifest),
+        };
+        let draft = pb::Draft {
+            commit: Some(Signed::new(commit, &self.identity.key).to_wire()),
+            manifest,
+            pages: table.pages().collect(),
+            audit_key: setup.audit_key.to_vec(),
+            tokens: setup.tokens.iter().map(Token::to_wire).collect(),
+        };
+        Ok((draft, uploaded.bytes_sent))
+    }
+
+    /// Starts the file's scheme on one pass over the file.
+    pub(super) async fn tagging(
+        &self,
+        entry: &Entry,
+        secret: &Secret,
+        tokens: Option<TokenOrder>,
+    ) -> Result<Arc<dyn Tagging>, Error> {
+        let scheme = self.verifier.registry.get(&entry.scheme)?;
+        let (file, secret, owner_key) =
+            (entry.id, secret.clone(), self.owner_key(&entry.scheme).await?);
+        Ok(blocking(move || {
+            scheme.tagger(&TagJob { file, secret: &secret, owner_key: &owner_key, tokens })
+        })
+        .await?)
+    }
+
+    pub(super) fn stored(
+        &self,
+        result: &str,
+        entry: &Entry,
+        bytes_sent: u64,
+    ) -> Result<Report, Error> {
+        let manifest = self.manifest(entry)?;
+        let (size, sent) = (text::size(manifest.size), text::size(bytes_sent));
+        let text = format!("{result:<9}  {}  ({size}, {}, sent {sent})", entry.name, entry.scheme);
+        let report = describe(text, entry, &manifest).with("bytes_sent", bytes_sent);
+        Ok(report.with("deduplicated", false).with("result", result))
+    }
+}
+
+impl Tokens {
+    /// The batch to make for a file of this size, if the scheme counts its audits.
+    pub(super) fn order(self, profile: &Profile, size: u64) -> Option<TokenOrder> {
+        let Audits::Counted { default_tokens } = profile.audits else { return None };
+        let blocks = profile.geometry.fixed_blocks(size);
+        let scope = Strength { damage: None, confidence: self.confidence }.scope(profile, blocks);
+        Some(TokenOrder {
+            count: self.count.unwrap_or(default_tokens),
+            scope,
+            blocks,
+            salt: random(),
+        })
+    }
+}

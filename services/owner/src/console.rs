@@ -1,0 +1,206 @@
+//! Results to standard output; progress, warnings and errors to standard error.
+
+use std::{
+    fmt::Display,
+    io::{IsTerminal, Write},
+    sync::{Mutex, MutexGuard, PoisonError},
+    time::Duration,
+};
+
+use holdproof_runtime::{service, text};
+use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
+use serde_json::{Value, json};
+
+use crate::{
+    Outcome,
+    error::{Error, Exit},
+};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Style {
+    Text,
+    Json,
+    /// For running inside another program.
+    Silent,
+}
+
+/// What a command has to say about one file, or as a whole.
+#[derive(Default)]
+pub(crate) struct Report {
+    pub(crate) text: String,
+    /// A JSON object.
+    pub(crate) fields: Value,
+    pub(crate) exit: Exit,
+    pub(crate) warnings: Vec<String>,
+}
+
+pub(crate) struct Console {
+    style: Style,
+    pub(crate) progress: ProgressBar,
+    tally: Mutex<Tally>,
+}
+
+#[derive(Default)]
+struct Tally {
+    /// The JSON document's fields, or `Null` if there is to be none.
+    document: Value,
+    exits: Vec<Exit>,
+    /// Of the command as a whole.
+    exit: Exit,
+}
+
+impl Report {
+    pub(crate) fn new(text: String, fields: Value) -> Self {
+        Self { text, fields, ..Self::default() }
+    }
+
+    /// Adds a JSON field.
+    pub(crate) fn with(mut self, key: &str, value: impl Into<Value>) -> Self {
+        self.fields[key] = value.into();
+        self
+    }
+}
+
+impl Console {
+    pub(crate) fn new(style: Style) -> Self {
+        Self { style, progress: ProgressBar::hidden(), tally: Mutex::default() }
+    }
+
+    pub(crate) fn is_json(&self) -> bool {
+        self.style != Style::Text
+    }
+
+    /// Shows a bar for `total` bytes, or a running count if that is not known.
+    pub(crate) fn count_bytes(&self, total: Option<u64>) {
+        self.show(
+            total,
+            match total {
+                Some(_) => "{wide_bar} {bytes}/{total_bytes}  {binary_bytes_per_sec}  {eta} left",
+                None => "{spinner} {bytes}  {binary_bytes_per_sec}",
+            },
+        );
+    }
+
+    pub(crate) fn count_files(&self, total: usize) {
+        self.show(Some(total as u64), "{spinner} {wide_bar} {pos}/{len} files  {elapsed}");
+    }
+
+    /// Says that the result is a list of files, even if it stays empty.
+    pub(crate) fn list_files(&self) {
+        self.tally().document = json!({ "files": [] });
+    }
+
+    /// Reports on one file.
+    pub(crate) fn file(&self, name: &[u8], result: Result<Report, Error>) {
+        let shown = text::printable(name);
+        let report = result.unwrap_or_else(|error| {
+            self.complain(format_args!("error: {shown}: {error}"));
+            Report {
+                fields: json!({ "error": error.to_string() }),
+                exit: error.exit(),
+                ..Report::default()
+            }
+        });
+        self.print(&report.text);
+        for warning in &report.warnings {
+            self.complain(format_args!("warning: {shown}: {warning}"));
+        }
+        let mut tally = self.tally();
+        tally.exits.push(report.exit);
+        if let Some(files) = tally.document["files"].as_array_mut().filter(|_| self.is_json()) {
+            let mut entry = match str::from_utf8(name) {
+                Ok(name) => json!({ "name": name }),
+                Err(_) => json!({ "name": shown, "name_hex": hex::encode(name) }),
+            };
+            for (key, value) in report.fields.as_object().into_iter().flatten() {
+                entry[key] = value.clone();
+            }
+            if !report.warnings.is_empty() {
+                entry["warnings"] = report.warnings.into();
+            }
+            files.push(entry);
+        }
+    }
+
+    /// Reports the result of a command that does not act on files.
+    pub(crate) fn whole(&self, report: Report) {
+        self.print(&report.text);
+        let mut tally = self.tally();
+        (tally.document, tally.exit) = (report.fields, report.exit);
+    }
+
+    pub(crate) fn warn(&self, warning: impl Display) {
+        self.complain(format_args!("warning: {warning}"));
+    }
+
+    /// Sums up, and prints the JSON document.
+    pub(crate) fn finish(&self, result: Result<(), Error>) -> Outcome {
+        self.progress.finish_and_clear();
+        let Tally { mut document, exits, mut exit } = std::mem::take(&mut *self.tally());
+        exit = exits.iter().copied().fold(exit, Exit::max);
+        if let Some(summary) = summary(&exits) {
+            self.complain(summary);
+        }
+        if let Err(error) = result {
+            self.complain(format_args!("error: {error}"));
+            document["error"] = error.to_string().into();
+            exit = exit.max(error.exit());
+        }
+        if self.style == Style::Json
+            && !document.is_null()
+            && !self.write(format_args!("{document:#}"))
+        {
+            exit = exit.max(Exit::Error);
+        }
+        Outcome::new(exit, document)
+    }
+
+    fn show(&self, total: Option<u64>, template: &str) {
+        if self.style == Style::Silent || !std::io::stderr().is_terminal() {
+            return;
+        }
+        if let Ok(style) = ProgressStyle::with_template(template) {
+            self.progress.set_style(style);
+        }
+        total.inspect(|total| self.progress.set_length(*total));
+        self.progress.set_draw_target(ProgressDrawTarget::stderr());
+        self.progress.enable_steady_tick(Duration::from_millis(120));
+    }
+
+    fn print(&self, text: &str) {
+        if self.style == Style::Text && !text.is_empty() && !self.write(text) {
+            let mut tally = self.tally();
+            tally.exit = tally.exit.max(Exit::Error);
+        }
+    }
+
+    fn write(&self, text: impl Display) -> bool {
+        let written = self.progress.suspend(|| service::print(text));
+        written.inspect_err(|error| self.complain(format_args!("error: {error}"))).is_ok()
+    }
+
+    fn complain(&self, line: impl Display) {
+        if self.style != Style::Silent {
+            let _ = self.progress.suspend(|| writeln!(std::io::stderr(), "{line}"));
+        }
+    }
+
+    fn tally(&self) -> MutexGuard<'_, Tally> {
+        self.tally.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// In a long list, trouble must not scroll out of sight.
+fn summary(exits: &[Exit]) -> Option<String> {
+    let kinds = [
+        (Exit::Damage, "damaged"),
+        (Exit::CouldNotCheck, "not checked or not reached"),
+        (Exit::Error, "not handled"),
+    ];
+    let counts =
+        kinds.map(|(kind, words)| (exits.iter().filter(|exit| **exit == kind).count(), words));
+    let parts: Vec<String> =
+        counts.iter().filter(|(n, _)| *n > 0).map(|(n, words)| format!("{n} {words}")).collect();
+    (exits.len() > 1 && !parts.is_empty())
+        .then(|| format!("Of {} files: {}.", exits.len(), parts.join(", ")))
+}

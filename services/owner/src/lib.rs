@@ -1,0 +1,60 @@
+//! The owner's command line: encrypts, tags, uploads, audits and delegates.
+
+mod catalog;
+mod cli;
+mod commands;
+mod console;
+mod error;
+mod name;
+mod session;
+mod transfer;
+
+use std::{ffi::OsString, process::ExitCode};
+
+use clap::Parser;
+use holdproof_runtime::{service, telemetry};
+use holdproof_schemes::Registry;
+
+use crate::{
+    cli::Cli,
+    console::{Console, Style},
+    error::{Error, Exit},
+};
+
+/// What a command would have printed with `--json`, and how it would have exited.
+#[derive(Debug)]
+pub struct Outcome {
+    /// The exit code.
+    pub code: u8,
+    /// The JSON document.
+    pub json: serde_json::Value,
+}
+
+/// Runs `holdproof`.
+pub fn main() -> ExitCode {
+    let cli = Cli::parse();
+    let console = Console::new(if cli.json { Style::Json } else { Style::Text });
+    service::main(async {
+        let interrupted = service::shutdown_on_signal()?;
+        let work = telemetry::new_request(commands::run(cli, Registry::standard(), &console));
+        let result = interrupted.run_until_cancelled(work).await;
+        let outcome = console.finish(result.unwrap_or(Err(Error::Interrupted)));
+        Ok::<_, holdproof_runtime::Error>(outcome.code.into())
+    })
+}
+
+/// Runs one command inside another program, with that program's schemes. It prints nothing.
+pub async fn run(arguments: Vec<OsString>, registry: Registry) -> Outcome {
+    let console = Console::new(Style::Silent);
+    let result = match Cli::try_parse_from(["holdproof".into()].into_iter().chain(arguments)) {
+        Ok(cli) => commands::run(cli, registry, &console).await,
+        Err(error) => Err(Error::Usage(error.to_string())),
+    };
+    console.finish(result)
+}
+
+impl Outcome {
+    fn new(exit: Exit, json: serde_json::Value) -> Self {
+        Self { code: exit.code(), json }
+    }
+}

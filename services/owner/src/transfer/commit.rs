@@ -1,0 +1,100 @@
+//! Getting the server's receipt for a commit.
+//!
+//! A commit is kept as a draft before it is sent, and sent again until it is receipted or refused.
+//! So the owner never signs two roots for one version, between which a server could choose.
+
+use futures::stream;
+use holdproof_proto::v1::{self as pb, commit_version_request::Part};
+use holdproof_records::{Commit, Deletion, FileId, Receipt, Signed, Table, Token, Version};
+use holdproof_runtime::{db, within};
+use holdproof_verifier::ledger::{
+    self,
+    tokens::{self, Lot},
+};
+use tonic::Code;
+
+use crate::{catalog, error::Error, session::Session};
+
+/// What became of a commit.
+pub(crate) enum Reply {
+    Receipted(Box<Version>),
+    /// For good, with the server's reason.
+    Refused(String),
+}
+
+impl Session<'_> {
+    /// Sends a draft and, if it is receipted, makes it the file's version.
+    pub(crate) async fn submit(&self, draft: pb::Draft) -> Result<Reply, Error> {
+        let pb::Draft { commit, manifest, pages, audit_key, tokens } = draft;
+        let commit = Signed::<Commit>::verify(commit).map_err(db::Error::from)?;
+        let table = Table::from_pages(&commit, pages).map_err(db::Error::from)?;
+        let tokens = tokens.into_iter().map(Token::from_wire).collect::<Result<Vec<_>, _>>();
+        let tokens = tokens.map_err(db::Error::from)?;
+        let reply = self.send_commit(&commit, &manifest, &table).await?;
+        if let Reply::Receipted(version) = &reply {
+            let mut tx = self.db().write().await?;
+            if catalog::settle(&mut tx, version, &manifest).await? {
+                ledger::watch(&mut tx, version, &table, &audit_key, None).await?;
+                for lot in Lot::pack(&tokens) {
+                    tokens::add(&mut tx, commit.file, &lot).await?;
+                }
+            }
+            tx.commit().await?;
+        }
+        Ok(reply)
+    }
+
+    pub(crate) async fn send_commit(
+        &self,
+        commit: &Signed<Commit>,
+        manifest: &[u8],
+        table: &Table,
+    ) -> Result<Reply, Error> {
+        let header = pb::commit_version_request::Header {
+            commit: Some(commit.to_wire()),
+            manifest: manifest.to_vec(),
+        };
+        let pages = table.pages().map(|rows| Part::Page(pb::TablePage { rows }));
+        let parts: Vec<pb::CommitVersionRequest> = [Part::Header(header)]
+            .into_iter()
+            .chain(pages)
+            .map(|part| pb::CommitVersionRequest { part: Some(part) })
+            .collect();
+        let link = &self.verifier.link;
+        let reply =
+            within(self.stall_limit(), self.verifier.storage().commit_version(stream::iter(parts)))
+                .await;
+        let receipt = match reply {
+            Ok(reply) => self.receipt(reply.into_inner().receipt)?,
+            Err(status) if status.code() == Code::FailedPrecondition => {
+                return Ok(Reply::Refused(link.explain(&status)));
+            }
+            Err(status) => return Err(Error::from_call(link)(status)),
+        };
+        Ok(Reply::Receipted(Version::new(commit.clone(), receipt).map_err(bad_receipt)?.into()))
+    }
+
+    /// Has the server delete a file, and gives the deletion for others to see.
+    pub(crate) async fn delete(&self, file: FileId) -> Result<Signed<Deletion>, Error> {
+        let deletion = Signed::new(Deletion { file }, &self.identity.key);
+        let request = pb::DeleteRequest { deletion: Some(deletion.to_wire()) };
+        let reply = self.ask_storage(self.verifier.storage().delete(request)).await?;
+        if self.receipt(reply.receipt)?.statement != deletion.digest() {
+            return Err(bad_receipt(holdproof_records::Error::Mismatch(
+                "it is for something else",
+            )));
+        }
+        Ok(deletion)
+    }
+
+    /// A receipt binds the server only if it is signed by the key in the server's certificate.
+    fn receipt(&self, wire: Option<pb::Signed>) -> Result<Signed<Receipt>, Error> {
+        let server =
+            self.verifier.link.peer().ok_or(holdproof_records::Error::BadSignature("receipt"));
+        server.and_then(|server| Signed::verify_from(wire, server)).map_err(bad_receipt)
+    }
+}
+
+fn bad_receipt(error: holdproof_records::Error) -> Error {
+    Error::Refused(format!("the storage server's receipt is not valid: {error}; tell its operator"))
+}

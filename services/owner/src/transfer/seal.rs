@@ -1,0 +1,122 @@
+//! From plaintext to chunks and tags: one thread cuts, and the others encrypt, hash and tag.
+
+use std::{
+    collections::HashSet,
+    io::{self, Read},
+    sync::{Arc, Mutex, PoisonError},
+};
+
+use futures::{Stream, StreamExt, TryStreamExt, stream};
+use holdproof_records::{
+    ChunkId, Row, Table,
+    chunk::{ChunkCodec, OVERHEAD},
+};
+use holdproof_runtime::blocking;
+use holdproof_schemes::{Chunk, Tagging};
+
+use super::{chunks_at_once, source::Source};
+use crate::error::Error;
+
+/// A row of the table, ready to send.
+pub(crate) struct Sealed {
+    pub(crate) row: Row,
+    /// The ciphertext and its tags; absent if another row has the same chunk.
+    pub(crate) object: Option<(Vec<u8>, Vec<u8>)>,
+}
+
+/// Tags each distinct chunk of a file once.
+pub(crate) struct Tagger {
+    tagging: Option<Arc<dyn Tagging>>,
+    seen: Mutex<HashSet<ChunkId>>,
+}
+
+impl Tagger {
+    /// With `None`, chunks get no tags, which is enough to compare them.
+    pub(crate) fn new(tagging: Option<Arc<dyn Tagging>>) -> Arc<Self> {
+        Arc::new(Self { tagging, seen: Mutex::default() })
+    }
+
+    pub(crate) fn tag(&self, index: u64, row: Row, data: Vec<u8>) -> Sealed {
+        let first = self.seen.lock().unwrap_or_else(PoisonError::into_inner).insert(row.id);
+        let object = first.then(|| {
+            let chunk = Chunk { id: row.id, row: index, data: &data };
+            let tags = self.tagging.as_ref().map(|tagging| tagging.tag(chunk));
+            (data, tags.unwrap_or_default())
+        });
+        Sealed { row, object }
+    }
+}
+
+/// The rows of `source`, in order. With a `table`, it is cut where that table's rows end.
+pub(crate) fn seal(
+    source: &Source,
+    codec: Arc<ChunkCodec>,
+    tagger: Arc<Tagger>,
+    table: Option<&Table>,
+) -> Result<impl Stream<Item = Result<Sealed, Error>> + Unpin + use<>, Error> {
+    let lengths =
+        table.map(|table| table.rows().iter().map(Row::plaintext_len).collect::<Vec<_>>());
+    let cutter = Cutter {
+        reader: source.reader()?,
+        codec: codec.clone(),
+        lengths: lengths.map(Vec::into_iter),
+        left: source.size().unwrap_or(u64::MAX),
+        ahead: Vec::new(),
+        started: false,
+    };
+    let path = source.path.clone();
+    let plaintexts = stream::try_unfold(cutter, |mut cutter| {
+        blocking(move || Ok(cutter.next()?.map(|plaintext| (plaintext, cutter))))
+    });
+    let work = plaintexts.map_err(move |error| Error::at(&path)(error)).enumerate().map(
+        move |(index, plaintext)| {
+            let (codec, tagger, index) = (codec.clone(), tagger.clone(), index as u64);
+            blocking(move || {
+                if index == Table::MAX_ROWS {
+                    return Err(Error::Refused(
+                        "it is larger than the limit of about 2 TiB; split it".into(),
+                    ));
+                }
+                let data = codec.seal(index, plaintext?);
+                Ok(tagger.tag(index, Row::of(&data), data))
+            })
+        },
+    );
+    Ok(Box::pin(work.buffered(chunks_at_once())))
+}
+
+struct Cutter {
+    reader: Box<dyn Read + Send>,
+    codec: Arc<ChunkCodec>,
+    /// Given in advance, when following a table.
+    lengths: Option<std::vec::IntoIter<usize>>,
+    /// The bytes expected beyond `ahead`, which spares a small file a large buffer.
+    left: u64,
+    ahead: Vec<u8>,
+    started: bool,
+}
+
+impl Cutter {
+    fn next(&mut self) -> io::Result<Option<Vec<u8>>> {
+        let given = match self.lengths.as_mut().map(Iterator::next) {
+            Some(None) => return Ok(None),
+            given => given.flatten(),
+        };
+        let wanted = (given.unwrap_or(self.codec.window()) - self.ahead.len()) as u64;
+        self.ahead.reserve_exact(wanted.min(self.left) as usize + OVERHEAD);
+        let read = self.reader.by_ref().take(wanted).read_to_end(&mut self.ahead)?;
+        self.left = self.left.saturating_sub(read as u64);
+        if self.ahead.is_empty() && self.started && given.is_none() {
+            return Ok(None);
+        }
+        self.started = true;
+        let cut = if given.is_some() { self.ahead.len() } else { self.codec.cut(&self.ahead) };
+        let mut rest = Vec::new();
+        if cut < self.ahead.len() {
+            rest.reserve_exact(self.codec.window() + OVERHEAD);
+            rest.extend_from_slice(&self.ahead[cut..]);
+            self.ahead.truncate(cut);
+        }
+        Ok(Some(std::mem::replace(&mut self.ahead, rest)))
+    }
+}

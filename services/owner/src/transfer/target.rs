@@ -1,0 +1,103 @@
+//! Writing a download, so that it appears whole or not at all.
+
+use std::{
+    fs::{self, File, Permissions},
+    io::{self, ErrorKind},
+    os::unix::fs::PermissionsExt,
+    path::{Path, PathBuf},
+};
+
+use holdproof_records::Manifest;
+use holdproof_runtime::files::parent;
+use tempfile::TempPath;
+
+use crate::{error::Error, name::shown};
+
+/// Where one file goes: a path that the user gave, and a part of a stored name below it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Target {
+    pub(crate) root: PathBuf,
+    pub(crate) below: PathBuf,
+}
+
+/// A download under way, beside its target. Dropping it removes it.
+pub(crate) struct Partial {
+    temporary: TempPath,
+    path: PathBuf,
+    replace: bool,
+}
+
+impl Target {
+    pub(crate) fn path(&self) -> PathBuf {
+        self.root.iter().chain(&self.below).collect()
+    }
+
+    /// Opens a temporary file, if the target is free or may be replaced.
+    pub(crate) fn begin(&self, replace: bool) -> Result<(File, Partial), Error> {
+        let path = self.path();
+        if let Some(folders) = self.below.parent() {
+            self.create_folders(folders)?;
+        }
+        match fs::symlink_metadata(&path) {
+            Ok(there) if !there.is_file() && !there.is_symlink() => {
+                return Err(Error::Refused(format!("{} is there and is not a file", shown(&path))));
+            }
+            Ok(_) if !replace => return Err(exists(&path)),
+            _ => {}
+        }
+        let temporary = tempfile::Builder::new().prefix(".holdproof-").tempfile_in(parent(&path));
+        let (file, temporary) = temporary.map_err(Error::at(parent(&path)))?.into_parts();
+        Ok((file, Partial { temporary, path, replace }))
+    }
+
+    /// Restores an empty folder.
+    pub(crate) fn create_folder(&self) -> Result<(), Error> {
+        self.create_folders(&self.below)
+    }
+
+    /// A link on the way down could lead out of the root, so none is followed.
+    fn create_folders(&self, folders: &Path) -> Result<(), Error> {
+        let mut path = self.root.clone();
+        fs::create_dir_all(&path).map_err(Error::at(&path))?;
+        for part in folders {
+            path.push(part);
+            match fs::create_dir(&path) {
+                Err(error) if error.kind() == ErrorKind::AlreadyExists => {
+                    if !fs::symlink_metadata(&path).map_err(Error::at(&path))?.is_dir() {
+                        return Err(Error::Refused(format!(
+                            "{} is there and is not a folder",
+                            shown(&path)
+                        )));
+                    }
+                }
+                result => result.map_err(Error::at(&path))?,
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Partial {
+    /// Puts the finished file in its place.
+    pub(crate) fn finish(self, file: &File, manifest: &Manifest) -> Result<(), Error> {
+        let Self { temporary, path, replace } = self;
+        // Some file systems have no modes or times. The content is what matters.
+        if let Some(mode) = manifest.mode {
+            let _ = file.set_permissions(Permissions::from_mode(mode & 0o777));
+        }
+        if let Some(time) = manifest.modified.and_then(|time| time.to_system_time()) {
+            let _ = file.set_modified(time);
+        }
+        file.sync_all().map_err(Error::at(&path))?;
+        let placed =
+            if replace { temporary.persist(&path) } else { temporary.persist_noclobber(&path) };
+        match placed.map_err(io::Error::from) {
+            Err(error) if error.kind() == ErrorKind::AlreadyExists => Err(exists(&path)),
+            result => result.map_err(Error::at(&path)),
+        }
+    }
+}
+
+fn exists(path: &Path) -> Error {
+    Error::Refused(format!("{} exists; pass --force to replace it", shown(path)))
+}

@@ -1,0 +1,103 @@
+//! Sending chunks to the server.
+
+use std::{collections::HashSet, time::Duration};
+
+use futures::{Stream, StreamExt, TryStreamExt, future, stream};
+use holdproof_proto::v1::{self as pb, upload_request::Part};
+use holdproof_records::{ChunkId, Row, Table};
+use holdproof_runtime::within;
+use tokio::{sync::mpsc, time::timeout};
+use tokio_stream::wrappers::ReceiverStream;
+
+use super::seal::Sealed;
+use crate::{catalog::Entry, error::Error, session::Session};
+
+/// A call with nothing to send for this long is ended, and another begun when there is something.
+/// So a slow pipe, or a long stretch that the server already has, never looks like a dead client.
+const LULL: Duration = Duration::from_secs(60);
+
+pub(crate) struct Uploaded {
+    pub(crate) rows: Vec<Row>,
+    /// Ciphertext and tags.
+    pub(crate) bytes_sent: u64,
+}
+
+impl Session<'_> {
+    /// Sends the chunks of `sealed`, except those in `held`. When it returns, they are durable.
+    pub(crate) async fn upload(
+        &self,
+        entry: &Entry,
+        sealed: impl Stream<Item = Result<Sealed, Error>> + Unpin,
+        held: &HashSet<ChunkId>,
+    ) -> Result<Uploaded, Error> {
+        let mut done = Uploaded { rows: Vec::new(), bytes_sent: 0 };
+        let chunks = sealed.try_filter_map(|Sealed { row, object }| {
+            done.rows.push(row);
+            self.console.progress.inc(row.plaintext_len() as u64);
+            future::ok(object.filter(|_| !held.contains(&row.id)).map(|(data, tags)| {
+                done.bytes_sent += (data.len() + tags.len()) as u64;
+                pb::Chunk { id: row.id.to_vec().into(), data: data.into(), tags: tags.into() }
+            }))
+        });
+        let mut chunks = chunks.fuse();
+        while let Some(first) = chunks.try_next().await? {
+            self.upload_call(entry, first, &mut chunks).await?;
+        }
+        Ok(done)
+    }
+
+    async fn upload_call(
+        &self,
+        entry: &Entry,
+        first: pb::Chunk,
+        more: &mut (impl Stream<Item = Result<pb::Chunk, Error>> + Unpin),
+    ) -> Result<(), Error> {
+        let header =
+            pb::upload_request::Header { file: entry.id.to_vec(), scheme: entry.scheme.clone() };
+        let (sender, queue) = mpsc::channel(2);
+        let parts = stream::iter([Part::Header(header), Part::Chunk(first)])
+            .chain(ReceiverStream::new(queue));
+        let mut storage = self.verifier.storage();
+        let mut call = std::pin::pin!(
+            storage.upload(parts.map(|part| pb::UploadRequest { part: Some(part) }))
+        );
+        let failed = Error::from_call(&self.verifier.link);
+        let feed = async move {
+            while let Ok(Some(chunk)) = timeout(LULL, more.next()).await {
+                let part = Part::Chunk(chunk?);
+                let queued = within(self.stall_limit(), async { Ok(sender.send(part).await) });
+                if queued.await.map_err(failed)?.is_err() {
+                    return Ok(false);
+                }
+            }
+            Ok::<bool, Error>(true)
+        };
+        // A server that says "done" before it has been sent everything has not stored everything.
+        let early = || Error::Unreachable("the storage server ended the upload early".into());
+        let all_queued = tokio::select! {
+            fed = feed => fed?,
+            reply = &mut call => return Err(reply.map_or_else(failed, |_| early())),
+        };
+        within(self.stall_limit(), call).await.map_err(failed)?;
+        if all_queued { Ok(()) } else { Err(early()) }
+    }
+
+    /// The chunks that the server says it has of a file; with `check`, those it finds whole.
+    pub(crate) async fn chunks_held(
+        &self,
+        entry: &Entry,
+        check: bool,
+    ) -> Result<HashSet<ChunkId>, Error> {
+        let request = pb::ListChunksRequest { file: entry.id.to_vec(), check };
+        let mut pages = self.ask_storage(self.verifier.storage().list_chunks(request)).await?;
+        let mut held = HashSet::new();
+        // The list only saves work, so one that is too long or too garbled is simply cut short.
+        for _ in 0..Table::MAX_ROWS / 32 {
+            let page = within(self.stall_limit(), pages.message()).await;
+            let page = page.map_err(Error::from_call(&self.verifier.link))?;
+            let Some(page) = page.filter(|_| (held.len() as u64) < Table::MAX_ROWS) else { break };
+            held.extend(page.chunks.iter().filter_map(|id| ChunkId::parse(id).ok()));
+        }
+        Ok(held)
+    }
+}

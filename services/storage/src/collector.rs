@@ -1,0 +1,55 @@
+//! Deletes the objects that nothing names, and the uploads that nobody finished.
+
+use std::{sync::Arc, time::Duration};
+
+use futures::{StreamExt, TryStreamExt, stream};
+use holdproof_records::Timestamp;
+use holdproof_runtime::RpcError;
+
+use crate::{
+    Server,
+    index::{chunks, files, garbage},
+};
+
+const PAUSE: Duration = Duration::from_secs(10);
+const DELETES_AT_ONCE: usize = 8;
+
+impl Server {
+    pub(crate) async fn collect(self: Arc<Self>) {
+        loop {
+            // A failure has been logged, and what it left is due again later.
+            while let Ok(true) = self.drop_abandoned_upload().await {}
+            while let Ok(true) = self.delete_some_garbage().await {}
+            let _ =
+                tokio::time::timeout(PAUSE.min(self.grace), self.garbage_added.notified()).await;
+        }
+    }
+
+    async fn drop_abandoned_upload(&self) -> Result<bool, RpcError> {
+        let mut tx = self.db.write().await?;
+        let left_since = Timestamp::now() - self.keep_unfinished;
+        let Some(file) = files::take_abandoned(&mut tx, left_since).await? else {
+            return Ok(false);
+        };
+        chunks::discard_all(&mut tx, file).await?;
+        tx.commit().await?;
+        tracing::info!(%file, "dropped an abandoned upload");
+        Ok(true)
+    }
+
+    async fn delete_some_garbage(&self) -> Result<bool, RpcError> {
+        let mut tx = self.db.write().await?;
+        let objects = garbage::claim(&mut tx, Timestamp::now() + self.grace).await?;
+        tx.commit().await?;
+        if objects.is_empty() {
+            return Ok(false);
+        }
+        let deletes = stream::iter(objects.clone()).map(|object| self.objects.delete(object));
+        deletes.buffer_unordered(DELETES_AT_ONCE).try_collect::<()>().await?;
+        let mut tx = self.db.write().await?;
+        garbage::forget(&mut tx, &objects).await?;
+        tx.commit().await?;
+        self.metrics.objects_collected.inc_by(objects.len() as u64);
+        Ok(true)
+    }
+}

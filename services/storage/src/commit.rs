@@ -1,0 +1,158 @@
+//! Carrying out what an owner signs: commits, deletions and revocations.
+
+use std::collections::HashMap;
+
+use holdproof_proto::v1::{self as pb, commit_version_request::Part};
+use holdproof_records::{
+    Challenge, ChunkId, Commit, Deletion, Digest, FileId, PartyId, Receipt, Revocation, Scope,
+    Signed, Table, TableBuilder, Timestamp, Version,
+};
+use holdproof_runtime::{RpcError, blocking, db::Conn, next_message};
+use holdproof_schemes::Layout;
+use tonic::{Status, Streaming};
+
+use crate::{
+    Server,
+    access::changing,
+    index::{
+        chunks,
+        files::{self, File},
+        versions,
+    },
+};
+
+const MAX_MANIFEST: usize = 64 << 10;
+
+impl Server {
+    pub(crate) async fn commit(
+        &self,
+        owner: PartyId,
+        mut stream: Streaming<pb::CommitVersionRequest>,
+    ) -> Result<Signed<Receipt>, RpcError> {
+        let Some(Part::Header(header)) = next_message(&mut stream).await?.and_then(|m| m.part)
+        else {
+            return Err(Status::invalid_argument("a commit starts with its header").into());
+        };
+        let commit = Signed::<Commit>::verify_from(header.commit, owner)?;
+        if header.manifest.len() > MAX_MANIFEST
+            || Digest::of(&header.manifest) != commit.manifest_digest
+        {
+            return Err(
+                Status::invalid_argument("the manifest is too long, or not the commit's").into()
+            );
+        }
+        let mut table = TableBuilder::new(&commit);
+        while let Some(message) = next_message(&mut stream).await? {
+            let Some(Part::Page(page)) = message.part else {
+                return Err(Status::invalid_argument("only pages may follow the header").into());
+            };
+            table.push(&page.rows)?;
+        }
+        let table = table.finish()?;
+        self.check_provable(&commit, &table).await?;
+
+        let mut tx = self.db.write().await?;
+        let file = files::lock(&mut tx, commit.file, owner, &commit.scheme).await?;
+        let file = file.owned_by(owner)?.not_deleted()?;
+        if let Some(done) = versions::find(&mut tx, file.id, commit.version).await?
+            && done.commit().digest() == commit.digest()
+        {
+            return Ok(done.receipt().clone());
+        }
+        if (file.version, commit.version) != (0, 1) || file.scheme != commit.scheme {
+            return Err(
+                Status::failed_precondition("the commit does not follow the file's state").into()
+            );
+        }
+        self.require_enabled(&commit.scheme)?;
+        keep_only(&mut tx, file.id, &table).await?;
+        let receipt = self.receipt(owner, file.id, commit.version, commit.digest());
+        let version = Version::new(commit, receipt.clone())?;
+        versions::insert(&mut tx, &version, &header.manifest, &table).await?;
+        files::set_version(&mut tx, file.id, receipt.version).await?;
+        tx.commit().await?;
+        Ok(receipt)
+    }
+
+    pub(crate) async fn delete(
+        &self,
+        owner: PartyId,
+        deletion: Option<pb::Signed>,
+    ) -> Result<Signed<Receipt>, RpcError> {
+        let deletion = Signed::<Deletion>::verify_from(deletion, owner)?;
+        let mut tx = self.db.write().await?;
+        let file = files::lock(&mut tx, deletion.file, owner, "").await?.owned_by(owner)?;
+        files::mark_deleted(&mut tx, &deletion).await?;
+        versions::remove_all(&mut tx, file.id).await?;
+        chunks::discard_all(&mut tx, file.id).await?;
+        tx.commit().await?;
+        self.garbage_added.notify_one();
+        Ok(self.receipt(owner, file.id, 0, deletion.digest()))
+    }
+
+    pub(crate) async fn revoke(
+        &self,
+        owner: PartyId,
+        revocation: Option<pb::Signed>,
+    ) -> Result<(), RpcError> {
+        let revocation = Signed::<Revocation>::verify_from(revocation, owner)?;
+        let mut tx = self.db.write().await?;
+        let file = files::lock(&mut tx, revocation.file, owner, "").await?.owned_by(owner)?;
+        files::revoke(&mut tx, file.id, revocation.serial).await?;
+        Ok(tx.commit().await?)
+    }
+
+    pub(crate) async fn current_table(
+        &self,
+        tx: &mut Conn,
+        file: &File,
+    ) -> Result<Table, RpcError> {
+        let version = versions::find(tx, file.id, file.version).await?.ok_or_else(changing)?;
+        Ok(versions::table(tx, version.commit()).await?.ok_or_else(changing)?)
+    }
+
+    /// A receipt is a promise to answer challenges, so refuse parameters that no proof could use.
+    async fn check_provable(&self, commit: &Commit, table: &Table) -> Result<(), Status> {
+        let refuse =
+            |error: holdproof_schemes::Error| Status::failed_precondition(error.to_string());
+        let scheme = self.registry.for_commit(commit).map_err(refuse)?;
+        let layout = Layout::new(scheme.profile().geometry, table).into();
+        let query = scheme.query(commit.file, layout, Challenge::fresh(Scope::Sample(1)));
+        let params = commit.params.clone();
+        blocking(move || scheme.prover(&params, &query?).map(drop)).await.map_err(refuse)
+    }
+
+    fn receipt(&self, owner: PartyId, file: FileId, version: u64, of: Digest) -> Signed<Receipt> {
+        Signed::new(
+            Receipt { owner, file, version, statement: of, time: Timestamp::now() },
+            &self.key,
+        )
+    }
+}
+
+/// Checks that the file has every chunk of `table`, and discards its others.
+async fn keep_only(tx: &mut Conn, file: FileId, table: &Table) -> Result<(), RpcError> {
+    let mut wanted = HashMap::<ChunkId, u32>::with_capacity(table.rows().len());
+    if table.rows().iter().any(|row| *wanted.entry(row.id).or_insert(row.len) != row.len) {
+        return Err(Status::invalid_argument("the table gives one chunk two lengths").into());
+    }
+    let (mut page, mut found) = (Vec::new(), 0);
+    loop {
+        page = chunks::page(tx, file, &page).await?;
+        if page.is_empty() {
+            break;
+        }
+        let rows = page.iter().map(|chunk| chunk.row);
+        let unwanted: Vec<ChunkId> =
+            rows.filter(|row| wanted.get(&row.id) != Some(&row.len)).map(|row| row.id).collect();
+        found += page.len() - unwanted.len();
+        chunks::discard(tx, file, &unwanted, Timestamp::now()).await?;
+    }
+    if found < wanted.len() {
+        let missing = wanted.len() - found;
+        return Err(
+            Status::failed_precondition(format!("{missing} chunks were not uploaded")).into()
+        );
+    }
+    Ok(())
+}

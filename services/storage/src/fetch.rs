@@ -1,0 +1,131 @@
+//! Handing back what is stored: chunks, their list, and record tables.
+
+use std::sync::Arc;
+
+use futures::{
+    StreamExt, TryStreamExt,
+    stream::{self, BoxStream},
+};
+use holdproof_proto::v1::{self as pb, fetch_response::Part};
+use holdproof_records::{ChunkId, FileId, PartyId};
+use holdproof_runtime::{RpcError, blocking};
+use holdproof_schemes::Geometry;
+use tonic::Status;
+
+use crate::{
+    Server,
+    access::{Access, changing},
+    index::{
+        chunks::{self, Stored},
+        files,
+    },
+    prove::Stop,
+};
+
+const MAX_FETCH: usize = 1024;
+const READS_AT_ONCE: usize = 4;
+/// Checked chunks in one message, so that a slow store still shows progress.
+const CHECKED_PER_MESSAGE: usize = 64;
+
+pub(crate) type Replies<T> = BoxStream<'static, Result<T, Status>>;
+
+impl Server {
+    pub(crate) async fn fetch(
+        self: Arc<Self>,
+        access: Access,
+        ids: &[Vec<u8>],
+    ) -> Result<Replies<pb::FetchResponse>, RpcError> {
+        if ids.len() > MAX_FETCH {
+            return Err(
+                Status::invalid_argument(format!("ask for at most {MAX_FETCH} chunks")).into()
+            );
+        }
+        let ids: Vec<ChunkId> =
+            ids.iter().map(|id| ChunkId::parse(id)).collect::<Result<_, _>>()?;
+        let reply = |part| pb::FetchResponse { part: Some(part) };
+        let mut conn = self.db.read().await?;
+        let geometry = match self.resolve(&mut conn, &access).await? {
+            Ok(held) => held.scheme.profile().geometry,
+            Err(answer) => {
+                let response = Part::Response(self.respond(&access, None, answer));
+                return Ok(stream::iter([Ok(reply(response))]).boxed());
+            }
+        };
+        let index = chunks::find(&mut conn, access.file(), &ids).await?;
+        let access = Arc::new(access);
+        let parts = stream::iter(ids).map(move |id| {
+            let (server, access, stored) = (self.clone(), access.clone(), index.get(&id).copied());
+            async move { server.fetch_one(&access, geometry, id, stored).await }
+        });
+        Ok(parts.buffered(READS_AT_ONCE).map_ok(reply).boxed())
+    }
+
+    async fn fetch_one(
+        &self,
+        access: &Access,
+        geometry: Geometry,
+        id: ChunkId,
+        stored: Option<Stored>,
+    ) -> Result<Part, Status> {
+        let whole = 0..stored.map_or(0, |chunk| chunk.row.len.into());
+        match self.read_chunk(access, geometry, id, stored, &[whole]).await {
+            Ok(mut parts) => {
+                let data = parts.pop().unwrap_or_default();
+                Ok(Part::Chunk(pb::Chunk { id: id.to_vec().into(), data, ..Default::default() }))
+            }
+            Err(Stop::Answer(answer)) => Ok(Part::Response(self.respond(access, None, answer))),
+            Err(Stop::Error(error)) => Err(error.into()),
+        }
+    }
+
+    pub(crate) async fn table(&self, access: &Access) -> Result<Replies<pb::TablePage>, RpcError> {
+        let (_, table) = self.resolve_table(access).await?.map_err(|_| changing())?;
+        let pages: Vec<_> = table.pages().map(|rows| Ok(pb::TablePage { rows })).collect();
+        Ok(stream::iter(pages).boxed())
+    }
+
+    pub(crate) async fn list(
+        self: Arc<Self>,
+        owner: PartyId,
+        request: pb::ListChunksRequest,
+    ) -> Result<Replies<pb::ListChunksResponse>, RpcError> {
+        let id = FileId::parse(&request.file)?;
+        let Some(file) = files::find(&mut *self.db.read().await?, id).await? else {
+            return Ok(stream::empty().boxed());
+        };
+        let Ok(scheme) = self.registry.get(&file.owned_by(owner)?.scheme) else {
+            return Ok(stream::empty().boxed());
+        };
+        let geometry = scheme.profile().geometry;
+        let pages =
+            stream::try_unfold((self.db.clone(), Vec::new()), move |(db, last)| async move {
+                let page = chunks::page(&mut *db.read().await?, id, &last).await?;
+                let chunks = stream::iter(page.clone()).map(Ok::<Stored, RpcError>);
+                Ok::<_, RpcError>((!page.is_empty()).then_some((chunks, (db, page))))
+            });
+        let listed = pages.try_flatten().err_into::<Status>().map_ok(move |chunk| {
+            let server = self.clone();
+            async move {
+                let keep = !request.check || server.is_whole(geometry, chunk).await?;
+                Ok(keep.then(|| chunk.row.id.to_vec()))
+            }
+        });
+        let batch = if request.check { CHECKED_PER_MESSAGE } else { MAX_FETCH };
+        let messages =
+            listed.try_buffered(READS_AT_ONCE).try_chunks(batch).map_err(|error| error.1);
+        Ok(messages
+            .map_ok(|ids| pb::ListChunksResponse { chunks: ids.into_iter().flatten().collect() })
+            .boxed())
+    }
+
+    async fn is_whole(&self, geometry: Geometry, chunk: Stored) -> Result<bool, Status> {
+        let len = u64::from(chunk.row.len);
+        let ranges = [0..len, len..len + geometry.tags_len(chunk.row.len)];
+        let parts = self.read_object(geometry, Some(chunk), &ranges).await?;
+        let matches = move || match parts.as_deref() {
+            Some([data, tags]) => Stored::checksum(ChunkId::of(data), tags) == chunk.checksum,
+            _ => false,
+        };
+        Ok(blocking(matches).await)
+    }
+}

@@ -1,0 +1,99 @@
+//! The gRPC handlers: each checks the caller's role, converts, and calls.
+
+use std::sync::Arc;
+
+use holdproof_proto::v1::{self as pb, storage_server::Storage};
+use holdproof_records::Challenge;
+use holdproof_runtime::{Caller, Role, RpcError};
+use tonic::{Request, Response, Status, Streaming};
+
+use crate::{Server, fetch::Replies};
+
+const OWNER: &[Role] = &[Role::Owner];
+const VERIFIER: &[Role] = &[Role::Owner, Role::Auditor];
+
+type Reply<T> = Result<Response<T>, Status>;
+
+pub(crate) struct Service(pub(crate) Arc<Server>);
+
+#[tonic::async_trait]
+impl Storage for Service {
+    type ListChunksStream = Replies<pb::ListChunksResponse>;
+    type GetTableStream = Replies<pb::TablePage>;
+    type FetchStream = Replies<pb::FetchResponse>;
+
+    async fn negotiate(
+        &self,
+        request: Request<pb::NegotiateRequest>,
+    ) -> Reply<pb::NegotiateResponse> {
+        Caller::require(&request, OWNER)?;
+        let enabled: Vec<String> = self.0.enabled.iter().map(|name| (*name).into()).collect();
+        let chosen = request.into_inner().offered.into_iter().find(|name| enabled.contains(name));
+        Ok(Response::new(pb::NegotiateResponse { chosen: chosen.unwrap_or_default(), enabled }))
+    }
+
+    async fn upload(
+        &self,
+        request: Request<Streaming<pb::UploadRequest>>,
+    ) -> Reply<pb::UploadResponse> {
+        self.0.upload(Caller::require(&request, OWNER)?, request.into_inner()).await?;
+        Ok(Response::new(pb::UploadResponse {}))
+    }
+
+    async fn list_chunks(
+        &self,
+        request: Request<pb::ListChunksRequest>,
+    ) -> Reply<Self::ListChunksStream> {
+        let owner = Caller::require(&request, OWNER)?;
+        Ok(Response::new(self.0.clone().list(owner, request.into_inner()).await?))
+    }
+
+    async fn commit_version(
+        &self,
+        request: Request<Streaming<pb::CommitVersionRequest>>,
+    ) -> Reply<pb::CommitVersionResponse> {
+        let receipt =
+            self.0.commit(Caller::require(&request, OWNER)?, request.into_inner()).await?;
+        Ok(Response::new(pb::CommitVersionResponse { receipt: Some(receipt.to_wire()) }))
+    }
+
+    async fn get_table(
+        &self,
+        request: Request<pb::GetTableRequest>,
+    ) -> Reply<Self::GetTableStream> {
+        let caller = Caller::require(&request, VERIFIER)?;
+        let access = self.0.authorise(caller, request.into_inner().access).await?;
+        Ok(Response::new(self.0.table(&access).await?))
+    }
+
+    async fn fetch(&self, request: Request<pb::FetchRequest>) -> Reply<Self::FetchStream> {
+        let owner = Caller::require(&request, OWNER)?;
+        let pb::FetchRequest { access, chunks } = request.into_inner();
+        // A grant allows challenges, not downloads.
+        let access = access.map(|access| pb::Access { grant: None, ..access });
+        let access = self.0.authorise(owner, access).await?;
+        Ok(Response::new(self.0.clone().fetch(access, &chunks).await?))
+    }
+
+    async fn prove(&self, request: Request<pb::ProveRequest>) -> Reply<pb::ProveResponse> {
+        let caller = Caller::require(&request, VERIFIER)?;
+        let pb::ProveRequest { access, challenge } = request.into_inner();
+        let access = self.0.authorise(caller, access).await?;
+        let challenge = Challenge::from_wire(challenge).map_err(RpcError::from)?;
+        Ok(Response::new(self.0.prove(&access, challenge).await?))
+    }
+
+    async fn revoke_grants(
+        &self,
+        request: Request<pb::RevokeGrantsRequest>,
+    ) -> Reply<pb::RevokeGrantsResponse> {
+        self.0.revoke(Caller::require(&request, OWNER)?, request.into_inner().revocation).await?;
+        Ok(Response::new(pb::RevokeGrantsResponse {}))
+    }
+
+    async fn delete(&self, request: Request<pb::DeleteRequest>) -> Reply<pb::DeleteResponse> {
+        let owner = Caller::require(&request, OWNER)?;
+        let receipt = self.0.delete(owner, request.into_inner().deletion).await?;
+        Ok(Response::new(pb::DeleteResponse { receipt: Some(receipt.to_wire()) }))
+    }
+}

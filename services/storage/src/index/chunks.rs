@@ -1,0 +1,104 @@
+//! Which object holds each chunk of a file.
+
+use std::collections::HashMap;
+
+use holdproof_records::{ChunkId, Digest, FileId, Row, Timestamp};
+use holdproof_runtime::{
+    db::{BATCH, Conn, Error},
+    sql,
+};
+
+use crate::objects::ObjectName;
+
+/// Rows in one page of a listing.
+const PAGE: u64 = 4096;
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Stored {
+    pub(crate) row: Row,
+    pub(crate) object: ObjectName,
+    pub(crate) checksum: Digest,
+}
+
+type Columns = (ChunkId, u32, ObjectName, Digest);
+
+impl Stored {
+    /// The id is a hash of the ciphertext already, so this covers the whole object.
+    pub(crate) fn checksum(id: ChunkId, tags: &[u8]) -> Digest {
+        Digest(blake3::Hasher::new().update(&id.0).update(tags).finalize().into())
+    }
+
+    fn from_columns((id, len, object, checksum): Columns) -> Self {
+        Self { row: Row { id, len }, object, checksum }
+    }
+}
+
+/// Those of `ids` that the file has.
+pub(crate) async fn find(
+    conn: &mut Conn,
+    file: FileId,
+    ids: &[ChunkId],
+) -> Result<HashMap<ChunkId, Stored>, Error> {
+    let mut found = HashMap::with_capacity(ids.len());
+    for ids in ids.chunks(BATCH) {
+        let rows = sql!(
+            "SELECT id, len, object, checksum FROM chunks WHERE file = $1 AND id IN ({})",
+            file
+        );
+        let rows: Vec<Columns> = rows.list(ids.iter().copied()).all(conn).await?;
+        found.extend(rows.into_iter().map(|row| (row.0, Stored::from_columns(row))));
+    }
+    Ok(found)
+}
+
+/// The page of the file's chunks that follows `previous`, in order of id; empty past the end.
+pub(crate) async fn page(
+    conn: &mut Conn,
+    file: FileId,
+    previous: &[Stored],
+) -> Result<Vec<Stored>, Error> {
+    if (1..PAGE as usize).contains(&previous.len()) {
+        return Ok(Vec::new());
+    }
+    let rows = sql!(
+        "SELECT id, len, object, checksum FROM chunks WHERE file = $1 AND id > $2 ORDER BY id LIMIT $3",
+        file,
+        previous.last().map(|chunk| chunk.row.id.to_vec()).unwrap_or_default(),
+        PAGE,
+    );
+    Ok(rows.all(conn).await?.into_iter().map(Stored::from_columns).collect())
+}
+
+pub(crate) async fn insert(tx: &mut Conn, file: FileId, chunks: &[Stored]) -> Result<(), Error> {
+    for chunks in chunks.chunks(BATCH) {
+        let rows = chunks.iter().map(|&Stored { row, object, checksum }| {
+            [file.into(), row.id.into(), row.len.into(), object.into(), checksum.into()]
+        });
+        sql!("INSERT INTO chunks VALUES {}").rows(rows).run(tx).await?;
+    }
+    Ok(())
+}
+
+/// Unreferences those of `ids` that the file has, and makes their objects garbage from `time` on.
+pub(crate) async fn discard(
+    tx: &mut Conn,
+    file: FileId,
+    ids: &[ChunkId],
+    time: Timestamp,
+) -> Result<(), Error> {
+    for ids in ids.chunks(BATCH) {
+        let removed =
+            sql!("DELETE FROM chunks WHERE file = $1 AND id IN ({}) RETURNING object", file);
+        let objects: Vec<ObjectName> = removed.list(ids.iter().copied()).all(tx).await?;
+        super::garbage::add(tx, &objects, time).await?;
+    }
+    Ok(())
+}
+
+/// Unreferences all of the file's chunks, and makes their objects garbage at once.
+pub(crate) async fn discard_all(tx: &mut Conn, file: FileId) -> Result<(), Error> {
+    sql!("INSERT INTO garbage SELECT object, 0, 0 FROM chunks WHERE file = $1", file)
+        .run(tx)
+        .await?;
+    sql!("DELETE FROM chunks WHERE file = $1", file).run(tx).await.map(drop)
+}

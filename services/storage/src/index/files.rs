@@ -1,0 +1,98 @@
+//! Who owns each file, and what state it is in.
+
+use holdproof_records::{Deletion, FileId, PartyId, Signed, Timestamp};
+use holdproof_runtime::{
+    db::{Conn, Error},
+    sql,
+};
+use tonic::Status;
+
+pub(crate) struct File {
+    pub(crate) id: FileId,
+    pub(crate) owner: PartyId,
+    pub(crate) scheme: String,
+    /// 0 until the first commit.
+    pub(crate) version: u64,
+    /// Grants up to this serial are void.
+    pub(crate) revoked: u64,
+    pub(crate) deletion: Option<Signed<Deletion>>,
+}
+
+type Row = (FileId, PartyId, String, u64, u64, Option<Signed<Deletion>>);
+
+impl File {
+    pub(crate) fn owned_by(self, caller: PartyId) -> Result<Self, Status> {
+        if self.owner != caller {
+            return Err(Status::permission_denied("the file is another owner's"));
+        }
+        Ok(self)
+    }
+
+    pub(crate) fn not_deleted(self) -> Result<Self, Status> {
+        if self.deletion.is_some() {
+            return Err(Status::failed_precondition("the file has been deleted"));
+        }
+        Ok(self)
+    }
+
+    fn from_row((id, owner, scheme, version, revoked, deletion): Row) -> Self {
+        Self { id, owner, scheme, version, revoked, deletion }
+    }
+}
+
+pub(crate) async fn find(conn: &mut Conn, id: FileId) -> Result<Option<File>, Error> {
+    let row =
+        sql!("SELECT id, owner, scheme, version, revoked, deletion FROM files WHERE id = $1", id);
+    Ok(row.maybe(conn).await?.map(File::from_row))
+}
+
+/// Locks the file's row until the transaction ends. If there is none, makes one for `owner`.
+pub(crate) async fn lock(
+    tx: &mut Conn,
+    id: FileId,
+    owner: PartyId,
+    scheme: &str,
+) -> Result<File, Error> {
+    let row = sql!(
+        "INSERT INTO files VALUES ($1, $2, $3, 0, 0, NULL, $4)
+         ON CONFLICT (id) DO UPDATE SET touched_at = $4
+         RETURNING id, owner, scheme, version, revoked, deletion",
+        id,
+        owner,
+        scheme,
+        Timestamp::now(),
+    );
+    Ok(File::from_row(row.one(tx).await?))
+}
+
+pub(crate) async fn set_version(tx: &mut Conn, id: FileId, version: u64) -> Result<(), Error> {
+    sql!("UPDATE files SET version = $2 WHERE id = $1", id, version).run(tx).await.map(drop)
+}
+
+/// The serial only rises, so replaying an old revocation undoes nothing.
+pub(crate) async fn revoke(tx: &mut Conn, id: FileId, serial: u64) -> Result<(), Error> {
+    let raise = sql!("UPDATE files SET revoked = $2 WHERE id = $1 AND revoked < $2", id, serial);
+    raise.run(tx).await.map(drop)
+}
+
+pub(crate) async fn mark_deleted(tx: &mut Conn, deletion: &Signed<Deletion>) -> Result<(), Error> {
+    let mark = sql!("UPDATE files SET deletion = $2 WHERE id = $1", deletion.file, deletion);
+    mark.run(tx).await.map(drop)
+}
+
+/// Removes the row of one upload that has been left since before `time`. A row that holds a
+/// revocation stays.
+pub(crate) async fn take_abandoned(
+    tx: &mut Conn,
+    time: Timestamp,
+) -> Result<Option<FileId>, Error> {
+    let take = sql!(
+        "DELETE FROM files WHERE id = (
+             SELECT id FROM files
+             WHERE version = 0 AND deletion IS NULL AND revoked = 0 AND touched_at < $1
+             LIMIT 1 FOR UPDATE SKIP LOCKED
+         ) RETURNING id",
+        time,
+    );
+    take.maybe(tx).await
+}

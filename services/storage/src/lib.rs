@@ -1,0 +1,77 @@
+//! The storage server: keeps chunks and answers challenges. It is trusted with nothing.
+
+mod access;
+mod cli;
+mod collector;
+mod commit;
+mod fetch;
+mod grpc;
+mod index;
+mod metrics;
+mod objects;
+mod prove;
+mod settings;
+mod upload;
+
+use std::{sync::Arc, time::Duration};
+
+use holdproof_proto::v1::storage_server::{SERVICE_NAME, StorageServer};
+use holdproof_records::SigningKey;
+use holdproof_runtime::{
+    Error, MAX_MESSAGE, Role, Shutdown,
+    db::Db,
+    service::{Host, Running},
+};
+use holdproof_schemes::Registry;
+use tokio::{net::TcpListener, sync::Notify};
+use tonic::service::Routes;
+
+use crate::{access::Throttle, metrics::Metrics, objects::Objects, upload::SpareNames};
+pub use crate::{cli::main, settings::Settings};
+
+/// What every call works with. All that lasts is in the database and the object store, so any
+/// number of these can share the two.
+struct Server {
+    key: SigningKey,
+    db: Db,
+    objects: Objects,
+    registry: Registry,
+    /// The schemes that new files may use.
+    enabled: Vec<&'static str>,
+    /// How long an object may wait between being written and being indexed.
+    grace: Duration,
+    /// How long an unfinished upload waits to be resumed.
+    keep_unfinished: Duration,
+    spare_names: SpareNames,
+    throttle: Throttle,
+    /// Wakes the collector.
+    garbage_added: Notify,
+    metrics: Metrics,
+}
+
+/// Serves on `listener` until `shutdown`.
+pub async fn start(
+    settings: &Settings,
+    registry: Registry,
+    listener: TcpListener,
+    shutdown: Shutdown,
+) -> Result<Running, Error> {
+    let enabled = settings.enabled_schemes(&registry)?;
+    let mut host = Host::open(&settings.service, Role::Storage, &index::SCHEMA, shutdown).await?;
+    let server = Arc::new(Server {
+        key: host.identity.key.clone(),
+        db: host.db.clone(),
+        objects: Objects::open(settings).await?,
+        registry,
+        enabled,
+        grace: settings.collect_after,
+        keep_unfinished: settings.keep_unfinished,
+        spare_names: SpareNames::default(),
+        throttle: Throttle::new(settings.grant_rate),
+        garbage_added: Notify::new(),
+        metrics: Metrics::register(&mut host.metrics),
+    });
+    let collector = host.shutdown.clone().run_until_cancelled_owned(server.clone().collect());
+    let service = StorageServer::new(grpc::Service(server)).max_decoding_message_size(MAX_MESSAGE);
+    host.serve(listener, SERVICE_NAME, Routes::new(service), async { _ = collector.await }).await
+}

@@ -1,0 +1,156 @@
+//! Answering a challenge. Every proof reads the object store: no data or product is cached.
+
+use std::{ops::Range, sync::Arc};
+
+use bytes::Bytes;
+use futures::{TryStreamExt, stream::FuturesUnordered};
+use holdproof_proto::v1 as pb;
+use holdproof_records::{Answer, Challenge, ChunkId, Digest};
+use holdproof_runtime::{RpcError, blocking, db};
+use holdproof_schemes::{Geometry, Layout, Proving, Query, Run, Span};
+use tonic::Status;
+
+use crate::{
+    Server,
+    access::{Access, changing},
+    index::chunks::{self, Stored},
+};
+
+/// A sample is many small reads, which wait on the store; a full audit is few large ones, which
+/// fill memory. Each has its own limit.
+const CHUNKS_AT_ONCE: usize = 32;
+const BYTES_AT_ONCE: u64 = 8 << 20;
+
+/// Why an answer ends early.
+pub(crate) enum Stop {
+    /// There is something to sign.
+    Answer(Answer),
+    /// There is not.
+    Error(RpcError),
+}
+
+impl<E: Into<RpcError>> From<E> for Stop {
+    fn from(error: E) -> Self {
+        Self::Error(error.into())
+    }
+}
+
+impl Server {
+    pub(crate) async fn prove(
+        &self,
+        access: &Access,
+        challenge: Challenge,
+    ) -> Result<pb::ProveResponse, RpcError> {
+        let (answer, proof) = match self.make_proof(access, challenge.clone()).await {
+            Ok(proof) => (Answer::Proof(Digest::of(&proof)), proof),
+            Err(Stop::Answer(answer)) => (answer, Vec::new()),
+            Err(Stop::Error(error)) => return Err(error),
+        };
+        Ok(pb::ProveResponse {
+            response: Some(self.respond(access, Some(challenge), answer)),
+            proof,
+        })
+    }
+
+    async fn make_proof(&self, access: &Access, challenge: Challenge) -> Result<Vec<u8>, Stop> {
+        let (held, table) = self.resolve_table(access).await?.map_err(Stop::Answer)?;
+        let geometry = held.scheme.profile().geometry;
+        let (query, prover) = blocking(move || {
+            let (commit, layout) = (held.version.commit(), Layout::new(geometry, &table));
+            let query = held.scheme.query(commit.file, layout.into(), challenge)?;
+            held.scheme.prover(&commit.params, &query).map(|prover| (query, prover))
+        })
+        .await
+        .map_err(|error| Status::invalid_argument(error.to_string()))?;
+        self.feed(access, geometry, &query, &prover).await?;
+        Ok(blocking(move || prover.finish()).await)
+    }
+
+    /// Reads what the query needs, and hands it to the prover.
+    async fn feed(
+        &self,
+        access: &Access,
+        geometry: Geometry,
+        query: &Query,
+        prover: &Arc<dyn Proving>,
+    ) -> Result<(), Stop> {
+        let mut spans = query.reads().peekable();
+        let (mut reading, mut bytes_out) = (FuturesUnordered::new(), 0);
+        while spans.peek().is_some() {
+            let by_chunk = std::iter::from_fn(|| {
+                let mut group = vec![spans.next()?];
+                while let Some(span) = spans.next_if(|span| span.chunk == group[0].chunk) {
+                    group.push(span);
+                }
+                Some(group)
+            });
+            let groups: Vec<Vec<Span>> = by_chunk.take(db::BATCH).collect();
+            let ids: Vec<ChunkId> = groups.iter().map(|group| group[0].chunk.id).collect();
+            let index = chunks::find(&mut *self.db.read().await?, access.file(), &ids).await?;
+            for (id, group) in ids.into_iter().zip(groups) {
+                while reading.len() >= CHUNKS_AT_ONCE || bytes_out >= BYTES_AT_ONCE {
+                    bytes_out -= reading.try_next().await?.unwrap_or(bytes_out);
+                }
+                let bytes: u64 = group.iter().map(|span| span.data.end - span.data.start).sum();
+                bytes_out += bytes;
+                let (stored, prover) = (index.get(&id).copied(), prover.clone());
+                reading.push(async move {
+                    let ranges = group.iter().flat_map(|s| [s.data.clone(), s.tags.clone()]);
+                    let ranges: Vec<Range<u64>> = ranges.collect();
+                    let parts = self.read_chunk(access, geometry, id, stored, &ranges).await?;
+                    blocking(move || absorb(&*prover, &group, &parts)).await;
+                    Ok::<u64, Stop>(bytes)
+                });
+            }
+        }
+        while reading.try_next().await?.is_some() {}
+        Ok(())
+    }
+
+    /// Reads ranges of a chunk's object, or works out what to say in their place.
+    pub(crate) async fn read_chunk(
+        &self,
+        access: &Access,
+        geometry: Geometry,
+        id: ChunkId,
+        stored: Option<Stored>,
+        ranges: &[Range<u64>],
+    ) -> Result<Vec<Bytes>, Stop> {
+        if let Some(parts) = self.read_object(geometry, stored, ranges).await? {
+            return Ok(parts);
+        }
+        // The owner may have replaced or removed the chunk since we looked it up. We look again,
+        // and only then at the file, so that we never admit a loss that is really a change.
+        let mut conn = self.db.read().await?;
+        let now = chunks::find(&mut conn, access.file(), &[id]).await?.remove(&id);
+        self.resolve(&mut conn, access).await?.map_err(Stop::Answer)?;
+        drop(conn);
+        if now.map(|chunk| chunk.object) != stored.map(|chunk| chunk.object) {
+            return Ok(self.read_object(geometry, now, ranges).await?.ok_or_else(changing)?);
+        }
+        tracing::error!(file = %access.file(), chunk = %id, "a chunk is lost");
+        self.metrics.chunks_lacking.inc();
+        Err(Stop::Answer(Answer::LacksChunk(id)))
+    }
+
+    pub(crate) async fn read_object(
+        &self,
+        geometry: Geometry,
+        stored: Option<Stored>,
+        ranges: &[Range<u64>],
+    ) -> Result<Option<Vec<Bytes>>, Status> {
+        let Some(Stored { row, object, .. }) = stored else { return Ok(None) };
+        let size = u64::from(row.len) + geometry.tags_len(row.len);
+        let parts = self.objects.read(object, size, ranges).await?;
+        self.metrics.bytes_read.inc_by(parts.iter().flatten().map(|part| part.len() as u64).sum());
+        Ok(parts)
+    }
+}
+
+fn absorb(prover: &dyn Proving, spans: &[Span], parts: &[Bytes]) {
+    for (&Span { position, index, count, .. }, [data, tags]) in
+        spans.iter().zip(parts.as_chunks().0)
+    {
+        prover.absorb(Run { position, index, count, data, tags });
+    }
+}

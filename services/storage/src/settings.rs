@@ -1,0 +1,58 @@
+//! What an operator can set.
+
+use std::{num::NonZeroU32, time::Duration};
+
+use clap::{ArgAction, Args};
+use holdproof_runtime::{Error, service, text};
+use holdproof_schemes::Registry;
+
+/// The storage server's settings.
+#[derive(Args, Clone, Debug)]
+#[group(id = "storage")]
+pub struct Settings {
+    #[command(flatten)]
+    pub(crate) service: service::Settings,
+    /// Where chunks are kept: a folder, or s3://bucket/prefix [default: objects, in the folder]
+    #[arg(long, value_name = "PLACE")]
+    pub(crate) objects: Option<String>,
+    /// The address of an S3 service other than Amazon's
+    #[arg(long, value_name = "URL")]
+    pub(crate) s3_endpoint: Option<url::Url>,
+    /// The bucket's region [default: AWS_REGION, or us-east-1]
+    #[arg(long, value_name = "REGION")]
+    pub(crate) s3_region: Option<String>,
+    /// Get S3 credentials from the machine's or the pod's role, not from AWS_ACCESS_KEY_ID
+    #[arg(long, value_name = "BOOL", default_value = "false", action = ArgAction::Set)]
+    pub(crate) s3_use_role: bool,
+    /// How long one read or write of the object store may take
+    #[arg(long, value_name = "DURATION", default_value = "20s", value_parser = text::parse_period)]
+    pub(crate) store_timeout: Duration,
+    /// Schemes that new files may not use. Files that have them are still served
+    #[arg(long, value_name = "A,B", value_delimiter = ',')]
+    disable_schemes: Vec<String>,
+    /// Calls a second that a grant allows on its file, at each replica
+    #[arg(long, value_name = "N", default_value = "50")]
+    pub(crate) grant_rate: NonZeroU32,
+    /// How long an object that nothing names is left alone
+    #[arg(long, value_name = "DURATION", default_value = "1h", value_parser = text::parse_period)]
+    pub(crate) collect_after: Duration,
+    /// How long an interrupted upload can still be resumed
+    #[arg(long, value_name = "DURATION", default_value = "7d", value_parser = text::parse_period)]
+    pub(crate) keep_unfinished: Duration,
+}
+
+impl Settings {
+    pub(crate) fn enabled_schemes(&self, registry: &Registry) -> Result<Vec<&'static str>, Error> {
+        let disabled: Vec<&str> = self
+            .disable_schemes
+            .iter()
+            .map(|name| name.trim())
+            .filter(|name| !name.is_empty())
+            .collect();
+        for name in &disabled {
+            registry.get(name).map_err(|error| Error::setting("disable-schemes", error))?;
+        }
+        let names = registry.profiles().map(|profile| profile.name);
+        Ok(names.filter(|name| !disabled.contains(name)).collect())
+    }
+}
