@@ -1,0 +1,295 @@
+//! Who gets what. One table covers every call, and fails if a call has no row.
+
+use std::collections::BTreeSet;
+
+use futures::{FutureExt, future::BoxFuture, stream};
+use holdproof_proto::v1::{
+    self as pb, auditor_client::AuditorClient, keys_client::KeysClient,
+    storage_client::StorageClient,
+};
+use holdproof_records::{
+    Challenge, Deletion, Digest, Enrolment, FileId, Grant, Revocation, Scope, Signed, SigningKey,
+    Version,
+};
+use holdproof_runtime::{Credentials, Identity, Invite, Link, Role, Transport};
+use prost::Message;
+use tonic::{
+    Code, Status,
+    transport::{Certificate, ClientTlsConfig, Endpoint},
+};
+
+use crate::harness::{Cloud, Owner, block_on};
+
+/// All that a caller might have got hold of about someone else's file.
+#[derive(Clone)]
+struct Loot {
+    version: Version,
+    manifest: Vec<u8>,
+    page: Vec<u8>,
+    audit_key: Vec<u8>,
+    grant: Option<pb::Signed>,
+    /// The caller's own.
+    key: SigningKey,
+}
+
+/// Makes a call, and says if it gave the caller anything.
+type Call = fn(Transport, Loot) -> BoxFuture<'static, Result<bool, Status>>;
+
+macro_rules! calls {
+    ($($role:ident $name:literal: |$client:ident, $loot:ident| $body:expr;)*) => {
+        [$((Role::$role, $name, (|transport, $loot: Loot| async move {
+            let (mut $client, _) = (calls!(@client $role)(transport), &$loot);
+            Ok($body)
+        }.boxed()) as Call)),*]
+    };
+    (@client Storage) => { StorageClient::new };
+    (@client Auditor) => { AuditorClient::new };
+    (@client Keys) => { KeysClient::new };
+}
+
+fn calls() -> Vec<(Role, &'static str, Call)> {
+    use pb::{
+        commit_version_request as commit, delegate_request as delegate, upload_request as upload,
+    };
+    calls! {
+        Keys "Enrol": |client, loot| {
+            let enrolment = Signed::new(Enrolment { invite: Digest([0; 32]), tls_key: [4; 65] }, &loot.key);
+            client.enrol(pb::EnrolRequest { enrolment: Some(enrolment.to_wire()) }).await.map(|_| true)?
+        };
+        Storage "Negotiate": |client, loot| client.negotiate(pb::NegotiateRequest::default()).await.map(|_| true)?;
+        Storage "Upload": |client, loot| {
+            let header = upload::Header { file: loot.file().to_vec(), scheme: "algebraic".into() };
+            let first = pb::UploadRequest { part: Some(upload::Part::Header(header)) };
+            client.upload(stream::iter([first])).await.map(|_| true)?
+        };
+        Storage "ListChunks": |client, loot| {
+            client.list_chunks(pb::ListChunksRequest { file: loot.file().to_vec(), check: false }).await.map(|_| true)?
+        };
+        Storage "CommitVersion": |client, loot| {
+            let commit = Signed::new((**loot.version.commit()).clone(), &loot.key).to_wire();
+            let header = commit::Part::Header(commit::Header { commit: Some(commit), manifest: loot.manifest });
+            let parts = [header, commit::Part::Page(pb::TablePage { rows: loot.page })];
+            client.commit_version(stream::iter(parts.map(|part| pb::CommitVersionRequest { part: Some(part) }))).await.map(|_| true)?
+        };
+        Storage "GetTable": |client, loot| client.get_table(pb::GetTableRequest { access: loot.access() }).await.map(|_| true)?;
+        Storage "Fetch": |client, loot| {
+            client.fetch(pb::FetchRequest { access: loot.access(), chunks: vec![loot.page[..32].into()] }).await.map(|_| true)?
+        };
+        Storage "Prove": |client, loot| {
+            let challenge = Some(Challenge::fresh(Scope::Sample(1)).to_wire());
+            client.prove(pb::ProveRequest { access: loot.access(), challenge }).await.map(|_| true)?
+        };
+        Auditor "Identify": |client, loot| client.identify(pb::IdentifyRequest {}).await.map(|_| true)?;
+        Auditor "Delegate": |client, loot| {
+            let held = Signed::<Grant>::verify(loot.grant.clone()).ok().map(|grant| (*grant).clone());
+            let header = pb::Delegation {
+                version: Some(loot.version.to_wire()),
+                grant: held.map(|grant| Signed::new(grant, &loot.key).to_wire()),
+                audit_key: loot.audit_key,
+                every_ms: 3_600_000,
+                ..Default::default()
+            };
+            let parts = [delegate::Part::Header(header), delegate::Part::Page(pb::TablePage { rows: loot.page })];
+            client.delegate(stream::iter(parts.map(|part| pb::DelegateRequest { part: Some(part) }))).await.map(|_| true)?
+        };
+        Auditor "AddTokens": |client, loot| {
+            let token = pb::Token { challenge: Some(Challenge::fresh(Scope::Sample(1)).to_wire()), expected: vec![0] };
+            let tokens = Some(pb::TokenLot { id: vec![0; 16], tokens: vec![token] });
+            client.add_tokens(pb::AddTokensRequest { file: loot.file().to_vec(), tokens }).await.map(|_| true)?
+        };
+        Auditor "ReportIntact": |client, loot| {
+            client.report_intact(pb::ReportIntactRequest { file: loot.file().to_vec(), age_ms: 0 }).await.map(|_| true)?
+        };
+        Auditor "GetStatus": |client, loot| {
+            !client.get_status(pb::GetStatusRequest { files: vec![loot.file().to_vec()] }).await?.get_ref().files.is_empty()
+        };
+        Auditor "GetHistory": |client, loot| {
+            client.get_history(pb::GetHistoryRequest { file: loot.file().to_vec(), before: 0 }).await.map(|_| true)?
+        };
+        Storage "RevokeGrants": |client, loot| {
+            client.revoke_grants(pb::RevokeGrantsRequest { revocation: loot.revocation() }).await.map(|_| true)?
+        };
+        Auditor "Revoke": |client, loot| {
+            client.revoke(pb::RevokeRequest { revocation: loot.revocation() }).await?.get_ref().status.is_some()
+        };
+        // It answers everyone alike; the test checks afterwards that nothing was forgotten.
+        Auditor "Forget": |client, loot| client.forget(pb::ForgetRequest { deletion: loot.deletion() }).await.map(|_| true)?;
+        Storage "Delete": |client, loot| client.delete(pb::DeleteRequest { deletion: loot.deletion() }).await.map(|_| true)?;
+    }
+    .into()
+}
+
+impl Loot {
+    fn of(cloud: &Cloud, owner: &Owner) -> Self {
+        let blob = |query| owner.catalog().blobs(query).remove(0);
+        let grant = cloud.auditor.database.blobs("SELECT access_grant FROM watched").remove(0);
+        Self {
+            version: owner.version(),
+            manifest: blob("SELECT manifest FROM files"),
+            page: blob("SELECT content FROM watched_pages"),
+            audit_key: blob("SELECT audit_key FROM watched"),
+            grant: Some(pb::Signed::decode(&grant[..]).unwrap()),
+            key: owner.identity().key,
+        }
+    }
+
+    fn file(&self) -> FileId {
+        self.version.commit().file
+    }
+
+    fn access(&self) -> Option<pb::Access> {
+        Some(pb::Access {
+            receipt: Some(self.version.receipt().to_wire()),
+            grant: self.grant.clone(),
+        })
+    }
+
+    fn revocation(&self) -> Option<pb::Signed> {
+        Some(Signed::new(Revocation { file: self.file(), serial: 1 << 60 }, &self.key).to_wire())
+    }
+
+    fn deletion(&self) -> Option<pb::Signed> {
+        Some(Signed::new(Deletion { file: self.file() }, &self.key).to_wire())
+    }
+
+    fn held_by(&self, party: &Identity) -> Self {
+        Self { key: party.key.clone(), ..self.clone() }
+    }
+}
+
+/// The calls that give something to whoever `connect` connects as.
+fn granted(
+    cloud: &Cloud,
+    loot: &Loot,
+    connect: impl Fn(Role, &str) -> Transport,
+) -> Vec<&'static str> {
+    let succeeds = |(role, _, call): &(Role, &str, Call)| {
+        let service =
+            [&cloud.keys, &cloud.storage, &cloud.auditor].into_iter().find(|it| it.role == *role);
+        block_on(async { call(connect(*role, &service.unwrap().url()), loot.clone()).await })
+            .unwrap_or(false)
+    };
+    calls().into_iter().filter(succeeds).map(|(_, name, _)| name).collect()
+}
+
+fn with(credentials: &Credentials) -> impl Fn(Role, &str) -> Transport {
+    |role, url| Link::new(credentials, role, &url.parse().unwrap()).unwrap().transport()
+}
+
+fn set_up() -> (Cloud, Owner, Loot) {
+    let cloud = Cloud::start();
+    let owner = cloud.owner();
+    owner.store(1000, "");
+    owner.file("delegate f", 0);
+    let loot = Loot::of(&cloud, &owner);
+    (cloud, owner, loot)
+}
+
+#[test]
+fn every_call_has_a_row() {
+    let files =
+        protox::prost_reflect::DescriptorPool::decode(holdproof_proto::DESCRIPTORS).unwrap();
+    let defined: BTreeSet<String> = files
+        .services()
+        .flat_map(|service| {
+            service.methods().map(|method| method.name().to_owned()).collect::<Vec<_>>()
+        })
+        .collect();
+    assert_eq!(defined, calls().into_iter().map(|(_, name, _)| name.to_owned()).collect());
+}
+
+#[test]
+fn each_caller_gets_only_what_is_its_own() {
+    let (cloud, owner, loot) = set_up();
+    let as_party = |party: &Identity, loot: &Loot| {
+        granted(&cloud, &loot.held_by(party), with(&party.credentials))
+    };
+    let nothing: [&str; 0] = [];
+
+    let anonymous = |_, url: &str| {
+        let tls = ClientTlsConfig::new()
+            .ca_certificate(Certificate::from_pem(owner.identity().credentials.ca));
+        let channel =
+            Endpoint::from_shared(url.to_owned()).unwrap().tls_config(tls).unwrap().connect_lazy();
+        Transport::new(channel, Ok)
+    };
+    assert_eq!(granted(&cloud, &loot, anonymous), nothing, "no certificate");
+    let foreign = Cloud::start().party(Role::Owner).credentials;
+    let foreign = Credentials { ca: owner.identity().credentials.ca, ..foreign };
+    assert_eq!(granted(&cloud, &loot, with(&foreign)), nothing, "another CA's owner");
+    let invitee = Invite::read(&cloud.invite(Role::Owner)).unwrap().credentials;
+    assert_eq!(
+        granted(&cloud, &loot, with(&invitee)),
+        nothing,
+        "an invite, with another's enrolment"
+    );
+    for service in [&cloud.storage, &cloud.keys] {
+        assert_eq!(as_party(&service.identity(), &loot), nothing, "{}", service.role);
+    }
+    assert_eq!(as_party(&cloud.party(Role::Owner), &loot), ["Negotiate", "Identify", "Forget"]);
+
+    let (auditor, other) = (cloud.auditor.identity(), cloud.party(Role::Auditor));
+    let grant = |file, auditor: &Identity, signer: &SigningKey| {
+        let grant = Signed::new(Grant { file, auditor: auditor.party(), serial: 1 << 50 }, signer);
+        Loot { grant: Some(grant.to_wire()), ..loot.clone() }
+    };
+    assert_eq!(as_party(&other, &loot), nothing, "another auditor's grant");
+    assert_eq!(
+        as_party(&other, &grant(loot.file(), &other, &other.key)),
+        nothing,
+        "a self-made grant"
+    );
+    assert_eq!(
+        as_party(&other, &grant(FileId::random(), &other, &loot.key)),
+        nothing,
+        "another file's"
+    );
+    assert_eq!(as_party(&auditor, &Loot { grant: None, ..loot.clone() }), nothing, "no grant");
+    assert_eq!(as_party(&auditor, &loot), ["GetTable", "Prove"]);
+
+    // None of that has changed anything, and the same calls do work for the owner.
+    owner.await_health("intact");
+    assert_eq!(owner.status()["delegated"], true);
+    let all_but_enrol: Vec<&str> = calls()[1..].iter().map(|(_, name, _)| *name).collect();
+    assert_eq!(as_party(&owner.identity(), &loot), all_but_enrol);
+}
+
+#[test]
+fn a_revoked_grant_stays_void_at_the_server_and_at_the_auditor() {
+    let (cloud, owner, loot) = set_up();
+    let auditor = cloud.auditor.identity();
+    let call = |name: &str, link: Link| {
+        let (_, _, call) = calls().into_iter().find(|(_, it, _)| *it == name).unwrap();
+        block_on(call(link.transport(), loot.clone())).map_err(|status| status.code())
+    };
+    assert_eq!(call("Prove", cloud.storage.link(&auditor)), Ok(true));
+    owner.file("revoke f", 0);
+    assert_eq!(call("Prove", cloud.storage.link(&auditor)), Err(Code::PermissionDenied));
+    assert_eq!(
+        call("Delegate", cloud.auditor.link(&owner.identity())),
+        Err(Code::FailedPrecondition)
+    );
+
+    let old = Signed::new(Revocation { file: loot.file(), serial: 1 }, &loot.key);
+    let mut storage = StorageClient::new(cloud.storage.link(&owner.identity()).transport());
+    block_on(storage.revoke_grants(pb::RevokeGrantsRequest { revocation: Some(old.to_wire()) }))
+        .unwrap();
+    owner.file("delegate f", 0);
+    assert_eq!(call("Prove", cloud.storage.link(&auditor)), Err(Code::PermissionDenied));
+}
+
+#[test]
+fn the_server_signs_for_no_loss_under_a_receipt_that_is_not_its_own() {
+    let (cloud, owner, mut loot) = set_up();
+    let forged = Signed::new((**loot.version.receipt()).clone(), &loot.key);
+    loot.version = Version::new(loot.version.commit().clone(), forged).unwrap();
+    let granted = granted(&cloud, &loot, with(&owner.identity().credentials));
+    assert!(["Prove", "Fetch", "GetTable"].iter().all(|call| !granted.contains(call)));
+}
+
+#[test]
+fn a_service_cannot_stand_in_for_another() {
+    let (cloud, owner, _) = set_up();
+    let output = owner.run(&format!("delegate f --auditor-url {}", cloud.storage.url()));
+    output.expect(4).says("the peer is not the auditor");
+}

@@ -1,0 +1,143 @@
+//! The inputs that trip up other backup tools.
+
+use std::{
+    ffi::OsStr,
+    fs,
+    io::Write,
+    os::unix::{
+        ffi::OsStrExt,
+        fs::{PermissionsExt, symlink},
+    },
+};
+
+use holdproof_runtime::Role;
+
+use crate::harness::{Cloud, MIB, Output, binary, eventually, files_under, noise};
+
+#[test]
+fn odd_names_come_back_exactly_and_are_shown_as_text() {
+    let cloud = Cloud::start();
+    let owner = cloud.owner();
+    let names: [&[u8]; 6] = [b"x\xFE", b"x\xFF", b"line\nbreak", b"\x1b[31mred", b"<b>&", b"-dash"];
+    fs::create_dir_all(owner.dir.join("in/empty/emptier")).unwrap();
+    for name in names {
+        fs::write(owner.dir.join("in").join(OsStr::from_bytes(name)), name).unwrap();
+    }
+    let stored = owner.files("put in/", 0);
+    assert_eq!(stored.iter().filter(|file| file["name_hex"].is_string()).count(), 2);
+    owner.files("get in -o out", 0);
+    for name in names {
+        assert_eq!(fs::read(owner.dir.join("out").join(OsStr::from_bytes(name))).unwrap(), name);
+    }
+    assert!(owner.dir.join("out/empty/emptier").is_dir());
+    let listing = owner.run("ls").expect(0).says(r"in/x\xFE").says(r"line\nbreak").text();
+    assert_eq!((listing.lines().count(), listing.contains('\x1b')), (7, false));
+    owner.files("audit in", 0);
+}
+
+#[test]
+fn nothing_is_written_outside_the_target() {
+    let cloud = Cloud::start();
+    let owner = cloud.owner();
+    owner.write("d/sub/file", b"content");
+    for name in ["../escape", "/etc/escape", "a/../../escape"] {
+        owner.run(&format!("put d/sub/file --name {name}")).expect(1).says("`..`");
+    }
+    owner.files("put d", 0);
+    for folder in ["out/d", "outside"] {
+        fs::create_dir_all(owner.dir.join(folder)).unwrap();
+    }
+    symlink(owner.dir.join("outside"), owner.dir.join("out/d/sub")).unwrap();
+    owner.run("get d -o out --force").expect(1).says("not a folder");
+    assert!(files_under(&owner.dir.join("outside")).is_empty());
+
+    rustix::fs::mkfifoat(rustix::fs::CWD, owner.dir.join("fifo"), rustix::fs::Mode::RWXU).unwrap();
+    owner.run("get d/sub/file -o fifo --force").expect(1).says("not a file");
+}
+
+#[test]
+fn links_pipes_and_missing_paths_are_named_and_the_rest_is_stored() {
+    let cloud = Cloud::start();
+    let owner = cloud.owner();
+    owner.write("d/good", b"good");
+    owner.write("other/d", b"same last part");
+    symlink("good", owner.dir.join("d/link")).unwrap();
+    symlink(".", owner.dir.join("d/loop")).unwrap();
+    rustix::fs::mkfifoat(rustix::fs::CWD, owner.dir.join("d/fifo"), rustix::fs::Mode::RWXU)
+        .unwrap();
+    let files = owner.files("put d missing other/d", 1);
+    let skipped = files.iter().filter(|file| file["error"].is_string());
+    let skipped: Vec<&str> = skipped.map(|file| file["name"].as_str().unwrap()).collect();
+    assert_eq!(skipped, ["d/fifo", "d/link", "d/loop", "missing", "other/d"]);
+    assert_eq!(owner.file("ls", 0)["name"], "d/good");
+}
+
+#[test]
+fn a_file_that_keeps_changing_is_not_stored() {
+    let cloud = Cloud::start();
+    let owner = cloud.owner();
+    owner.write("f", &noise(1, 16 * MIB));
+    let mut put = owner.spawn("put f");
+    let mut file = fs::File::options().write(true).open(owner.dir.join("f")).unwrap();
+    while put.try_wait().unwrap().is_none() {
+        file.write_all(b"x").unwrap();
+        std::thread::sleep(std::time::Duration::from_millis(1));
+    }
+    Output::wait(put).expect(1).says("changed while it was being read");
+    assert!(owner.files("ls", 0).is_empty());
+}
+
+#[test]
+fn an_invite_works_once_however_it_was_saved() {
+    let mut cloud = Cloud::start();
+    let invite = fs::read_to_string(cloud.invite(Role::Owner)).unwrap();
+    let wrapped = format!("\u{FEFF}\r\n{}\r\n{}\r\n\r\n", &invite[..76], &invite[76..]);
+    let utf16: Vec<u8> = wrapped.encode_utf16().flat_map(u16::to_le_bytes).collect();
+    let (owner, second) = (cloud.newcomer(), cloud.newcomer());
+    owner.pipe("init --invite -", &invite.as_bytes()[..900]).expect(1).says("cut short");
+    cloud.keys.stop();
+    owner.pipe("init --invite -", &utf16).expect(4).says("the key server at");
+    cloud.keys.start();
+    owner.pipe("init --invite -", &utf16).expect(0);
+    second.pipe("init --invite -", invite.as_bytes()).expect(1).says("has been used");
+
+    let seed = owner.read("home/seed.key");
+    let another = cloud.invite(Role::Owner);
+    owner.run(&format!("init --invite {}", another.display())).expect(1).says("already has keys");
+    assert_eq!(owner.read("home/seed.key"), seed);
+    second.run(&format!("init --invite {}", another.display())).expect(0);
+    for file in files_under(&owner.home()) {
+        assert_eq!(fs::metadata(&file).unwrap().permissions().mode() & 0o077, 0, "{file:?}");
+    }
+}
+
+#[test]
+fn an_expired_invite_or_one_for_a_service_makes_no_owner() {
+    let cloud = Cloud::start();
+    let owner = cloud.newcomer();
+    let for_auditor = cloud.invite(Role::Auditor);
+    owner
+        .run(&format!("init --invite {}", for_auditor.display()))
+        .expect(1)
+        .says("for the auditor");
+    let mut invite = binary("holdproof-keys");
+    let invite =
+        Output::of(invite.args(["invite", "--valid-for", "1s", "--dir"]).arg(&cloud.keys.dir))
+            .expect(0);
+    let made = std::time::Instant::now();
+    eventually("it has expired", || made.elapsed().as_secs() >= 2);
+    owner.pipe("init --invite -", &invite.stdout).expect(1).says("expired");
+}
+
+#[test]
+fn a_home_from_a_newer_release_is_refused_untouched() {
+    let cloud = Cloud::start();
+    let owner = cloud.owner();
+    owner
+        .catalog()
+        .run("INSERT INTO owner_migrations VALUES (99, 'x', CURRENT_TIMESTAMP, 1, x'00', 0)");
+    owner.run("ls").expect(1).says("newer release");
+    let index = String::from_utf8(owner.read("home/identity.toml")).unwrap();
+    owner.write("home/identity.toml", index.replace("format = 1", "format = 2").as_bytes());
+    owner.run("ls").expect(1).says("identity.toml").says("newer release");
+}

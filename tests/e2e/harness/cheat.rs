@@ -1,0 +1,193 @@
+//! A storage server that lies. It has the real one's keys, asks the real one for the honest
+//! answer, and then says what the test tells it to.
+
+use std::sync::{Arc, Mutex};
+
+use futures::{StreamExt, stream::BoxStream};
+use holdproof_proto::v1::{
+    self as pb,
+    storage_client::StorageClient,
+    storage_server::{SERVICE_NAME, Storage, StorageServer},
+};
+use holdproof_records::{Challenge, Response as Said, Signed, SigningKey};
+use holdproof_runtime::{
+    MAX_MESSAGE, Role, Shutdown, Transport, config, db::Schema, service::Host,
+};
+use tonic::{Request, Response, Status, Streaming, service::Routes};
+
+use super::{Cloud, Owner, block_on, unique};
+
+type Lie = Box<dyn FnMut(pb::ProveResponse) -> Result<pb::ProveResponse, Status> + Send>;
+type Reply<T> = Result<Response<T>, Status>;
+type Replies<T> = BoxStream<'static, Result<T, Status>>;
+
+pub(crate) struct Cheat {
+    pub(crate) url: String,
+    pub(crate) key: SigningKey,
+    state: Arc<State>,
+    shutdown: Shutdown,
+}
+
+struct State {
+    honest: StorageClient<Transport>,
+    lie: Mutex<Lie>,
+    asked: Mutex<Vec<Challenge>>,
+    /// What to answer to any offer of schemes.
+    choice: Mutex<String>,
+}
+
+impl Cheat {
+    /// Stands in front of the real server, for the files of `owner`. It starts out honest.
+    pub(crate) fn start(cloud: &Cloud, owner: &Owner) -> Self {
+        let honest = StorageClient::new(cloud.storage.link(&owner.identity()).transport());
+        let state = Arc::new(State {
+            honest: honest.max_decoding_message_size(MAX_MESSAGE),
+            lie: Mutex::new(Box::new(Ok)),
+            asked: Mutex::default(),
+            choice: Mutex::default(),
+        });
+        let database = format!("sqlite://{}", cloud.path(&unique()).display());
+        let flags = vec![
+            "--dir".into(),
+            cloud.storage.dir.clone().into(),
+            "--database".into(),
+            database.into(),
+        ];
+        let shutdown = Shutdown::new();
+        let address = block_on(async {
+            let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+            let address = listener.local_addr().unwrap();
+            let (settings, schema) =
+                (config::from_flags(flags).unwrap(), Schema { name: "cheat", migrations: &[] });
+            let host =
+                Host::open(&settings, Role::Storage, &schema, shutdown.clone()).await.unwrap();
+            let routes = Routes::new(StorageServer::from_arc(state.clone()));
+            drop(host.serve(listener, SERVICE_NAME, routes, async {}).await.unwrap());
+            address
+        });
+        Self {
+            url: format!("https://{address}"),
+            key: cloud.storage.identity().key,
+            state,
+            shutdown,
+        }
+    }
+
+    /// From now on, passes each honest answer through `lie`.
+    pub(crate) fn lie(
+        &self,
+        lie: impl FnMut(pb::ProveResponse) -> Result<pb::ProveResponse, Status> + Send + 'static,
+    ) {
+        *self.state.lie.lock().unwrap() = Box::new(lie);
+    }
+
+    /// From now on, changes each honest statement and its proof, and signs the result.
+    pub(crate) fn sign(&self, mut change: impl FnMut(&mut Said, &mut Vec<u8>) + Send + 'static) {
+        let key = self.key.clone();
+        self.lie(move |pb::ProveResponse { response, mut proof }| {
+            let mut said = (*Signed::<Said>::verify(response).unwrap()).clone();
+            change(&mut said, &mut proof);
+            Ok(pb::ProveResponse { response: Some(Signed::new(said, &key).to_wire()), proof })
+        });
+    }
+
+    pub(crate) fn choose(&self, scheme: &str) {
+        *self.state.choice.lock().unwrap() = scheme.into();
+    }
+
+    /// Every challenge so far.
+    pub(crate) fn asked(&self) -> Vec<Challenge> {
+        self.state.asked.lock().unwrap().clone()
+    }
+
+    /// An owner's command, sent here.
+    pub(crate) fn aimed(&self, words: &str) -> String {
+        format!("{words} --storage-url {}", self.url)
+    }
+}
+
+impl Drop for Cheat {
+    fn drop(&mut self) {
+        self.shutdown.cancel();
+    }
+}
+
+fn not_served<T>() -> Reply<T> {
+    Err(Status::unimplemented("the cheat does not serve this"))
+}
+
+#[tonic::async_trait]
+impl Storage for State {
+    type ListChunksStream = Replies<pb::ListChunksResponse>;
+    type GetTableStream = Replies<pb::TablePage>;
+    type FetchStream = Replies<pb::FetchResponse>;
+
+    async fn prove(&self, request: Request<pb::ProveRequest>) -> Reply<pb::ProveResponse> {
+        let request = request.into_inner();
+        self.asked.lock().unwrap().push(Challenge::from_wire(request.challenge.clone()).unwrap());
+        let honest = self.honest.clone().prove(request).await?.into_inner();
+        tokio::task::block_in_place(|| (self.lie.lock().unwrap())(honest)).map(Response::new)
+    }
+
+    /// Ends every download at once, as if it were complete.
+    async fn fetch(&self, _: Request<pb::FetchRequest>) -> Reply<Self::FetchStream> {
+        Ok(Response::new(futures::stream::empty().boxed()))
+    }
+
+    /// Sends a record table that never ends.
+    async fn get_table(&self, _: Request<pb::GetTableRequest>) -> Reply<Self::GetTableStream> {
+        Ok(Response::new(
+            futures::stream::repeat(pb::TablePage { rows: vec![1; 36] }).map(Ok).boxed(),
+        ))
+    }
+
+    async fn negotiate(&self, _: Request<pb::NegotiateRequest>) -> Reply<pb::NegotiateResponse> {
+        let chosen = self.choice.lock().unwrap().clone();
+        Ok(Response::new(pb::NegotiateResponse { enabled: vec![chosen.clone()], chosen }))
+    }
+
+    /// Takes the chunks, and keeps none.
+    async fn upload(
+        &self,
+        request: Request<Streaming<pb::UploadRequest>>,
+    ) -> Reply<pb::UploadResponse> {
+        request.into_inner().count().await;
+        Ok(Response::new(pb::UploadResponse {}))
+    }
+
+    /// Gives a receipt under a key that is not the server's, so that it could be disowned.
+    async fn commit_version(
+        &self,
+        request: Request<Streaming<pb::CommitVersionRequest>>,
+    ) -> Reply<pb::CommitVersionResponse> {
+        use holdproof_records::{Commit, Receipt, Secret, Timestamp};
+        let first = request.into_inner().message().await?.and_then(|message| message.part);
+        let Some(pb::commit_version_request::Part::Header(header)) = first else {
+            return not_served();
+        };
+        let commit = Signed::<Commit>::verify(header.commit).unwrap();
+        let (owner, statement) = (commit.signer(), commit.digest());
+        let receipt =
+            Receipt { owner, file: commit.file, version: 1, statement, time: Timestamp::now() };
+        let receipt = Signed::new(receipt, &SigningKey::from_seed(&Secret::random()));
+        Ok(Response::new(pb::CommitVersionResponse { receipt: Some(receipt.to_wire()) }))
+    }
+
+    async fn list_chunks(
+        &self,
+        _: Request<pb::ListChunksRequest>,
+    ) -> Reply<Self::ListChunksStream> {
+        not_served()
+    }
+
+    async fn revoke_grants(
+        &self,
+        _: Request<pb::RevokeGrantsRequest>,
+    ) -> Reply<pb::RevokeGrantsResponse> {
+        not_served()
+    }
+
+    async fn delete(&self, _: Request<pb::DeleteRequest>) -> Reply<pb::DeleteResponse> {
+        not_served()
+    }
+}

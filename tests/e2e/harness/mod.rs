@@ -1,0 +1,178 @@
+//! A deployment of separate processes, for one test.
+
+pub(crate) mod cheat;
+mod database;
+mod owner;
+mod service;
+mod store;
+
+use std::{
+    fs,
+    net::TcpListener,
+    path::{Path, PathBuf},
+    process::Command,
+    sync::{
+        LazyLock,
+        atomic::{AtomicU32, Ordering},
+    },
+    time::{Duration, Instant},
+};
+
+use holdproof_runtime::{Identity, Role};
+use tempfile::TempDir;
+
+pub(crate) use self::{
+    database::Database,
+    owner::{Output, Owner},
+    service::Service,
+    store::Store,
+};
+
+pub(crate) const MIB: usize = 1 << 20;
+
+static RUNTIME: LazyLock<tokio::runtime::Runtime> =
+    LazyLock::new(|| tokio::runtime::Runtime::new().unwrap());
+
+pub(crate) struct Cloud {
+    pub(crate) auditor: Service,
+    pub(crate) storage: Service,
+    pub(crate) keys: Service,
+    pub(crate) store: Store,
+    dir: TempDir,
+}
+
+/// What a cloud runs on.
+#[derive(Clone, Copy)]
+pub(crate) struct Backends {
+    pub(crate) postgres: bool,
+    pub(crate) s3: bool,
+}
+
+impl Backends {
+    pub(crate) fn from_environment() -> Self {
+        let is = |name, value| std::env::var(name).is_ok_and(|set| set == value);
+        Self { postgres: is("TEST_ENGINE", "postgres"), s3: is("TEST_STORE", "s3") }
+    }
+}
+
+impl Cloud {
+    pub(crate) fn start() -> Self {
+        Self::start_with(Backends::from_environment(), |_| {})
+    }
+
+    /// Sets up as three operators would, with invites. `configure` runs before anything starts.
+    pub(crate) fn start_with(backends: Backends, configure: impl FnOnce(&mut Self)) -> Self {
+        let dir = tempfile::tempdir().unwrap();
+        let service = |role| Service::new(dir.path(), role, backends.postgres);
+        let (keys, mut storage, auditor) =
+            (service(Role::Keys), service(Role::Storage), service(Role::Auditor));
+        let store = Store::new(&mut storage, backends.s3);
+        let mut cloud = Self { auditor, storage, keys, store, dir };
+        let mut init = binary("holdproof-keys");
+        init.arg("init").arg("--dir").arg(&cloud.keys.dir);
+        for service in [&cloud.keys, &cloud.storage, &cloud.auditor] {
+            init.args([format!("--{}-url", service.role), service.url()]);
+        }
+        Output::of(&mut init).expect(0);
+        let invites = [Role::Storage, Role::Auditor].map(|role| cloud.invite(role));
+        cloud.storage.set("invite", invites[0].display());
+        cloud.auditor.set("invite", invites[1].display());
+        cloud.auditor.set("lease", "2s");
+        configure(&mut cloud);
+        cloud.keys.start();
+        cloud.storage.start();
+        cloud.auditor.start();
+        cloud
+    }
+
+    pub(crate) fn path(&self, name: &str) -> PathBuf {
+        self.dir.path().join(name)
+    }
+
+    pub(crate) fn invite(&self, role: Role) -> PathBuf {
+        let mut invite = binary("holdproof-keys");
+        invite.args(["invite", "--role", &role.to_string(), "--dir"]).arg(&self.keys.dir);
+        let path = self.path(&format!("{}.invite", unique()));
+        fs::write(&path, Output::of(&mut invite).expect(0).stdout).unwrap();
+        path
+    }
+
+    /// An owner who has not run `init` yet.
+    pub(crate) fn newcomer(&self) -> Owner {
+        Owner::new(self.path(&unique()))
+    }
+
+    pub(crate) fn owner(&self) -> Owner {
+        let owner = self.newcomer();
+        owner.run(&format!("init --invite {}", self.invite(Role::Owner).display())).expect(0);
+        owner
+    }
+
+    /// Another enrolled party, with no process of its own.
+    pub(crate) fn party(&self, role: Role) -> Identity {
+        let invite = holdproof_runtime::Invite::read(&self.invite(role)).unwrap();
+        block_on(Identity::enrol(&self.path(&unique()), role, invite)).unwrap()
+    }
+}
+
+/// One of our binaries, with none of this machine's settings.
+pub(crate) fn binary(name: &str) -> Command {
+    let mut command = Command::new(Path::new(env!("CARGO_BIN_EXE_holdproof")).with_file_name(name));
+    command.env_clear().stdin(std::process::Stdio::null());
+    command
+}
+
+/// A service that `scripts/test` provides.
+pub(crate) fn provided(variable: &str) -> String {
+    std::env::var(variable).unwrap_or_else(|_| panic!("{variable} is not set; run `make test`"))
+}
+
+pub(crate) fn block_on<T>(work: impl Future<Output = T>) -> T {
+    RUNTIME.block_on(work)
+}
+
+pub(crate) fn unique() -> String {
+    format!("t{}", hex::encode(holdproof_records::random::<6>()))
+}
+
+/// A port that stays ours while a service restarts: it is below those that the system hands out.
+pub(crate) fn free_port() -> u16 {
+    static NEXT: AtomicU32 = AtomicU32::new(0);
+    loop {
+        let step = std::process::id() * 499 + NEXT.fetch_add(1, Ordering::Relaxed);
+        let port = 12_000 + (step % 20_000) as u16;
+        if TcpListener::bind(("127.0.0.1", port)).is_ok() {
+            return port;
+        }
+    }
+}
+
+pub(crate) fn noise(seed: u64, len: usize) -> Vec<u8> {
+    let mut bytes = vec![0; len];
+    blake3::Hasher::new().update(&seed.to_le_bytes()).finalize_xof().fill(&mut bytes);
+    bytes
+}
+
+/// Waits for something that must happen. The limit only ends a test that has already failed.
+#[track_caller]
+pub(crate) fn eventually(what: &str, mut happened: impl FnMut() -> bool) {
+    let started = Instant::now();
+    while !happened() {
+        assert!(started.elapsed() < Duration::from_secs(120), "gave up waiting until {what}");
+        std::thread::sleep(
+            Duration::from_millis(10) + started.elapsed().min(Duration::from_secs(2)) / 10,
+        );
+    }
+}
+
+/// Every file below `path`.
+pub(crate) fn files_under(path: &Path) -> Vec<PathBuf> {
+    match fs::read_dir(path) {
+        Ok(entries) => entries.flat_map(|entry| files_under(&entry.unwrap().path())).collect(),
+        Err(_) => Vec::from_iter(path.exists().then(|| path.to_owned())),
+    }
+}
+
+pub(crate) fn signal(child: &std::process::Child, signal: rustix::process::Signal) {
+    rustix::process::kill_process(rustix::process::Pid::from_child(child), signal).unwrap();
+}

@@ -1,0 +1,125 @@
+//! One service, as a process.
+
+use std::{
+    collections::BTreeMap,
+    fs::{self, File},
+    path::{Path, PathBuf},
+    process::{Child, Command},
+};
+
+use holdproof_runtime::{Identity, Link, Role};
+use rustix::process::Signal;
+
+use super::{Database, binary, block_on, eventually, free_port, unique};
+
+pub(crate) struct Service {
+    pub(crate) role: Role,
+    pub(crate) dir: PathBuf,
+    pub(crate) port: u16,
+    pub(crate) database: Database,
+    pub(crate) env: BTreeMap<String, String>,
+    log: PathBuf,
+    process: Option<Child>,
+}
+
+impl Service {
+    pub(super) fn new(root: &Path, role: Role, postgres: bool) -> Self {
+        let dir = root.join(role.to_string());
+        let database = Database::new(dir.join(format!("{role}.db")), postgres);
+        let log = root.join(format!("{}.log", unique()));
+        let mut service = Self {
+            role,
+            dir,
+            port: free_port(),
+            database,
+            env: BTreeMap::new(),
+            log,
+            process: None,
+        };
+        service.set("log", "debug,h2=info,hyper=info,hyper_util=info,rustls=info,tower=info");
+        if postgres {
+            service.set("database", service.database.url.clone());
+        }
+        service
+    }
+
+    /// Gives a setting, from the next start on.
+    pub(crate) fn set(&mut self, key: &str, value: impl ToString) {
+        self.env.insert(
+            format!("HOLDPROOF_{}", key.to_uppercase().replace('-', "_")),
+            value.to_string(),
+        );
+    }
+
+    pub(crate) fn url(&self) -> String {
+        format!("https://127.0.0.1:{}", self.port)
+    }
+
+    pub(crate) fn identity(&self) -> Identity {
+        Identity::load(&self.dir, self.role).unwrap()
+    }
+
+    /// A link to this service, from `caller`.
+    pub(crate) fn link(&self, caller: &Identity) -> Link {
+        block_on(async { caller.link(self.role, &self.url().parse().unwrap()).unwrap() })
+    }
+
+    pub(crate) fn command(&self, subcommand: &str) -> Command {
+        let mut command = binary(&format!("holdproof-{}", self.role));
+        command.arg(subcommand).arg("--dir").arg(&self.dir).envs(&self.env);
+        command.args(["--listen", &format!("127.0.0.1:{}", self.port)]);
+        command
+    }
+
+    pub(crate) fn start(&mut self) {
+        let before = self.log().matches("serving").count();
+        self.spawn();
+        eventually("the service is up", || {
+            assert!(self.process.as_mut().unwrap().try_wait().unwrap().is_none(), "it exited");
+            self.log().matches("serving").count() > before
+        });
+    }
+
+    /// Starts it, without waiting until it serves.
+    pub(crate) fn spawn(&mut self) {
+        let log = File::options().create(true).append(true).open(&self.log).unwrap();
+        self.process = Some(
+            self.command("serve").stdout(log.try_clone().unwrap()).stderr(log).spawn().unwrap(),
+        );
+    }
+
+    pub(crate) fn signal(&self, signal: Signal) {
+        super::signal(self.process.as_ref().unwrap(), signal);
+    }
+
+    /// Stops it as an operator would.
+    pub(crate) fn stop(&mut self) {
+        self.signal(Signal::TERM);
+        assert!(self.process.take().unwrap().wait().unwrap().success());
+    }
+
+    pub(crate) fn kill(&mut self) {
+        if let Some(mut process) = self.process.take() {
+            process.kill().unwrap();
+            process.wait().unwrap();
+        }
+    }
+
+    pub(crate) fn log(&self) -> String {
+        String::from_utf8_lossy(&fs::read(&self.log).unwrap_or_default()).into()
+    }
+}
+
+impl Drop for Service {
+    fn drop(&mut self) {
+        self.kill();
+        let log = self.log();
+        if std::thread::panicking() {
+            let lines: Vec<&str> =
+                log.lines().filter(|line| !line.contains("call answered")).collect();
+            eprintln!("--- {}\n{}", self.role, lines[lines.len().saturating_sub(8)..].join("\n"));
+        } else {
+            assert!(!log.contains("panicked"), "{log}");
+        }
+    }
+}

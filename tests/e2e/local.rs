@@ -1,0 +1,71 @@
+//! `holdproof-local`.
+
+use std::{
+    io::{BufRead, BufReader},
+    path::Path,
+    process::{Child, Stdio},
+};
+
+use rustix::process::Signal;
+
+use crate::harness::{Output, Owner, binary, files_under, signal};
+
+struct Up(Child);
+
+impl Up {
+    fn start(dir: &Path, flags: &[&str]) -> Self {
+        let mut command = binary("holdproof-local");
+        let mut up = Self(
+            command
+                .arg("up")
+                .arg("--dir")
+                .arg(dir)
+                .args(flags)
+                .stdout(Stdio::piped())
+                .spawn()
+                .unwrap(),
+        );
+        let first = BufReader::new(up.0.stdout.as_mut().unwrap()).lines().next().unwrap().unwrap();
+        assert!(first.starts_with("ready"), "{first}");
+        up
+    }
+}
+
+impl Drop for Up {
+    fn drop(&mut self) {
+        signal(&self.0, Signal::TERM);
+        assert!(self.0.wait().unwrap().success() || std::thread::panicking());
+    }
+}
+
+#[test]
+fn up_serves_and_starts_again_from_its_folder() {
+    let scratch = tempfile::tempdir().unwrap();
+    let (dir, owner) = (scratch.path().join("a cloud?"), Owner::new(scratch.path().join("owner")));
+    let local =
+        |subcommand| Output::of(binary("holdproof-local").args([subcommand, "--dir"]).arg(&dir));
+    local("invite").expect(1).says("holdproof-local up");
+    let up = Up::start(&dir, &["--port", "0"]);
+    local("up").expect(1).says("served already");
+    owner.pipe("init --invite -", &local("invite").expect(0).stdout).expect(0);
+    let content = owner.store(1000, "");
+    owner.file("delegate f --every 1s", 0);
+    assert_eq!(files_under(&dir.join("storage/objects")).len(), 1);
+    drop(up);
+    let _up = Up::start(&dir, &[]);
+    owner.await_passes(2);
+    owner.assert_holds("f", &content);
+}
+
+#[test]
+fn the_demo_tells_the_story_and_fails_if_it_cannot() {
+    let scratch = tempfile::tempdir().unwrap();
+    let file = scratch.path().join("mine");
+    let demo = || {
+        Output::of(binary("holdproof-local").arg("demo").arg(&file).env("TMPDIR", scratch.path()))
+    };
+    demo().expect(1).says("mine");
+    std::fs::write(&file, b"").unwrap();
+    demo().expect(0).says("passed in").says("caught after");
+    assert_eq!(files_under(scratch.path()), [file]);
+}

@@ -1,0 +1,17 @@
+//! End-to-end tests of the real binaries, over real TLS.
+//!
+//! `TEST_ENGINE=postgres` and `TEST_STORE=s3` run the same tests on Postgres and on S3.
+//! `scripts/test` starts both and runs every combination that matters.
+#![allow(clippy::unwrap_used)]
+
+mod access;
+mod auditor;
+mod cheats;
+mod field_cases;
+mod files;
+mod harness;
+mod local;
+mod privacy;
+mod toy_scheme;
+mod uploads;
+mod verdicts;
