@@ -18,7 +18,7 @@ test-package: build-tools
 
 lint: build-tools
 	cargo fmt --all --check
-	cargo clippy --locked --workspace --all-targets -- -D warnings
+	cargo clippy --locked --workspace --all-targets --test compose -- -D warnings
 	cargo check --locked --workspace
 	"$$(scripts/python-tools)/ruff" check .
 	"$$(scripts/python-tools)/ruff" format --check .

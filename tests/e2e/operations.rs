@@ -1,0 +1,200 @@
+//! What an operator relies on: health, metrics, logs, draining, and a database that comes and goes.
+
+use std::{
+    io::{Read, Write},
+    net::TcpStream,
+};
+
+use holdproof_runtime::{Role, Shutdown};
+use rustix::process::Signal;
+use serde_json::Value;
+use tonic_reflection::pb::v1::{
+    ServerReflectionRequest, server_reflection_client::ServerReflectionClient,
+    server_reflection_request::MessageRequest,
+};
+
+use crate::harness::{
+    Backends, Cloud, MIB, Output, Service, block_on, cheat::Cheat, eventually, free_port, noise,
+    provided,
+};
+
+const POSTGRES: Backends = Backends { postgres: true, s3: false };
+
+fn healthy(service: &Service) -> bool {
+    Output::of(&mut service.command("health")).code == Some(0)
+}
+
+#[test]
+fn each_service_has_health_and_reflection_for_members_only() {
+    let mut cloud = Cloud::start();
+    let member = cloud.party(Role::Owner);
+    let mut invitee = member.clone();
+    invitee.credentials =
+        holdproof_runtime::Invite::read(&cloud.invite(Role::Owner)).unwrap().credentials;
+    for (service, name) in
+        [(&cloud.keys, "Keys"), (&cloud.storage, "Storage"), (&cloud.auditor, "Auditor")]
+    {
+        assert!(healthy(service));
+        let reflect = |caller| {
+            let mut client = ServerReflectionClient::new(service.link(caller).transport());
+            let message_request = Some(MessageRequest::ListServices(String::new()));
+            let request = futures::stream::iter([ServerReflectionRequest {
+                message_request,
+                host: String::new(),
+            }]);
+            block_on(async {
+                client.server_reflection_info(request).await?.into_inner().message().await
+            })
+        };
+        assert!(
+            format!("{:?}", reflect(&member).unwrap()).contains(&format!("holdproof.v1.{name}"))
+        );
+        assert!(reflect(&invitee).is_err());
+    }
+    cloud.keys.stop();
+    assert!(!healthy(&cloud.keys));
+}
+
+#[test]
+fn metrics_count_the_work_and_one_request_id_follows_an_audit() {
+    let ports = [free_port(), free_port(), free_port()];
+    let cloud = Cloud::start_with(Backends::from_environment(), |cloud| {
+        for (service, port) in
+            [&mut cloud.keys, &mut cloud.storage, &mut cloud.auditor].into_iter().zip(ports)
+        {
+            service.set("metrics-listen", format!("127.0.0.1:{port}"));
+            service.set("log-format", "json");
+        }
+    });
+    let owner = cloud.owner();
+    owner.store(1000, "");
+    owner.file("delegate f", 0);
+    eventually("the audit is logged", || cloud.auditor.log().contains("\"audited\""));
+    let expected = [
+        r#"holdproof_grpc_calls_total{method="/holdproof.v1.Keys/Enrol",code="Ok"} 3"#,
+        "holdproof_storage_read_bytes_total 1044",
+        r#"holdproof_auditor_audits_total{verdict="passed"} 1"#,
+    ];
+    for (port, line) in ports.into_iter().zip(expected) {
+        let (mut socket, mut page) =
+            (TcpStream::connect(("127.0.0.1", port)).unwrap(), String::new());
+        socket.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").unwrap();
+        socket.read_to_string(&mut page).unwrap();
+        assert!(page.lines().any(|it| it == line), "{line} is not in {page}");
+    }
+
+    let id_where = |service: &Service, key: &str, value: &str| {
+        let lines: Vec<Value> =
+            service.log().lines().map(|line| serde_json::from_str(line).unwrap()).collect();
+        let line = lines.iter().find(|line| line[key] == value).unwrap();
+        line["span"]["request_id"].as_str().unwrap().to_owned()
+    };
+    let at_auditor = id_where(&cloud.auditor, "message", "audited");
+    assert_eq!(at_auditor, id_where(&cloud.storage, "method", "/holdproof.v1.Storage/Prove"));
+    assert_ne!(at_auditor, id_where(&cloud.storage, "method", "/holdproof.v1.Storage/Upload"));
+}
+
+#[test]
+fn sigterm_lets_a_download_finish_and_takes_no_new_call() {
+    let mut cloud = Cloud::start();
+    let owner = cloud.owner();
+    let content = owner.store(48 * MIB, "");
+    let (mut get, mut received) = (owner.spawn("get f -o -"), vec![0]);
+    get.stdout.as_mut().unwrap().read_exact(&mut received).unwrap();
+    cloud.storage.signal(Signal::TERM);
+    eventually("it drains", || cloud.storage.log().contains("draining"));
+    owner.file("audit f", 4);
+    received.extend(Output::wait(get).expect(0).stdout);
+    assert!(received == content);
+    cloud.storage.stop();
+    assert!(!cloud.storage.log().contains("work under way"));
+}
+
+/// A cloud whose auditor's first audit is held up at the server, until the sender is dropped.
+fn audit_in_flight() -> (Cloud, crate::harness::Owner, Cheat, std::sync::mpsc::Sender<()>) {
+    let mut cloud = Cloud::start_with(POSTGRES, |_| {});
+    let owner = cloud.owner();
+    owner.store(1000, "");
+    let (cheat, (release, held)) = (Cheat::start(&cloud, &owner), std::sync::mpsc::channel());
+    cheat.lie(move |honest| held.recv().map_or(Ok(honest), |()| unreachable!()));
+    cloud.auditor.stop();
+    cloud.auditor.set("storage-url", &cheat.url);
+    cloud.auditor.start();
+    owner.file("delegate f", 0);
+    eventually("the audit is under way", || cheat.asked().len() == 1);
+    (cloud, owner, cheat, release)
+}
+
+#[test]
+fn sigterm_lets_an_audit_be_recorded() {
+    let (mut cloud, _owner, _cheat, release) = audit_in_flight();
+    cloud.auditor.signal(Signal::TERM);
+    eventually("it drains", || cloud.auditor.log().matches("draining").count() == 2);
+    drop(release);
+    cloud.auditor.stop();
+    assert_eq!(cloud.auditor.database.number("SELECT passed FROM watched"), 1);
+}
+
+#[test]
+fn a_long_audit_keeps_its_lease_and_one_that_lost_it_records_nothing() {
+    let (cloud, owner, cheat, release) = audit_in_flight();
+    let database = &cloud.auditor.database;
+    let (lease, due) = (
+        database.blobs("SELECT lease FROM delegations"),
+        database.number("SELECT due_at FROM delegations"),
+    );
+    eventually("the lease outlasts its term", || {
+        database.number("SELECT due_at FROM delegations") > due + 2500
+    });
+    assert_eq!((database.blobs("SELECT lease FROM delegations"), cheat.asked().len()), (lease, 1));
+
+    // Another replica takes it over, and dies.
+    database.run("UPDATE delegations SET lease = file");
+    drop(release);
+    owner.await_passes(1);
+    eventually("a fresh audit follows", || owner.audits().len() == 2);
+    let late: Vec<Value> = owner.audits().iter().map(|audit| audit["late"].clone()).collect();
+    assert_eq!(late, [true, false]);
+}
+
+/// Forwards `port` to Postgres until it is cancelled, which cuts every connection.
+fn open_the_way(port: u16) -> Shutdown {
+    let (open, postgres) =
+        (Shutdown::new(), provided("TEST_POSTGRES").split('@').nth(1).unwrap().to_owned());
+    let token = open.clone();
+    block_on(async {
+        let listener = tokio::net::TcpListener::bind(("127.0.0.1", port)).await.unwrap();
+        tokio::spawn(async move {
+            while let Some(Ok((mut client, _))) = token.run_until_cancelled(listener.accept()).await
+            {
+                let mut server = tokio::net::TcpStream::connect(&postgres).await.unwrap();
+                let copy =
+                    async move { tokio::io::copy_bidirectional(&mut client, &mut server).await };
+                tokio::spawn(token.clone().run_until_cancelled_owned(copy));
+            }
+        });
+    });
+    open
+}
+
+#[test]
+fn a_database_that_is_late_or_goes_away_is_waited_for() {
+    let mut cloud = Cloud::start_with(POSTGRES, |_| {});
+    let (owner, port) = (cloud.owner(), free_port());
+    owner.write("f", &noise(1, 1000));
+    let name = cloud.storage.database.url.rsplit('/').next().unwrap().to_owned();
+    cloud.storage.stop();
+    cloud.storage.set("database", format!("postgres://test@127.0.0.1:{port}/{name}"));
+    cloud.storage.spawn();
+    eventually("it waits", || cloud.storage.log().contains("waiting for the database"));
+    let way = open_the_way(port);
+    eventually("it serves", || healthy(&cloud.storage));
+    owner.file("put f", 0);
+
+    way.cancel();
+    eventually("it is not healthy", || !healthy(&cloud.storage));
+    assert_eq!(owner.file("audit f --timeout 1s", 4)["verdict"], "unanswered");
+    let _way = open_the_way(port);
+    eventually("it is healthy again", || healthy(&cloud.storage));
+    owner.file("audit f", 0);
+}
