@@ -5,6 +5,7 @@
 //! does I/O or is async: the services read the chunks and bring the threads.
 
 mod algebraic;
+mod capdp;
 mod layout;
 pub mod plan;
 mod plugin;
@@ -13,6 +14,8 @@ mod query;
 mod registry;
 mod roles;
 mod sample;
+mod sampling;
+mod schedule;
 
 pub use layout::{Geometry, Layout, Span};
 pub use plugin::{Claim, Plugin, Proving, Tagging};
@@ -47,3 +50,8 @@ pub enum Error {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
 pub struct Rejected(pub &'static str);
+
+/// The sum of some hashes, which does not depend on the order in which threads found them.
+fn xor_all(values: impl IntoIterator<Item = [u8; 32]>) -> [u8; 32] {
+    values.into_iter().fold([0; 32], |sum, value| std::array::from_fn(|i| sum[i] ^ value[i]))
+}

@@ -4,7 +4,10 @@ use std::{marker::PhantomData, sync::Arc};
 
 use holdproof_records::Commit;
 
-use crate::{Error, Plugin, Profile, Scheme, algebraic::Algebraic, plugin::Erased};
+use crate::{
+    Error, Plugin, Profile, Scheme, algebraic::Algebraic, capdp::Capdp, plugin::Erased,
+    sampling::Sampling,
+};
 
 /// Schemes by name. The first is the default.
 #[derive(Clone)]
@@ -16,7 +19,7 @@ impl Registry {
     /// The schemes that ship with Holdproof.
     pub fn standard() -> Self {
         let registry = Self { plugins: Vec::new() };
-        registry.with::<Algebraic>()
+        registry.with::<Algebraic>().with::<Capdp>().with::<Sampling>()
     }
 
     /// Adds a scheme.

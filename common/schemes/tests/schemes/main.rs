@@ -3,4 +3,6 @@
 
 mod algebraic_attacks;
 mod bench;
+mod capdp_attacks;
 mod conformance;
+mod sampling_attacks;
