@@ -214,8 +214,9 @@ impl Host {
                 tokio::time::sleep(settings.drain).await;
             };
             tokio::select! {
-                () = work => tracing::info!(service = name, "stopped"),
+                biased;
                 () = patience => tracing::warn!(service = name, "stopped with work under way"),
+                () = work => tracing::info!(service = name, "stopped"),
             }
         })))
     }
