@@ -101,6 +101,7 @@ services:
       HOLDPROOF_METRICS_LISTEN: 0.0.0.0:9400
       HOLDPROOF_DATABASE: postgres://auditor@postgres/auditor
       HOLDPROOF_DATABASE_PASSWORD_FILE: /data/auditor/database-password
+      HOLDPROOF_KEYS_URL: https://keys:7400
       HOLDPROOF_STORAGE_URL: https://storage:7401
     healthcheck: { <<: *check, test: [CMD, holdproof-auditor, health] }
     ports: ["${HOLDPROOF_BIND:-127.0.0.1}:${HOLDPROOF_AUDITOR_PORT:-7402}:7402"]

@@ -46,6 +46,7 @@ services:
       HOLDPROOF_METRICS_LISTEN: 0.0.0.0:9400
       HOLDPROOF_DATABASE: postgres://auditor@postgres/auditor
       HOLDPROOF_DATABASE_PASSWORD_FILE: /data/auditor/database-password
+      HOLDPROOF_KEYS_URL: https://keys:7400
       HOLDPROOF_STORAGE_URL: https://storage:7401
     healthcheck: { <<: *check, test: [CMD, holdproof-auditor, health] }
     networks: { default: { aliases: [auditor] } }

@@ -8,8 +8,8 @@ use holdproof_proto::v1::{
     storage_client::StorageClient,
 };
 use holdproof_records::{
-    Challenge, Deletion, Digest, Enrolment, FileId, Grant, Revocation, Scope, Signed, SigningKey,
-    Version,
+    Challenge, Deletion, Digest, Enrolment, FileId, Grant, Revocation, Scope, Secret, Signed,
+    SigningKey, Version, oprf,
 };
 use holdproof_runtime::{Credentials, Identity, Invite, Link, Role, Transport};
 use prost::Message;
@@ -56,6 +56,29 @@ fn calls() -> Vec<(Role, &'static str, Call)> {
             let enrolment = Signed::new(Enrolment { invite: Digest([0; 32]), tls_key: [4; 65] }, &loot.key);
             client.enrol(pb::EnrolRequest { enrolment: Some(enrolment.to_wire()) }).await.map(|_| true)?
         };
+        Keys "Evaluate": |client, loot| {
+            let (_, blinded) = oprf::Client::blind(&Secret::random());
+            client.evaluate(pb::EvaluateRequest { blinded }).await.map(|_| true)?
+        };
+        Keys "Lease": |client, loot| client.lease(pb::LeaseRequest { name: vec![0; 32] }).await.map(|_| true)?;
+        Storage "Attach": |client, loot| {
+            let (file, digest) = (loot.file().to_vec(), Digest::of(b"x").to_vec());
+            client.attach(pb::AttachRequest { file, digest, content: b"x".into(), batch: None }).await.map(|_| true)?
+        };
+        // These three want a file that is not committed yet. `dedup.rs` tests them with one.
+        Storage "Claim": |client, loot| {
+            let (file, root) = (loot.file().to_vec(), vec![0; 32]);
+            let refused = client.claim(pb::ClaimRequest { file, scheme: "secdpos".into(), root }).await.err();
+            refused.is_none_or(|status| status.code() == Code::FailedPrecondition)
+        };
+        Storage "ProveOwnership": |client, loot| {
+            let request = pb::ProveOwnershipRequest { file: loot.file().to_vec(), response: Vec::new() };
+            client.prove_ownership(request).await.map(|_| true)?
+        };
+        Storage "CheckCopy": |client, loot| {
+            let challenge = Some(Challenge::fresh(Scope::Sample(1)).to_wire());
+            client.check_copy(pb::CheckCopyRequest { file: loot.file().to_vec(), challenge }).await.map(|_| true)?
+        };
         Storage "Negotiate": |client, loot| client.negotiate(pb::NegotiateRequest::default()).await.map(|_| true)?;
         Storage "Upload": |client, loot| {
             let header = upload::Header { file: loot.file().to_vec(), scheme: "algebraic".into() };
@@ -94,8 +117,8 @@ fn calls() -> Vec<(Role, &'static str, Call)> {
         };
         Auditor "AddTokens": |client, loot| {
             let token = pb::Token { challenge: Some(Challenge::fresh(Scope::Sample(1)).to_wire()), expected: vec![0] };
-            let tokens = Some(pb::TokenLot { id: vec![0; 16], tokens: vec![token] });
-            client.add_tokens(pb::AddTokensRequest { file: loot.file().to_vec(), tokens }).await.map(|_| true)?
+            let supply = Some(pb::add_tokens_request::Supply::Tokens(pb::TokenLot { id: vec![0; 16], tokens: vec![token] }));
+            client.add_tokens(pb::AddTokensRequest { file: loot.file().to_vec(), supply }).await.map(|_| true)?
         };
         Auditor "ReportIntact": |client, loot| {
             client.report_intact(pb::ReportIntactRequest { file: loot.file().to_vec(), age_ms: 0 }).await.map(|_| true)?
@@ -226,32 +249,36 @@ fn each_caller_gets_only_what_is_its_own() {
     for service in [&cloud.storage, &cloud.keys] {
         assert_eq!(as_party(&service.identity(), &loot), nothing, "{}", service.role);
     }
-    assert_eq!(as_party(&cloud.party(Role::Owner), &loot), ["Negotiate", "Identify", "Forget"]);
+    assert_eq!(
+        as_party(&cloud.party(Role::Owner), &loot),
+        ["Evaluate", "Lease", "Negotiate", "Identify", "Forget"]
+    );
 
     let (auditor, other) = (cloud.auditor.identity(), cloud.party(Role::Auditor));
     let grant = |file, auditor: &Identity, signer: &SigningKey| {
         let grant = Signed::new(Grant { file, auditor: auditor.party(), serial: 1 << 50 }, signer);
         Loot { grant: Some(grant.to_wire()), ..loot.clone() }
     };
-    assert_eq!(as_party(&other, &loot), nothing, "another auditor's grant");
+    assert_eq!(as_party(&other, &loot), ["Lease"], "another auditor's grant");
     assert_eq!(
         as_party(&other, &grant(loot.file(), &other, &other.key)),
-        nothing,
+        ["Lease"],
         "a self-made grant"
     );
     assert_eq!(
         as_party(&other, &grant(FileId::random(), &other, &loot.key)),
-        nothing,
+        ["Lease"],
         "another file's"
     );
-    assert_eq!(as_party(&auditor, &Loot { grant: None, ..loot.clone() }), nothing, "no grant");
-    assert_eq!(as_party(&auditor, &loot), ["GetTable", "Prove"]);
+    assert_eq!(as_party(&auditor, &Loot { grant: None, ..loot.clone() }), ["Lease"], "no grant");
+    assert_eq!(as_party(&auditor, &loot), ["Lease", "GetTable", "Prove"]);
 
     // None of that has changed anything, and the same calls do work for the owner.
     owner.await_health("intact");
     assert_eq!(owner.status()["delegated"], true);
-    let all_but_enrol: Vec<&str> = calls()[1..].iter().map(|(_, name, _)| *name).collect();
-    assert_eq!(as_party(&owner.identity(), &loot), all_but_enrol);
+    let mut ours: Vec<&str> = calls().iter().map(|(_, name, _)| *name).collect();
+    ours.retain(|name| !["Enrol", "CheckCopy"].contains(name));
+    assert_eq!(as_party(&owner.identity(), &loot), ours);
 }
 
 #[test]

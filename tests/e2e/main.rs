@@ -7,6 +7,7 @@
 mod access;
 mod auditor;
 mod cheats;
+mod dedup;
 mod field_cases;
 mod files;
 mod harness;

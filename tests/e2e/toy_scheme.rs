@@ -34,6 +34,7 @@ impl Scheme for Toy {
         geometry: Geometry { block_bits: BLOCK as u32 * 8, tag_len: 32 },
         audits: Audits::Unlimited,
         updates: false,
+        dedup: None,
         public: false,
         reads_whole_file: false,
         proof_len: |_| 32,
@@ -49,7 +50,7 @@ impl Scheme for Toy {
         Ok(ToyTagger(job.secret.derive("toy")))
     }
 
-    fn prover((): (), _: &Query) -> Result<Toy, Error> {
+    fn prover((): (), _: &[u8], _: &Query) -> Result<Toy, Error> {
         Ok(Toy)
     }
 
@@ -84,7 +85,7 @@ impl Tagger<Toy> for ToyTagger {
     }
 
     fn finish(&self, _: Vec<()>) -> Setup<(), Secret> {
-        Setup { params: (), audit_key: self.0.clone(), tokens: Vec::new() }
+        Setup::new((), self.0.clone())
     }
 }
 

@@ -7,13 +7,14 @@ mod health;
 mod ids;
 mod keys;
 mod manifest;
+pub mod oprf;
 mod share;
 mod signed;
 mod statements;
 mod table;
 mod time;
 
-pub use challenge::{Challenge, Scope, Token};
+pub use challenge::{Batch, Challenge, Scope, Token};
 pub use health::{Health, Standing, Verdict};
 pub use ids::{ChunkId, Digest, FileId, PartyId, Root};
 pub use keys::{Secret, SigningKey, random};

@@ -71,6 +71,11 @@ impl Table {
         &self.rows
     }
 
+    /// The bytes of plaintext in all rows.
+    pub fn plaintext_len(&self) -> u64 {
+        self.rows.iter().map(|row| row.plaintext_len() as u64).sum()
+    }
+
     /// Each chunk once, in order of first appearance.
     pub fn distinct(&self) -> impl Iterator<Item = Row> + '_ {
         let mut seen = HashSet::with_capacity(self.rows.len());

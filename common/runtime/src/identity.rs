@@ -4,12 +4,12 @@
 //! |---|---|
 //! | `seed.key` | the secret from which the signing key, and an owner's other keys, derive |
 //! | `tls-key.pem`, `certificate.pem`, `ca.pem` | what TLS needs |
-//! | `identity.toml` | the folder's format and the service addresses; written last |
+//! | `identity.toml` | the folder's format, the service addresses and the pinned OPRF key; written last |
 
 use std::{io::ErrorKind, path::Path, time::Duration};
 
 use holdproof_proto::v1::{self as pb, keys_client::KeysClient};
-use holdproof_records::{Enrolment, PartyId, Secret, Signed, SigningKey, Timestamp};
+use holdproof_records::{Enrolment, PartyId, Secret, Signed, SigningKey, Timestamp, oprf};
 use rcgen::KeyPair;
 use rustls::pki_types::{CertificateDer, pem::PemObject};
 use serde::{Deserialize, Serialize};
@@ -39,6 +39,8 @@ pub struct Identity {
     pub credentials: Credentials,
     /// Where the services are.
     pub endpoints: Endpoints,
+    /// Pinned from the invite.
+    pub oprf_key: oprf::PublicKey,
 }
 
 /// A certificate, its key, and the CA that it and its peers come from. All are PEM.
@@ -53,8 +55,11 @@ pub struct Credentials {
 }
 
 #[derive(Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
 struct Index {
     format: u32,
+    #[serde(with = "hex")]
+    oprf_key: oprf::PublicKey,
     endpoints: Endpoints,
 }
 
@@ -66,7 +71,7 @@ impl Identity {
 
     /// Reads the identity in `dir`, which must have this role.
     pub fn load(dir: &Path, role: Role) -> Result<Self, Error> {
-        let endpoints = read_index(&dir.join(INDEX))?;
+        let Index { endpoints, oprf_key, .. } = read_index(&dir.join(INDEX))?;
         let seed = read_seed(&dir.join(SEED))?;
         let read = |name| files::read_text(&dir.join(name));
         let credentials = Credentials {
@@ -80,7 +85,7 @@ impl Identity {
                 format!("these are the keys of {}, not of {}", held.title(), role.title())
             }
             Some(Caller::Member { party, .. }) if party == key.party() => {
-                return Ok(Self { seed, key, credentials, endpoints });
+                return Ok(Self { seed, key, credentials, endpoints, oprf_key });
             }
             _ => format!("{CERTIFICATE} does not belong to {SEED}; restore both from a backup"),
         };
@@ -104,7 +109,8 @@ impl Identity {
         }
         let url = &invite.endpoints.keys_url;
         let link = Link::new(&invite.credentials, Role::Keys, url)?;
-        let (key, tls_key) = Self::begin(dir)?;
+        let (seed, tls_key) = Self::begin(dir)?;
+        let key = SigningKey::from_seed(&seed);
         let point = tls_key.public_key_raw().try_into().map_err(tls::unusable)?;
         let enrolment = Enrolment { invite: id, tls_key: point };
         let request = pb::EnrolRequest { enrolment: Some(Signed::new(enrolment, &key).to_wire()) };
@@ -116,11 +122,11 @@ impl Identity {
         })?;
         let (ca, certificate) = (invite.credentials.ca, reply.into_inner().certificate);
         let credentials = Credentials { ca, certificate, key: tls_key.serialize_pem().into() };
-        Self::finish(dir, role, &credentials, &invite.endpoints)
+        Self::finish(dir, role, &credentials, &invite.endpoints, invite.oprf_key)
     }
 
-    /// The first half of making an identity: the keys that need a certificate.
-    pub fn begin(dir: &Path) -> Result<(SigningKey, KeyPair), Error> {
+    /// The first half of making an identity: the seed, and the TLS key that needs a certificate.
+    pub fn begin(dir: &Path) -> Result<(Secret, KeyPair), Error> {
         if Self::exists(dir) {
             let dir = dir.display();
             return Err(Error::Invalid(format!(
@@ -133,7 +139,7 @@ impl Identity {
             Err(Error::File { source, .. }) if source.kind() == ErrorKind::AlreadyExists => {}
             result => result?,
         }
-        Ok((SigningKey::from_seed(&read_seed(&dir.join(SEED))?), Credentials::new_key()?))
+        Ok((read_seed(&dir.join(SEED))?, Credentials::new_key()?))
     }
 
     /// The second half: keeps the certificate.
@@ -142,6 +148,7 @@ impl Identity {
         role: Role,
         credentials: &Credentials,
         endpoints: &Endpoints,
+        oprf_key: oprf::PublicKey,
     ) -> Result<Self, Error> {
         let party = SigningKey::from_seed(&read_seed(&dir.join(SEED))?).party();
         if credentials.holder() != Some(Caller::Member { role, party }) {
@@ -150,15 +157,13 @@ impl Identity {
         files::replace_private(&dir.join(CA), credentials.ca.as_bytes())?;
         files::replace_private(&dir.join(TLS_KEY), credentials.key.as_bytes())?;
         files::replace_private(&dir.join(CERTIFICATE), credentials.certificate.as_bytes())?;
-        Self::set_endpoints(dir, endpoints)?;
+        write_index(dir, &Index { format: FORMAT, oprf_key, endpoints: endpoints.clone() })?;
         Self::load(dir, role)
     }
 
     /// Records where the services now are.
     pub fn set_endpoints(dir: &Path, endpoints: &Endpoints) -> Result<(), Error> {
-        let index = Index { format: FORMAT, endpoints: endpoints.clone() };
-        let text = toml::to_string(&index).map_err(|error| Error::Invalid(error.to_string()))?;
-        files::replace_private(&dir.join(INDEX), text.as_bytes())
+        write_index(dir, &Index { endpoints: endpoints.clone(), ..read_index(&dir.join(INDEX))? })
     }
 
     /// Who this is.
@@ -192,14 +197,19 @@ impl Credentials {
     }
 }
 
-fn read_index(path: &Path) -> Result<Endpoints, Error> {
+fn write_index(dir: &Path, index: &Index) -> Result<(), Error> {
+    let text = toml::to_string(index).map_err(|error| Error::Invalid(error.to_string()))?;
+    files::replace_private(&dir.join(INDEX), text.as_bytes())
+}
+
+fn read_index(path: &Path) -> Result<Index, Error> {
     let invalid = |problem: &str| Error::Invalid(format!("{}: {problem}", path.display()));
     let table: toml::Table =
         files::read_text(path)?.parse().map_err(|e: toml::de::Error| invalid(e.message()))?;
     if table.get("format").and_then(toml::Value::as_integer) > Some(FORMAT.into()) {
         return Err(invalid("written by a newer release; upgrade Holdproof"));
     }
-    Ok(table.try_into::<Index>().map_err(|error| invalid(error.message()))?.endpoints)
+    table.try_into().map_err(|error: toml::de::Error| invalid(error.message()))
 }
 
 fn read_seed(path: &Path) -> Result<Secret, Error> {

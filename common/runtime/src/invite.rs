@@ -4,7 +4,7 @@ use std::{fmt, path::Path, str::FromStr};
 
 use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD as BASE64};
 use holdproof_proto::v1 as pb;
-use holdproof_records::Digest;
+use holdproof_records::{Digest, oprf};
 use prost::Message;
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
@@ -38,6 +38,8 @@ pub struct Invite {
     pub credentials: Credentials,
     /// Where the services are.
     pub endpoints: Endpoints,
+    /// What the key server's answers for deduplication are held to.
+    pub oprf_key: oprf::PublicKey,
 }
 
 impl Invite {
@@ -50,6 +52,7 @@ impl Invite {
             keys_url: self.endpoints.keys_url.to_string(),
             storage_url: self.endpoints.storage_url.to_string(),
             auditor_url: self.endpoints.auditor_url.to_string(),
+            oprf_key: self.oprf_key.to_vec(),
         };
         let mut bytes = Zeroizing::new(wire.encode_to_vec());
         let checksum = Digest::of(&bytes);
@@ -84,6 +87,7 @@ impl Invite {
         let wire = pb::Invite::decode(body).map_err(|_| DAMAGED)?;
         let url = |text: &str| text.parse().map_err(|_| DAMAGED);
         Ok(Self {
+            oprf_key: wire.oprf_key.try_into().map_err(|_| DAMAGED)?,
             endpoints: Endpoints {
                 keys_url: url(&wire.keys_url)?,
                 storage_url: url(&wire.storage_url)?,
@@ -153,7 +157,7 @@ mod tests {
             Endpoints { keys_url: url.clone(), storage_url: url.clone(), auditor_url: url };
         let credentials =
             Credentials { ca: "ca".into(), certificate: "c".into(), key: "k".to_owned().into() };
-        Invite { credentials, endpoints }.to_text().to_string()
+        Invite { credentials, endpoints, oprf_key: [1; 32] }.to_text().to_string()
     }
 
     #[test]

@@ -16,10 +16,11 @@ mod roles;
 mod sample;
 mod sampling;
 mod schedule;
+mod secdpos;
 
 pub use layout::{Geometry, Layout, Span};
 pub use plugin::{Claim, Plugin, Proving, Tagging};
-pub use profile::{Audits, Profile};
+pub use profile::{Audits, Dedup, Profile};
 pub use query::Query;
 pub use registry::Registry;
 pub use roles::{Chunk, Prover, Run, Scheme, Setup, TagJob, Tagger, TokenOrder, Wire};

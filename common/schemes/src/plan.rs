@@ -47,7 +47,7 @@ impl Strength {
     /// does a sample that is too large for one proof.
     pub fn scope(&self, profile: &Profile, blocks: u64) -> Scope {
         let confidence = self.confidence.unwrap_or(DEFAULT_CONFIDENCE);
-        Some(Scope::Sample(sample_size(blocks, self.damage(), confidence, 1)))
+        Some(Scope::Sample(profile.sample_size(blocks, self.damage(), confidence, 1)))
             .filter(|sample| confidence < Share::ALL && profile.fits(sample))
             .unwrap_or(Scope::Range(0..blocks))
     }
@@ -120,6 +120,24 @@ pub fn next_range(profile: &Profile, layout: &Layout, start: u64) -> Range<u64> 
         end = further;
     }
     start..end
+}
+
+/// The same for samples of single bits. A server that has lost a bit guesses it right half of the
+/// time, so each sampled bit shows a loss `l` with probability at least `l/2`.
+pub(crate) mod bits {
+    use holdproof_records::Share;
+
+    /// `⌈ln(1/miss) / (l/2)⌉`, raised to the next multiple of ten as Park et al. raise it.
+    pub(crate) fn sample_size(bits: u64, damage: Share, confidence: Share, audits: u32) -> u64 {
+        let exact = -confidence.complement().ln() / (damage.fraction() / 2.0) / f64::from(audits);
+        (exact.ceil() as u64 / 10 * 10).saturating_add(10).min(bits)
+    }
+
+    pub(crate) fn detection(bits: u64, damage: Share, sample: u64, audits: u32) -> f64 {
+        let lost = damage.of(bits) as f64 / bits as f64;
+        let miss = (1.0 - lost / 2.0).powf(sample as f64 * f64::from(audits));
+        (1.0 - miss).min(1f64.next_down())
+    }
 }
 
 /// `C(n − x, c) / C(n, c)`. It is symmetric in `x` and `c`, so the product runs over the smaller.

@@ -5,7 +5,7 @@ use std::{
     sync::{Arc, Mutex, MutexGuard, PoisonError},
 };
 
-use holdproof_records::{Challenge, FileId, Secret};
+use holdproof_records::{Batch, Challenge, Digest, FileId, Secret, Token};
 use zeroize::Zeroizing;
 
 use crate::{
@@ -24,8 +24,19 @@ pub trait Plugin: Send + Sync {
     /// Starts tagging a file.
     fn tagger(&self, job: &TagJob<'_>) -> Result<Arc<dyn Tagging>, Error>;
 
+    /// See [`Scheme::attachment`].
+    fn attachment(&self, params: &[u8], challenge: &Challenge) -> Result<Option<Digest>, Error>;
+
+    /// See [`Scheme::leased_token`].
+    fn leased_token(&self, audit_key: &[u8], batch: &Batch, index: u32) -> Result<Token, Error>;
+
     /// Starts a proof. Feed it every span of [`Query::reads`].
-    fn prover(&self, params: &[u8], query: &Query) -> Result<Arc<dyn Proving>, Error>;
+    fn prover(
+        &self,
+        params: &[u8],
+        attachment: &[u8],
+        query: &Query,
+    ) -> Result<Arc<dyn Proving>, Error>;
 
     /// Checks a proof. The outer error is the verifier's own trouble; only the inner one is the
     /// server's.
@@ -42,7 +53,7 @@ pub trait Tagging: Send + Sync {
     /// See [`Tagger::tag`].
     fn tag(&self, chunk: Chunk<'_>) -> Vec<u8>;
     /// Call once, after every `tag` has returned.
-    fn finish(&self) -> Setup<Vec<u8>, Zeroizing<Vec<u8>>>;
+    fn finish(&self) -> Setup;
 }
 
 /// A proof being made. Threads may share it.
@@ -81,9 +92,23 @@ impl<S: Scheme> Plugin for Erased<S> {
         Ok(Arc::new(SharedTagger::<S>(S::tagger(job)?, Sums::default())))
     }
 
-    fn prover(&self, params: &[u8], query: &Query) -> Result<Arc<dyn Proving>, Error> {
+    fn attachment(&self, params: &[u8], challenge: &Challenge) -> Result<Option<Digest>, Error> {
+        Ok(S::attachment(&Wire::decode(params).ok_or(Error::Malformed("parameters"))?, challenge))
+    }
+
+    fn leased_token(&self, audit_key: &[u8], batch: &Batch, index: u32) -> Result<Token, Error> {
+        let key = Wire::decode(audit_key).ok_or(Error::Malformed("audit key"))?;
+        S::leased_token(&key, batch, index).ok_or(Error::Malformed("batch"))
+    }
+
+    fn prover(
+        &self,
+        params: &[u8],
+        attachment: &[u8],
+        query: &Query,
+    ) -> Result<Arc<dyn Proving>, Error> {
         let params = Wire::decode(params).ok_or(Error::Malformed("parameters"))?;
-        Ok(Arc::new(SharedProver::<S>(S::prover(params, query)?, Sums::default())))
+        Ok(Arc::new(SharedProver::<S>(S::prover(params, attachment, query)?, Sums::default())))
     }
 
     fn verify(&self, claim: &Claim<'_>, proof: &[u8]) -> Result<Result<(), Rejected>, Error> {
@@ -108,9 +133,9 @@ impl<S: Scheme> Tagging for SharedTagger<S> {
         self.1.with_one(|sum| self.0.tag(sum, chunk))
     }
 
-    fn finish(&self) -> Setup<Vec<u8>, Zeroizing<Vec<u8>>> {
-        let Setup { params, audit_key, tokens } = self.0.finish(self.1.take_all());
-        Setup { params: params.encode(), audit_key: audit_key.encode().into(), tokens }
+    fn finish(&self) -> Setup {
+        let Setup { params, audit_key, tokens, attachment } = self.0.finish(self.1.take_all());
+        Setup { params: params.encode(), audit_key: audit_key.encode().into(), tokens, attachment }
     }
 }
 

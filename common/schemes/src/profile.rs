@@ -23,6 +23,8 @@ pub struct Profile {
     pub audits: Audits,
     /// Whether a stored file can change.
     pub updates: bool,
+    /// Whether owners of equal files share one copy.
+    pub dedup: Option<Dedup>,
     /// Whether checking a proof needs no secret.
     pub public: bool,
     /// Whether a sampled proof also covers the rest of the file against accidents, for which the
@@ -42,6 +44,21 @@ pub enum Audits {
         /// How many, unless the owner says.
         default_tokens: u32,
     },
+}
+
+/// What deduplication needs to know of a scheme.
+///
+/// Its tokens are kept sealed at the server, in batches, and verifiers lease them. Its prover, given
+/// a challenge with no hint, answers from the ciphertext alone, which is how an owner shows that it
+/// has the file.
+#[derive(Clone, Copy, Debug)]
+pub struct Dedup {
+    /// The blocks that an ownership challenge samples.
+    pub ownership_sample: u64,
+    /// The ownership responses that a server prepares at once.
+    pub ownership_responses: u32,
+    /// The tokens in one lease.
+    pub lease: u32,
 }
 
 impl Profile {
@@ -66,12 +83,28 @@ impl Profile {
             && (self.proof_len)(scope) <= Self::MAX_PROOF
     }
 
+    /// The sample with which `audits` audits find `damage` in `blocks` with this confidence.
+    pub fn sample_size(&self, blocks: u64, damage: Share, confidence: Share, audits: u32) -> u64 {
+        match self.geometry.block_bits {
+            1 => plan::bits::sample_size(blocks, damage, confidence, audits),
+            _ => plan::sample_size(blocks, damage, confidence, audits),
+        }
+    }
+
+    /// The probability that `audits` audits of `sample` blocks each find `damage`.
+    pub fn detection(&self, blocks: u64, damage: Share, sample: u64, audits: u32) -> f64 {
+        match self.geometry.block_bits {
+            1 => plan::bits::detection(blocks, damage, sample, audits),
+            _ => plan::detection(blocks, damage, sample, audits),
+        }
+    }
+
     /// What a pass of `checked` blocks in `total` shows, in words.
     pub fn guarantee_of(&self, checked: u64, total: u64, damage: Share) -> String {
         if checked >= total {
             return "every byte".into();
         }
-        let probability = plan::percentage(plan::detection(total, damage, checked, 1));
+        let probability = plan::percentage(self.detection(total, damage, checked, 1));
         let sampled = format!("finds {damage} loss with {probability} probability");
         if self.reads_whole_file {
             format!("finds any accidental damage; against a cheating server, {sampled}")

@@ -4,7 +4,7 @@ use std::{ops::Range, sync::Arc};
 
 use holdproof_records::{Challenge, FileId, Scope};
 
-use crate::{Error, Layout, Profile, Span, sample};
+use crate::{Error, Layout, Profile, Proving, Run, Span, sample};
 
 /// The blocks that a challenge asks for. Prover and verifier each work it out for themselves.
 #[derive(Clone, Debug)]
@@ -65,6 +65,20 @@ impl Query {
     /// The challenged blocks, in order.
     pub fn spans(&self) -> impl Iterator<Item = Span> + '_ {
         self.ranges.iter().flat_map(|range| self.layout.spans(range.clone()))
+    }
+
+    /// Feeds `prover` the challenged blocks of distinct chunk number `chunk`, whose bytes are `data`.
+    /// This is for a scheme with no tags, and a prover that has whole chunks at hand.
+    pub fn feed(&self, prover: &dyn Proving, chunk: usize, data: &[u8]) {
+        let blocks = self.layout.blocks_of(chunk..chunk + 1);
+        let first = self.ranges.partition_point(|range| range.end <= blocks.start);
+        let ranges = self.ranges[first..].iter().take_while(|range| range.start < blocks.end);
+        let spans = ranges
+            .flat_map(|it| self.layout.spans(it.start.max(blocks.start)..it.end.min(blocks.end)));
+        for Span { position, index, count, data: bytes, .. } in spans {
+            let data = data.get(bytes.start as usize..bytes.end as usize).unwrap_or_default();
+            prover.absorb(Run { position, index, count, data, tags: &[] });
+        }
     }
 
     /// The blocks that the server must read for the proof, in order.

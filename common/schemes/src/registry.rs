@@ -6,7 +6,7 @@ use holdproof_records::Commit;
 
 use crate::{
     Error, Plugin, Profile, Scheme, algebraic::Algebraic, capdp::Capdp, plugin::Erased,
-    sampling::Sampling,
+    sampling::Sampling, secdpos::Secdpos,
 };
 
 /// Schemes by name. The first is the default.
@@ -19,7 +19,7 @@ impl Registry {
     /// The schemes that ship with Holdproof.
     pub fn standard() -> Self {
         let registry = Self { plugins: Vec::new() };
-        registry.with::<Algebraic>().with::<Capdp>().with::<Sampling>()
+        registry.with::<Algebraic>().with::<Capdp>().with::<Sampling>().with::<Secdpos>()
     }
 
     /// Adds a scheme.

@@ -1,6 +1,6 @@
 //! The traits that a scheme implements, one for each role in the protocol.
 
-use holdproof_records::{ChunkId, FileId, Scope, Secret, Token};
+use holdproof_records::{Batch, Challenge, ChunkId, Digest, FileId, Scope, Secret, Token};
 use zeroize::Zeroizing;
 
 use crate::{Error, Profile, Query, Rejected};
@@ -29,8 +29,22 @@ pub trait Scheme: Sized + 'static {
     /// Starts on a file.
     fn tagger(job: &TagJob<'_>) -> Result<Self::Tagger, Error>;
 
-    /// Starts on a challenge.
-    fn prover(params: Self::Params, query: &Query) -> Result<Self::Prover, Error>;
+    /// The attachment that the server needs for this challenge, if it needs one.
+    fn attachment(_params: &Self::Params, _challenge: &Challenge) -> Option<Digest> {
+        None
+    }
+
+    /// Token number `index` of a batch. Only a scheme that deduplicates has batches.
+    fn leased_token(_key: &Self::AuditKey, _batch: &Batch, _index: u32) -> Option<Token> {
+        None
+    }
+
+    /// Starts on a challenge. `attachment` is empty unless [`Self::attachment`] named one.
+    fn prover(
+        params: Self::Params,
+        attachment: &[u8],
+        query: &Query,
+    ) -> Result<Self::Prover, Error>;
 
     /// Checks a proof. `expected` is from the token that was spent; empty if there was none.
     fn verify(
@@ -102,14 +116,17 @@ pub struct TokenOrder {
     pub salt: [u8; 32],
 }
 
-/// What tagging a file yields, beside the tags.
-pub struct Setup<P, K> {
+/// What tagging a file yields, beside the tags. Outside a scheme, its parts are opaque bytes.
+pub struct Setup<P = Vec<u8>, K = Zeroizing<Vec<u8>>> {
     /// For the commit.
     pub params: P,
     /// For verifiers.
     pub audit_key: K,
     /// For verifiers; none unless audits are counted.
     pub tokens: Vec<Token>,
+    /// For the server to keep beside the chunks, under its hash: a batch of sealed tokens, or
+    /// something that all of the owner's files share.
+    pub attachment: Option<Vec<u8>>,
 }
 
 /// A chunk on its way to the server.
@@ -136,6 +153,26 @@ pub struct Run<'a> {
     pub data: &'a [u8],
     /// Their tags.
     pub tags: &'a [u8],
+}
+
+impl<P, K> Setup<P, K> {
+    /// With no tokens and no attachment.
+    pub fn new(params: P, audit_key: K) -> Self {
+        Self { params, audit_key, tokens: Vec::new(), attachment: None }
+    }
+}
+
+impl TokenOrder {
+    /// The order that makes `batch`, for a file of `blocks`.
+    pub fn of(batch: &Batch, blocks: u64) -> Self {
+        Self { count: batch.count, scope: Scope::Sample(batch.sample), blocks, salt: batch.salt }
+    }
+
+    /// The batch that this order has made, given its sealed tokens.
+    pub fn batch(&self, sealed: &[u8]) -> Batch {
+        let (sample, digest) = (self.scope.blocks(), Digest::of(sealed));
+        Batch { salt: self.salt, count: self.count, sample, digest }
+    }
 }
 
 impl Wire for () {

@@ -48,3 +48,13 @@ CREATE TABLE audit_log (
     response       BYTEA,           -- the server's last signed one
     PRIMARY KEY (file, number)
 );
+
+-- For a deduplicated file: where more tokens can be leased.
+CREATE TABLE token_batches (
+    file     BYTEA NOT NULL,
+    salt     BYTEA NOT NULL,
+    blocks   BIGINT NOT NULL, -- that each token covers
+    unleased BIGINT NOT NULL, -- when last heard of
+    content  BYTEA NOT NULL,  -- a `Batch`, then its BLAKE3 hash
+    PRIMARY KEY (file, salt)
+);

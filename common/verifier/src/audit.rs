@@ -93,7 +93,13 @@ impl Verifier {
     /// one again, and the finding is marked late.
     pub async fn audit(&self, file: FileId, strength: Strength) -> Result<Finding, Error> {
         let file = Arc::new(self.watched(file).await?);
-        let (pending, late) = self.open(&file, strength).await?;
+        let (pending, late) = loop {
+            match self.open(&file, strength).await {
+                Err(Error::TokensSpent | Error::TokensTooWeak { .. })
+                    if self.refill(&file, strength).await? => {}
+                opened => break opened?,
+            }
+        };
         self.pursue(file, pending, late).await
     }
 
@@ -238,6 +244,11 @@ impl Verifier {
         let (reads, bytes) = query.reads().fold((0, 0), |(reads, bytes), span| {
             (reads + 1, bytes + span.data.end - span.data.start)
         });
+        self.time_to_read(reads, bytes)
+    }
+
+    /// The deadline for an answer that takes this much reading.
+    pub fn time_to_read(&self, reads: u32, bytes: u64) -> Duration {
         self.patience + PER_READ * reads + Duration::from_secs(bytes / BYTES_PER_SECOND)
     }
 }

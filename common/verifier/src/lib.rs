@@ -5,6 +5,7 @@
 
 mod audit;
 mod judge;
+mod lease;
 pub mod ledger;
 mod pending;
 
@@ -27,6 +28,8 @@ pub struct Verifier {
     pub db: db::Db,
     /// To the storage server.
     pub link: Link,
+    /// To the key server, for leasing tokens.
+    pub keys: Link,
     /// The schemes it can check.
     pub registry: Registry,
     /// How long the server has to answer, before the allowance for the bytes it must read.
@@ -42,6 +45,9 @@ pub enum Error {
     /// Every token has been used.
     #[error("its audit tokens are spent")]
     TokensSpent,
+    /// More tokens are needed, and the key server did not lease any.
+    #[error("it needs another lease of tokens from {0}")]
+    NoLease(String),
     /// There are tokens, but they sample fewer blocks than was asked.
     #[error("that needs {needed} blocks an audit, and its tokens were made for {have}")]
     TokensTooWeak {

@@ -41,6 +41,9 @@ pub struct Settings {
     /// Where the storage server is [default: where the invite said]
     #[arg(long, value_name = "URL")]
     storage_url: Option<ServiceUrl>,
+    /// Where the key server is [default: where the invite said]
+    #[arg(long, value_name = "URL")]
+    keys_url: Option<ServiceUrl>,
     /// How many audits this replica runs at once
     #[arg(long, value_name = "N", default_value = "16")]
     concurrency: NonZeroU16,
@@ -74,9 +77,17 @@ pub async fn start(
     let mut host = Host::open(&settings.service, Role::Auditor, &SCHEMA, shutdown).await?;
     let storage = settings.storage_url.as_ref().unwrap_or(&host.identity.endpoints.storage_url);
     let link = host.identity.link(Role::Storage, storage)?;
+    let keys = settings.keys_url.as_ref().unwrap_or(&host.identity.endpoints.keys_url);
+    let keys = host.identity.link(Role::Keys, keys)?;
     let auditor = Arc::new(Auditor {
         party: host.identity.party(),
-        verifier: Verifier { db: host.db.clone(), link, registry, patience: settings.deadline },
+        verifier: Verifier {
+            db: host.db.clone(),
+            link,
+            keys,
+            registry,
+            patience: settings.deadline,
+        },
         concurrency: settings.concurrency.get().into(),
         lease: settings.lease,
         work_added: Notify::new(),

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use holdproof_proto::v1::{self as pb, delegate_request::Part};
+use holdproof_proto::v1::{self as pb, add_tokens_request::Supply, delegate_request::Part};
 use holdproof_records::{
     Deletion, Digest, FileId, Grant, PartyId, Revocation, Share, Signed, TableBuilder, Timestamp,
     Version,
@@ -15,6 +15,7 @@ use holdproof_runtime::{
 use holdproof_schemes::{Layout, plan::Strength};
 use holdproof_verifier::ledger::{
     self,
+    batches::{self, HeldBatch},
     tokens::{self, Lot},
 };
 use tonic::{Status, Streaming};
@@ -57,11 +58,16 @@ impl Auditor {
         let scheme = self.verifier.registry.for_commit(commit);
         let profile = scheme.map_err(|e| Status::failed_precondition(e.to_string()))?.profile();
         let counted = profile.counted();
-        let (mut table, mut lots) = (TableBuilder::new(commit), Vec::new());
+        let (mut table, mut supplies) = (TableBuilder::new(commit), Vec::new());
         while let Some(message) = next_message(&mut stream).await? {
             match message.part {
                 Some(Part::Page(page)) => table.push(&page.rows)?,
-                Some(Part::Tokens(lot)) if lots.len() < MAX_LOTS => lots.push(Lot::from_wire(lot)?),
+                Some(Part::Tokens(lot)) if supplies.len() < MAX_LOTS => {
+                    supplies.push(Supply::Tokens(lot))
+                }
+                Some(Part::Batch(batch)) if supplies.len() < MAX_LOTS => {
+                    supplies.push(Supply::Batch(batch))
+                }
                 _ => return Err(Status::invalid_argument("a delegation has too many parts").into()),
             }
         }
@@ -87,8 +93,8 @@ impl Auditor {
         if !ledger::watch(&mut tx, &version, &table, &header.audit_key, Some(&grant)).await? {
             return Err(unknown().into());
         }
-        for lot in &lots {
-            tokens::add(&mut tx, file, lot).await?;
+        for supply in supplies {
+            take_in(&mut tx, file, supply).await?;
         }
         if counted {
             let blocks = Layout::new(profile.geometry, &table).blocks();
@@ -114,7 +120,12 @@ impl Auditor {
         if tokens::stock(&mut tx, file).await?.left == 0 {
             delegations::hasten(&mut tx, file).await?;
         }
-        tokens::add(&mut tx, file, &Lot::from_wire(request.tokens.unwrap_or_default())?).await?;
+        take_in(
+            &mut tx,
+            file,
+            request.supply.ok_or_else(|| Status::invalid_argument("no tokens"))?,
+        )
+        .await?;
         let status = status(&mut tx, owner, file).await?.ok_or_else(unknown)?;
         tx.commit().await?;
         self.work_added.notify_one();
@@ -194,6 +205,14 @@ impl Auditor {
         owned(&mut conn, owner, file).await?.ok_or_else(unknown)?;
         Ok(ledger::history(&mut conn, file, request.before).await?)
     }
+}
+
+async fn take_in(tx: &mut Conn, file: FileId, supply: Supply) -> Result<(), RpcError> {
+    match supply {
+        Supply::Tokens(lot) => tokens::add(tx, file, &Lot::from_wire(lot)?).await?,
+        Supply::Batch(batch) => batches::add(tx, file, &HeldBatch::from_wire(batch)?).await?,
+    }
+    Ok(())
 }
 
 fn unknown() -> Status {

@@ -2,7 +2,7 @@
 
 use std::{path::Path, time::Duration};
 
-use holdproof_records::{Digest, PartyId, random};
+use holdproof_records::{Digest, PartyId, Secret, SigningKey, oprf, random};
 use holdproof_runtime::{
     Caller, Credentials, Endpoints, Error, Identity, Invite, Role, files, service::no_keys,
 };
@@ -25,6 +25,7 @@ pub struct Authority {
     issuer: Issuer<'static, KeyPair>,
     certificate: String,
     endpoints: Endpoints,
+    oprf_key: oprf::PublicKey,
 }
 
 impl Authority {
@@ -34,17 +35,18 @@ impl Authority {
     /// Makes a CA in `dir`, and the key server's own identity. `hosts` are its names beside the one
     /// in its URL.
     pub fn create(dir: &Path, endpoints: Endpoints, hosts: &[String]) -> Result<Self, Error> {
-        let (signing_key, tls_key) = Identity::begin(dir)?;
+        let (seed, tls_key) = Identity::begin(dir)?;
         let key = Credentials::new_key()?;
-        let name = format!("Holdproof CA {:.16}", signing_key.party().to_string());
+        let name = format!("Holdproof CA {:.16}", SigningKey::from_seed(&seed).party().to_string());
         let mut params = params(&name, &[], CA_LIFE)?;
         params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
         params.key_usages = vec![KeyUsagePurpose::KeyCertSign];
         let certificate = params.self_signed(&key).map_err(cannot_certify)?.pem();
         // Nothing was signed with a key that an interrupted attempt may have left.
         files::replace_private(&dir.join(CA_KEY), Zeroizing::new(key.serialize_pem()).as_bytes())?;
-        let authority = Self { issuer: Issuer::new(params, key), certificate, endpoints };
-        authority.complete(dir, Role::Keys, signing_key.party(), &tls_key, hosts)?;
+        let oprf_key = oprf::Server::new(&seed).public_key();
+        let authority = Self { issuer: Issuer::new(params, key), certificate, endpoints, oprf_key };
+        authority.complete(dir, Role::Keys, &seed, &tls_key, hosts)?;
         Ok(authority)
     }
 
@@ -53,11 +55,11 @@ impl Authority {
         if !Identity::exists(dir) {
             return Err(Error::setting("dir", no_keys(dir, Role::Keys)));
         }
-        let Identity { credentials, endpoints, .. } = Identity::load(dir, Role::Keys)?;
+        let Identity { credentials, endpoints, oprf_key, .. } = Identity::load(dir, Role::Keys)?;
         let issuer = KeyPair::from_pem(&files::read_text(&dir.join(CA_KEY))?)
             .and_then(|key| Issuer::from_ca_cert_pem(&credentials.ca, key))
             .map_err(|error| Error::Invalid(format!("{}: {error}", dir.join(CA_KEY).display())))?;
-        Ok(Self { issuer, certificate: credentials.ca, endpoints })
+        Ok(Self { issuer, certificate: credentials.ca, endpoints, oprf_key })
     }
 
     /// An invite for one party to enrol with this role.
@@ -69,14 +71,15 @@ impl Authority {
         Ok(Invite {
             credentials: self.credentials(certificate, &key),
             endpoints: self.endpoints.clone(),
+            oprf_key: self.oprf_key,
         })
     }
 
     /// Makes a whole identity in `dir`, with no invite. This is for services that the CA's own
     /// operator runs, since the keys pass through its hands.
     pub fn issue(&self, dir: &Path, role: Role, hosts: &[String]) -> Result<Identity, Error> {
-        let (signing_key, tls_key) = Identity::begin(dir)?;
-        self.complete(dir, role, signing_key.party(), &tls_key, hosts)
+        let (seed, tls_key) = Identity::begin(dir)?;
+        self.complete(dir, role, &seed, &tls_key, hosts)
     }
 
     /// The certificate of an enrolled party.
@@ -94,12 +97,19 @@ impl Authority {
         &self,
         dir: &Path,
         role: Role,
-        party: PartyId,
+        seed: &Secret,
         key: &KeyPair,
         hosts: &[String],
     ) -> Result<Identity, Error> {
+        let party = SigningKey::from_seed(seed).party();
         let certificate = self.certify(role, party, &self.hosts(role, hosts), key)?;
-        Identity::finish(dir, role, &self.credentials(certificate, key), &self.endpoints)
+        Identity::finish(
+            dir,
+            role,
+            &self.credentials(certificate, key),
+            &self.endpoints,
+            self.oprf_key,
+        )
     }
 
     /// A service answers to the host in its URL, and to any others given. An owner serves nothing.

@@ -6,13 +6,13 @@ use clap::{Args, Parser};
 use holdproof_runtime::{
     Endpoints, Error, Role, ServiceUrl, config,
     manual::Manual,
-    service::{self, Place, Settings, print},
+    service::{self, Place, print},
     text,
 };
 
-use crate::Authority;
+use crate::{Authority, Settings};
 
-/// The Holdproof key server: keeps the certificate authority, and lets invited parties join.
+/// The Holdproof key server: lets invited parties join, and makes deduplication possible.
 #[derive(Parser)]
 #[command(name = "holdproof-keys", version)]
 enum Command {
@@ -53,7 +53,7 @@ enum Command {
         #[arg(long, value_name = "DIR")]
         out: PathBuf,
     },
-    /// Serve enrolment
+    /// Serve enrolment, and keys and leases for deduplication
     Serve(Settings),
     /// Exit with 0 if the key server that runs from this folder is healthy
     Health(Place),
@@ -96,7 +96,10 @@ async fn run(command: Command) -> Result<(), Error> {
             print(format_args!("Made the keys of {} in {}: {party}", role.title(), out.display()))
         }
         Command::Serve(settings) => {
-            settings.run(Role::Keys, |listener, stop| crate::start(&settings, listener, stop)).await
+            settings
+                .service
+                .run(Role::Keys, |listener, stop| crate::start(&settings, listener, stop))
+                .await
         }
         Command::Health(place) => place.check_health(Role::Keys).await,
         Command::Manual(manual) => manual.run(config::described::<Command>()),

@@ -1,39 +1,14 @@
 //! Trading an invite for a certificate.
 
-use holdproof_proto::v1::{self as pb, keys_server::Keys};
 use holdproof_records::{Digest, Enrolment, PartyId, Signed, Timestamp};
-use holdproof_runtime::{
-    Caller, Role, RpcError,
-    db::{self, Db},
-    sql,
-};
+use holdproof_runtime::{Role, RpcError, db, sql};
 use rcgen::{PKCS_ECDSA_P256_SHA256, PublicKeyData, SignatureAlgorithm};
-use tonic::{Request, Response, Status};
+use tonic::Status;
 
-use crate::Authority;
-
-pub(crate) struct Service {
-    pub(crate) authority: Authority,
-    pub(crate) db: Db,
-}
-
-#[tonic::async_trait]
-impl Keys for Service {
-    async fn enrol(
-        &self,
-        request: Request<pb::EnrolRequest>,
-    ) -> Result<Response<pb::EnrolResponse>, Status> {
-        let Caller::Invitee { role, invite, hosts } = Caller::of(&request)?.clone() else {
-            return Err(Status::permission_denied("enrolling takes an invite"));
-        };
-        let enrolment = Signed::verify(request.into_inner().enrolment).map_err(RpcError::from)?;
-        let certificate = self.admit(role, invite, &hosts, &enrolment).await?;
-        Ok(Response::new(pb::EnrolResponse { certificate }))
-    }
-}
+use crate::Service;
 
 impl Service {
-    async fn admit(
+    pub(crate) async fn admit(
         &self,
         role: Role,
         invite: Digest,

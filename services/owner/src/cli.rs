@@ -157,6 +157,9 @@ pub(crate) struct Put {
     /// Audit schemes in order of preference; see `holdproof schemes` [default: the first there]
     #[arg(long, value_name = "A[,B]", value_delimiter = ',')]
     pub(crate) scheme: Vec<String>,
+    /// Share one stored copy with other owners of the same file; this shows that they exist
+    #[arg(long, conflicts_with = "scheme")]
+    pub(crate) dedup: bool,
     #[command(flatten)]
     pub(crate) tokens: Tokens,
 }

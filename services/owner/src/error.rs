@@ -114,6 +114,7 @@ impl From<holdproof_verifier::Error> for Error {
             TokensTooWeak { .. } => Self::Refused(format!(
                 "{error}; make stronger ones with `holdproof renew --confidence` (100% is every block)"
             )),
+            NoLease(_) => Self::Unreachable(error.to_string()),
             NotWatched => Self::Refused("another command has just changed or removed it".into()),
             Scheme(error) => error.into(),
             Database(error) => error.into(),

@@ -12,6 +12,7 @@ mod transfer;
 use std::{ffi::OsString, process::ExitCode};
 
 use clap::Parser;
+use futures::future::LocalBoxFuture;
 use holdproof_runtime::{service, telemetry};
 use holdproof_schemes::Registry;
 
@@ -44,7 +45,13 @@ pub fn main() -> ExitCode {
 }
 
 /// Runs one command inside another program, with that program's schemes. It prints nothing.
-pub async fn run(arguments: Vec<OsString>, registry: Registry) -> Outcome {
+///
+/// The future is boxed so that its code is compiled here, once, and not again by each caller.
+pub fn run(arguments: Vec<OsString>, registry: Registry) -> LocalBoxFuture<'static, Outcome> {
+    Box::pin(run_silently(arguments, registry))
+}
+
+async fn run_silently(arguments: Vec<OsString>, registry: Registry) -> Outcome {
     let console = Console::new(Style::Silent);
     let result = match Cli::try_parse_from(["holdproof".into()].into_iter().chain(arguments)) {
         Ok(cli) => commands::run(cli, registry, &console).await,

@@ -6,7 +6,7 @@ use std::{
 
 use futures::{FutureExt, StreamExt, stream};
 use holdproof_proto::v1::auditor_client::AuditorClient;
-use holdproof_records::Manifest;
+use holdproof_records::{Manifest, Table};
 use holdproof_runtime::{
     Endpoints, Identity, Link, Role, Transport, blocking,
     db::{self, Db},
@@ -79,6 +79,7 @@ impl<'a> Session<'a> {
         let verifier = Verifier {
             db: Db::sqlite(&home.join("catalog.db"), &catalog::SCHEMA).await?,
             link: identity.link(Role::Storage, &endpoints.storage_url)?,
+            keys: identity.link(Role::Keys, &endpoints.keys_url)?,
             registry,
             patience: options.timeout,
         };
@@ -117,6 +118,19 @@ impl<'a> Session<'a> {
     ) -> Result<T, Error> {
         let reply = within(self.verifier.patience, call).await;
         reply.map(Response::into_inner).map_err(Error::from_call(&self.verifier.link))
+    }
+
+    /// Makes a call for which the storage server must read the whole of a file.
+    pub(crate) async fn ask_storage_to_read<T>(
+        &self,
+        table: &Table,
+        call: impl Future<Output = Result<Response<T>, Status>>,
+    ) -> Result<T, Error> {
+        let deadline = self.verifier.time_to_read(table.rows().len() as u32, table.plaintext_len());
+        within(deadline, call)
+            .await
+            .map(Response::into_inner)
+            .map_err(Error::from_call(&self.verifier.link))
     }
 
     /// How long one step of a transfer may take. A dead peer is noticed sooner, by keep-alive; this

@@ -6,8 +6,10 @@ CREATE TABLE files (
     version    BIGINT NOT NULL, -- 0 until the first commit
     revoked    BIGINT NOT NULL, -- grants up to this serial are void
     deletion   BYTEA,
-    touched_at BIGINT NOT NULL
+    touched_at BIGINT NOT NULL,
+    holder     BYTEA NOT NULL   -- whose chunks it has: its own id, or a row of `shared`
 );
+CREATE INDEX files_sharing ON files (holder) WHERE holder <> id;
 CREATE INDEX files_unfinished ON files (touched_at) WHERE version = 0 AND deletion IS NULL;
 
 CREATE TABLE versions (
@@ -18,21 +20,46 @@ CREATE TABLE versions (
     PRIMARY KEY (file, version)
 );
 
+-- Chunks that the files of several owners may have. They go when the last such file does.
+CREATE TABLE shared (
+    holder BYTEA PRIMARY KEY, -- a hash of the scheme and the root
+    signed BYTEA NOT NULL     -- the first commit, which says how to read the record table
+);
+
+-- Ownership challenges with their responses. Each is given to one file, and then deleted.
+CREATE TABLE ownership (
+    holder   BYTEA NOT NULL,
+    seed     BYTEA NOT NULL,
+    response BYTEA NOT NULL,
+    claimant BYTEA UNIQUE,
+    PRIMARY KEY (holder, seed)
+);
+
+CREATE TABLE attachments (
+    holder   BYTEA NOT NULL, -- of the chunks that it goes with, or the owner whose files it serves
+    digest   BYTEA NOT NULL,
+    added_by BYTEA NOT NULL,
+    added_at BIGINT NOT NULL,
+    batch    BYTEA,
+    content  BYTEA NOT NULL,
+    PRIMARY KEY (holder, digest)
+);
+
 CREATE TABLE table_pages (
-    file    BYTEA NOT NULL,
+    holder  BYTEA NOT NULL,
     version BIGINT NOT NULL,
     page    BIGINT NOT NULL,
     content BYTEA NOT NULL,
-    PRIMARY KEY (file, version, page)
+    PRIMARY KEY (holder, version, page)
 );
 
 CREATE TABLE chunks (
-    file     BYTEA NOT NULL,
+    holder   BYTEA NOT NULL,
     id       BYTEA NOT NULL,
     len      BIGINT NOT NULL, -- of the ciphertext; the object also has the tags
     object   BYTEA NOT NULL,
     checksum BYTEA NOT NULL,  -- BLAKE3(id || tags), and so of the whole object
-    PRIMARY KEY (file, id)
+    PRIMARY KEY (holder, id)
 );
 
 -- Every object that may exist and that `chunks` does not name.

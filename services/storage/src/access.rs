@@ -17,7 +17,7 @@ use tonic::Status;
 
 use crate::{
     Server,
-    index::{files, versions},
+    index::{Holder, files, versions},
 };
 
 /// A caller's right to ask about one version. Only [`Server::authorise`] makes one.
@@ -32,6 +32,7 @@ pub(crate) struct Access {
 pub(crate) struct Held {
     pub(crate) version: Version,
     pub(crate) scheme: Arc<dyn Plugin>,
+    pub(crate) holder: Holder,
 }
 
 impl Access {
@@ -90,7 +91,7 @@ impl Server {
         }
         let scheme = self.registry.for_commit(version.commit());
         let scheme = scheme.map_err(|error| Status::unimplemented(error.to_string()))?;
-        Ok(Ok(Held { version, scheme }))
+        Ok(Ok(Held { version, scheme, holder: file.holder }))
     }
 
     /// As [`Self::resolve`], with the version's record table.
@@ -103,8 +104,9 @@ impl Server {
             Ok(held) => held,
             Err(answer) => return Ok(Err(answer)),
         };
-        let table =
-            versions::table(&mut conn, held.version.commit()).await?.ok_or_else(changing)?;
+        let table = versions::table(&mut conn, &held.holder, held.version.commit())
+            .await?
+            .ok_or_else(changing)?;
         Ok(Ok((held, table)))
     }
 

@@ -8,7 +8,8 @@ use holdproof_runtime::RpcError;
 
 use crate::{
     Server,
-    index::{chunks, files, garbage},
+    index::{files, garbage},
+    link::release,
 };
 
 const PAUSE: Duration = Duration::from_secs(10);
@@ -31,9 +32,9 @@ impl Server {
         let Some(file) = files::take_abandoned(&mut tx, left_since).await? else {
             return Ok(false);
         };
-        chunks::discard_all(&mut tx, file).await?;
+        release(&mut tx, &file).await?;
         tx.commit().await?;
-        tracing::info!(%file, "dropped an abandoned upload");
+        tracing::info!(file = %file.id, "dropped an abandoned upload");
         Ok(true)
     }
 

@@ -8,17 +8,13 @@ use holdproof_records::{
     Signed, Table, TableBuilder, Timestamp, Version,
 };
 use holdproof_runtime::{RpcError, blocking, db::Conn, next_message};
-use holdproof_schemes::Layout;
+use holdproof_schemes::{Layout, Profile};
 use tonic::{Status, Streaming};
 
 use crate::{
     Server,
-    access::changing,
-    index::{
-        chunks,
-        files::{self, File},
-        versions,
-    },
+    index::{Holder, attachments, chunks, files, shared, versions},
+    link::{release, share},
 };
 
 const MAX_MANIFEST: usize = 64 << 10;
@@ -49,7 +45,7 @@ impl Server {
             table.push(&page.rows)?;
         }
         let table = table.finish()?;
-        self.check_provable(&commit, &table).await?;
+        let profile = self.check_provable(&commit, &table).await?;
 
         let mut tx = self.db.write().await?;
         let file = files::lock(&mut tx, commit.file, owner, &commit.scheme).await?;
@@ -65,12 +61,29 @@ impl Server {
             );
         }
         self.require_enabled(&commit.scheme)?;
-        keep_only(&mut tx, file.id, &table).await?;
+        if file.holder.is_shared() {
+            if file.holder != Holder::shared(&commit.scheme, commit.root) {
+                return Err(
+                    Status::failed_precondition("the commit is not of the claimed root").into()
+                );
+            }
+            shared::lock(&mut tx, &file.holder).await?;
+        }
+        keep_only(&mut tx, &file.holder, &table).await?;
         let receipt = self.receipt(owner, file.id, commit.version, commit.digest());
         let version = Version::new(commit, receipt.clone())?;
-        versions::insert(&mut tx, &version, &header.manifest, &table).await?;
+        versions::insert(&mut tx, &version, &header.manifest).await?;
+        let holder = if profile.dedup.is_some() {
+            share(&mut tx, &file, &version).await?
+        } else {
+            file.holder
+        };
+        versions::put_table(&mut tx, &holder, receipt.version, &table).await?;
         files::set_version(&mut tx, file.id, receipt.version).await?;
         tx.commit().await?;
+        if holder.is_shared() {
+            self.garbage_added.notify_one();
+        }
         Ok(receipt)
     }
 
@@ -84,7 +97,7 @@ impl Server {
         let file = files::lock(&mut tx, deletion.file, owner, "").await?.owned_by(owner)?;
         files::mark_deleted(&mut tx, &deletion).await?;
         versions::remove_all(&mut tx, file.id).await?;
-        chunks::discard_all(&mut tx, file.id).await?;
+        release(&mut tx, &file).await?;
         tx.commit().await?;
         self.garbage_added.notify_one();
         Ok(self.receipt(owner, file.id, 0, deletion.digest()))
@@ -102,24 +115,33 @@ impl Server {
         Ok(tx.commit().await?)
     }
 
-    pub(crate) async fn current_table(
-        &self,
-        tx: &mut Conn,
-        file: &File,
-    ) -> Result<Table, RpcError> {
-        let version = versions::find(tx, file.id, file.version).await?.ok_or_else(changing)?;
-        Ok(versions::table(tx, version.commit()).await?.ok_or_else(changing)?)
-    }
-
     /// A receipt is a promise to answer challenges, so refuse parameters that no proof could use.
-    async fn check_provable(&self, commit: &Commit, table: &Table) -> Result<(), Status> {
+    async fn check_provable(
+        &self,
+        commit: &Signed<Commit>,
+        table: &Table,
+    ) -> Result<Profile, RpcError> {
         let refuse =
             |error: holdproof_schemes::Error| Status::failed_precondition(error.to_string());
         let scheme = self.registry.for_commit(commit).map_err(refuse)?;
-        let layout = Layout::new(scheme.profile().geometry, table).into();
-        let query = scheme.query(commit.file, layout, Challenge::fresh(Scope::Sample(1)));
+        let (profile, challenge) = (scheme.profile(), Challenge::fresh(Scope::Sample(1)));
+        let attachment = match scheme.attachment(&commit.params, &challenge).map_err(refuse)? {
+            None => Vec::new(),
+            Some(digest) => {
+                let holders = [commit.signer().into(), commit.file.into()];
+                let found =
+                    attachments::find(&mut *self.db.read().await?, &holders, digest).await?;
+                found
+                    .ok_or_else(|| Status::failed_precondition("an attachment was not uploaded"))?
+            }
+        };
+        let query =
+            scheme.query(commit.file, Layout::new(profile.geometry, table).into(), challenge);
         let params = commit.params.clone();
-        blocking(move || scheme.prover(&params, &query?).map(drop)).await.map_err(refuse)
+        blocking(move || scheme.prover(&params, &attachment, &query?).map(drop))
+            .await
+            .map_err(refuse)?;
+        Ok(profile)
     }
 
     fn receipt(&self, owner: PartyId, file: FileId, version: u64, of: Digest) -> Signed<Receipt> {
@@ -131,14 +153,14 @@ impl Server {
 }
 
 /// Checks that the file has every chunk of `table`, and discards its others.
-async fn keep_only(tx: &mut Conn, file: FileId, table: &Table) -> Result<(), RpcError> {
+async fn keep_only(tx: &mut Conn, holder: &Holder, table: &Table) -> Result<(), RpcError> {
     let mut wanted = HashMap::<ChunkId, u32>::with_capacity(table.rows().len());
     if table.rows().iter().any(|row| *wanted.entry(row.id).or_insert(row.len) != row.len) {
         return Err(Status::invalid_argument("the table gives one chunk two lengths").into());
     }
     let (mut page, mut found) = (Vec::new(), 0);
     loop {
-        page = chunks::page(tx, file, &page).await?;
+        page = chunks::page(tx, holder, &page).await?;
         if page.is_empty() {
             break;
         }
@@ -146,7 +168,7 @@ async fn keep_only(tx: &mut Conn, file: FileId, table: &Table) -> Result<(), Rpc
         let unwanted: Vec<ChunkId> =
             rows.filter(|row| wanted.get(&row.id) != Some(&row.len)).map(|row| row.id).collect();
         found += page.len() - unwanted.len();
-        chunks::discard(tx, file, &unwanted, Timestamp::now()).await?;
+        chunks::discard(tx, holder, &unwanted, Timestamp::now()).await?;
     }
     if found < wanted.len() {
         let missing = wanted.len() - found;

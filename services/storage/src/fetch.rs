@@ -16,10 +16,11 @@ use crate::{
     Server,
     access::{Access, changing},
     index::{
+        Holder,
         chunks::{self, Stored},
         files,
     },
-    prove::Stop,
+    prove::{Source, Stop},
 };
 
 const MAX_FETCH: usize = 1024;
@@ -44,18 +45,18 @@ impl Server {
             ids.iter().map(|id| ChunkId::parse(id)).collect::<Result<_, _>>()?;
         let reply = |part| pb::FetchResponse { part: Some(part) };
         let mut conn = self.db.read().await?;
-        let geometry = match self.resolve(&mut conn, &access).await? {
-            Ok(held) => held.scheme.profile().geometry,
+        let (holder, geometry) = match self.resolve(&mut conn, &access).await? {
+            Ok(held) => (held.holder, held.scheme.profile().geometry),
             Err(answer) => {
                 let response = Part::Response(self.respond(&access, None, answer));
                 return Ok(stream::iter([Ok(reply(response))]).boxed());
             }
         };
-        let index = chunks::find(&mut conn, access.file(), &ids).await?;
-        let access = Arc::new(access);
+        let index = chunks::find(&mut conn, &holder, &ids).await?;
+        let shared = Arc::new((access, holder));
         let parts = stream::iter(ids).map(move |id| {
-            let (server, access, stored) = (self.clone(), access.clone(), index.get(&id).copied());
-            async move { server.fetch_one(&access, geometry, id, stored).await }
+            let (server, shared, stored) = (self.clone(), shared.clone(), index.get(&id).copied());
+            async move { server.fetch_one(&shared.0, &shared.1, geometry, id, stored).await }
         });
         Ok(parts.buffered(READS_AT_ONCE).map_ok(reply).boxed())
     }
@@ -63,12 +64,16 @@ impl Server {
     async fn fetch_one(
         &self,
         access: &Access,
+        holder: &Holder,
         geometry: Geometry,
         id: ChunkId,
         stored: Option<Stored>,
     ) -> Result<Part, Status> {
         let whole = 0..stored.map_or(0, |chunk| chunk.row.len.into());
-        match self.read_chunk(access, geometry, id, stored, &[whole]).await {
+        match self
+            .read_chunk(Source { holder, geometry, access: Some(access) }, id, stored, &[whole])
+            .await
+        {
             Ok(mut parts) => {
                 let data = parts.pop().unwrap_or_default();
                 Ok(Part::Chunk(pb::Chunk { id: id.to_vec().into(), data, ..Default::default() }))
@@ -93,16 +98,19 @@ impl Server {
         let Some(file) = files::find(&mut *self.db.read().await?, id).await? else {
             return Ok(stream::empty().boxed());
         };
-        let Ok(scheme) = self.registry.get(&file.owned_by(owner)?.scheme) else {
+        let file = file.owned_by(owner)?;
+        let Ok(scheme) = self.registry.get(&file.scheme) else {
             return Ok(stream::empty().boxed());
         };
         let geometry = scheme.profile().geometry;
-        let pages =
-            stream::try_unfold((self.db.clone(), Vec::new()), move |(db, last)| async move {
-                let page = chunks::page(&mut *db.read().await?, id, &last).await?;
+        let pages = stream::try_unfold(
+            (self.db.clone(), file.holder, Vec::new()),
+            |(db, holder, last)| async move {
+                let page = chunks::page(&mut *db.read().await?, &holder, &last).await?;
                 let chunks = stream::iter(page.clone()).map(Ok::<Stored, RpcError>);
-                Ok::<_, RpcError>((!page.is_empty()).then_some((chunks, (db, page))))
-            });
+                Ok::<_, RpcError>((!page.is_empty()).then_some((chunks, (db, holder, page))))
+            },
+        );
         let listed = pages.try_flatten().err_into::<Status>().map_ok(move |chunk| {
             let server = self.clone();
             async move {

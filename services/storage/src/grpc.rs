@@ -48,6 +48,34 @@ impl Storage for Service {
         Ok(Response::new(self.0.clone().list(owner, request.into_inner()).await?))
     }
 
+    async fn attach(&self, request: Request<pb::AttachRequest>) -> Reply<pb::AttachResponse> {
+        let held = self.0.attach(Caller::require(&request, OWNER)?, request.into_inner()).await?;
+        Ok(Response::new(pb::AttachResponse { held }))
+    }
+
+    async fn claim(&self, request: Request<pb::ClaimRequest>) -> Reply<pb::ClaimResponse> {
+        Ok(Response::new(
+            self.0.claim(Caller::require(&request, OWNER)?, request.into_inner()).await?,
+        ))
+    }
+
+    async fn prove_ownership(
+        &self,
+        request: Request<pb::ProveOwnershipRequest>,
+    ) -> Reply<pb::ProveOwnershipResponse> {
+        let accepted = self.0.link(Caller::require(&request, OWNER)?, request.into_inner()).await?;
+        Ok(Response::new(pb::ProveOwnershipResponse { accepted }))
+    }
+
+    async fn check_copy(
+        &self,
+        request: Request<pb::CheckCopyRequest>,
+    ) -> Reply<pb::CheckCopyResponse> {
+        let proof =
+            self.0.check_copy(Caller::require(&request, OWNER)?, request.into_inner()).await?;
+        Ok(Response::new(pb::CheckCopyResponse { proof }))
+    }
+
     async fn commit_version(
         &self,
         request: Request<Streaming<pb::CommitVersionRequest>>,

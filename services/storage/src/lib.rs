@@ -1,12 +1,14 @@
 //! The storage server: keeps chunks and answers challenges. It is trusted with nothing.
 
 mod access;
+mod attach;
 mod cli;
 mod collector;
 mod commit;
 mod fetch;
 mod grpc;
 mod index;
+mod link;
 mod metrics;
 mod objects;
 mod prove;

@@ -12,14 +12,25 @@ use tonic::Status;
 
 use crate::{
     Server,
-    access::{Access, changing},
-    index::chunks::{self, Stored},
+    access::{Access, Held, changing},
+    index::{
+        Holder, attachments,
+        chunks::{self, Stored},
+    },
 };
 
 /// A sample is many small reads, which wait on the store; a full audit is few large ones, which
 /// fill memory. Each has its own limit.
 const CHUNKS_AT_ONCE: usize = 32;
 const BYTES_AT_ONCE: u64 = 8 << 20;
+
+/// Whose chunks are being read, and under what right if they are a committed version's.
+#[derive(Clone, Copy)]
+pub(crate) struct Source<'a> {
+    pub(crate) holder: &'a Holder,
+    pub(crate) geometry: Geometry,
+    pub(crate) access: Option<&'a Access>,
+}
 
 /// Why an answer ends early.
 pub(crate) enum Stop {
@@ -54,23 +65,56 @@ impl Server {
 
     async fn make_proof(&self, access: &Access, challenge: Challenge) -> Result<Vec<u8>, Stop> {
         let (held, table) = self.resolve_table(access).await?.map_err(Stop::Answer)?;
-        let geometry = held.scheme.profile().geometry;
-        let (query, prover) = blocking(move || {
-            let (commit, layout) = (held.version.commit(), Layout::new(geometry, &table));
-            let query = held.scheme.query(commit.file, layout.into(), challenge)?;
-            held.scheme.prover(&commit.params, &query).map(|prover| (query, prover))
+        let Held { version, scheme, holder } = held;
+        let (commit, geometry) = (version.commit().clone(), scheme.profile().geometry);
+        let attachment =
+            match scheme.attachment(&commit.params, &challenge).map_err(unanswerable)? {
+                None => Vec::new(),
+                Some(digest) => {
+                    self.attachment(access, [holder.clone(), commit.signer().into()], digest)
+                        .await?
+                }
+            };
+        let source = Source { holder: &holder, geometry, access: Some(access) };
+        self.run_prover(source, move || {
+            let query =
+                scheme.query(commit.file, Layout::new(geometry, &table).into(), challenge)?;
+            scheme.prover(&commit.params, &attachment, &query).map(|prover| (query, prover))
         })
         .await
-        .map_err(|error| Status::invalid_argument(error.to_string()))?;
-        self.feed(access, geometry, &query, &prover).await?;
+    }
+
+    async fn attachment(
+        &self,
+        access: &Access,
+        holders: [Holder; 2],
+        digest: Digest,
+    ) -> Result<Vec<u8>, Stop> {
+        let mut conn = self.db.read().await?;
+        if let Some(content) = attachments::find(&mut conn, &holders, digest).await? {
+            return Ok(content);
+        }
+        self.resolve(&mut conn, access).await?.map_err(Stop::Answer)?;
+        Err(Stop::Answer(Answer::LacksChunk(ChunkId(digest.0))))
+    }
+
+    /// Makes the proof that `start` begins.
+    pub(crate) async fn run_prover(
+        &self,
+        source: Source<'_>,
+        start: impl FnOnce() -> Result<(Query, Arc<dyn Proving>), holdproof_schemes::Error>
+        + Send
+        + 'static,
+    ) -> Result<Vec<u8>, Stop> {
+        let (query, prover) = blocking(start).await.map_err(unanswerable)?;
+        self.feed(source, &query, &prover).await?;
         Ok(blocking(move || prover.finish()).await)
     }
 
     /// Reads what the query needs, and hands it to the prover.
     async fn feed(
         &self,
-        access: &Access,
-        geometry: Geometry,
+        source: Source<'_>,
         query: &Query,
         prover: &Arc<dyn Proving>,
     ) -> Result<(), Stop> {
@@ -86,7 +130,7 @@ impl Server {
             });
             let groups: Vec<Vec<Span>> = by_chunk.take(db::BATCH).collect();
             let ids: Vec<ChunkId> = groups.iter().map(|group| group[0].chunk.id).collect();
-            let index = chunks::find(&mut *self.db.read().await?, access.file(), &ids).await?;
+            let index = chunks::find(&mut *self.db.read().await?, source.holder, &ids).await?;
             for (id, group) in ids.into_iter().zip(groups) {
                 while reading.len() >= CHUNKS_AT_ONCE || bytes_out >= BYTES_AT_ONCE {
                     bytes_out -= reading.try_next().await?.unwrap_or(bytes_out);
@@ -97,7 +141,7 @@ impl Server {
                 reading.push(async move {
                     let ranges = group.iter().flat_map(|s| [s.data.clone(), s.tags.clone()]);
                     let ranges: Vec<Range<u64>> = ranges.collect();
-                    let parts = self.read_chunk(access, geometry, id, stored, &ranges).await?;
+                    let parts = self.read_chunk(source, id, stored, &ranges).await?;
                     blocking(move || absorb(&*prover, &group, &parts)).await;
                     Ok::<u64, Stop>(bytes)
                 });
@@ -110,8 +154,7 @@ impl Server {
     /// Reads ranges of a chunk's object, or works out what to say in their place.
     pub(crate) async fn read_chunk(
         &self,
-        access: &Access,
-        geometry: Geometry,
+        Source { holder, geometry, access }: Source<'_>,
         id: ChunkId,
         stored: Option<Stored>,
         ranges: &[Range<u64>],
@@ -122,13 +165,17 @@ impl Server {
         // The owner may have replaced or removed the chunk since we looked it up. We look again,
         // and only then at the file, so that we never admit a loss that is really a change.
         let mut conn = self.db.read().await?;
-        let now = chunks::find(&mut conn, access.file(), &[id]).await?.remove(&id);
-        self.resolve(&mut conn, access).await?.map_err(Stop::Answer)?;
+        let now = chunks::find(&mut conn, holder, &[id]).await?.remove(&id);
+        if let Some(access) = access {
+            self.resolve(&mut conn, access).await?.map_err(Stop::Answer)?;
+        }
         drop(conn);
         if now.map(|chunk| chunk.object) != stored.map(|chunk| chunk.object) {
             return Ok(self.read_object(geometry, now, ranges).await?.ok_or_else(changing)?);
         }
-        tracing::error!(file = %access.file(), chunk = %id, "a chunk is lost");
+        let (file, object) =
+            (access.map(|it| it.file().to_string()), stored.map(|it| hex::encode(it.object)));
+        tracing::error!(file, chunk = %id, object, "a chunk is lost");
         self.metrics.chunks_lacking.inc();
         Err(Stop::Answer(Answer::LacksChunk(id)))
     }
@@ -145,6 +192,10 @@ impl Server {
         self.metrics.bytes_read.inc_by(parts.iter().flatten().map(|part| part.len() as u64).sum());
         Ok(parts)
     }
+}
+
+fn unanswerable(error: holdproof_schemes::Error) -> Status {
+    Status::invalid_argument(error.to_string())
 }
 
 fn absorb(prover: &dyn Proving, spans: &[Span], parts: &[Bytes]) {

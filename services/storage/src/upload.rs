@@ -7,7 +7,7 @@ use std::{
 
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 use holdproof_proto::v1::{self as pb, upload_request::Part};
-use holdproof_records::{ChunkId, FileId, PartyId, Row, Timestamp, chunk, random};
+use holdproof_records::{ChunkId, FileId, PartyId, Row, Table, Timestamp, chunk, random};
 use holdproof_runtime::{RpcError, blocking, db, next_message};
 use holdproof_schemes::Geometry;
 use tokio::sync::{Mutex, mpsc};
@@ -15,9 +15,10 @@ use tonic::{Status, Streaming};
 
 use crate::{
     Server,
+    access::changing,
     index::{
         chunks::{self, Stored},
-        files, garbage,
+        files, garbage, shared, versions,
     },
     objects::ObjectName,
 };
@@ -138,8 +139,8 @@ impl Server {
         let mut tx = self.db.write().await?;
         let file =
             target.check(files::lock(&mut tx, target.file, target.owner, &target.scheme).await?)?;
-        if file.version > 0 {
-            let table = self.current_table(&mut tx, &file).await?;
+        let table = fixed_table(&mut tx, &file).await?;
+        if let Some(table) = &table {
             let mut foreign: HashSet<&ChunkId> = ids.iter().collect();
             table.rows().iter().for_each(|row| _ = foreign.remove(&row.id));
             if !foreign.is_empty() {
@@ -153,10 +154,10 @@ impl Server {
         if !garbage::rescue(&mut tx, &objects).await? {
             return Err(Status::aborted("the upload stalled for too long; send it again").into());
         }
-        chunks::discard(&mut tx, file.id, &ids, Timestamp::now()).await?;
-        chunks::insert(&mut tx, file.id, &batch).await?;
+        chunks::discard(&mut tx, &file.holder, &ids, Timestamp::now()).await?;
+        chunks::insert(&mut tx, &file.holder, &batch).await?;
         tx.commit().await?;
-        if file.version > 0 {
+        if table.is_some() {
             self.garbage_added.notify_one();
         }
         Ok(())
@@ -171,6 +172,17 @@ impl Target {
         }
         Ok(file)
     }
+}
+
+/// The table that the file's chunks are bound to, if they are. Shared chunks are locked.
+async fn fixed_table(tx: &mut db::Conn, file: &files::File) -> Result<Option<Table>, RpcError> {
+    let version = match file.version {
+        _ if file.holder.is_shared() => shared::lock(tx, &file.holder).await?,
+        0 => return Ok(None),
+        number => versions::find(tx, file.id, number).await?,
+    };
+    let table = versions::table(tx, &file.holder, version.ok_or_else(changing)?.commit()).await?;
+    Ok(Some(table.ok_or_else(changing)?))
 }
 
 fn incoming(stream: Streaming<pb::UploadRequest>) -> impl Stream<Item = Result<pb::Chunk, Status>> {

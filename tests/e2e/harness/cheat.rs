@@ -173,6 +173,25 @@ impl Storage for State {
         Ok(Response::new(pb::CommitVersionResponse { receipt: Some(receipt.to_wire()) }))
     }
 
+    async fn attach(&self, _: Request<pb::AttachRequest>) -> Reply<pb::AttachResponse> {
+        not_served()
+    }
+
+    async fn claim(&self, _: Request<pb::ClaimRequest>) -> Reply<pb::ClaimResponse> {
+        not_served()
+    }
+
+    async fn prove_ownership(
+        &self,
+        _: Request<pb::ProveOwnershipRequest>,
+    ) -> Reply<pb::ProveOwnershipResponse> {
+        not_served()
+    }
+
+    async fn check_copy(&self, _: Request<pb::CheckCopyRequest>) -> Reply<pb::CheckCopyResponse> {
+        not_served()
+    }
+
     async fn list_chunks(
         &self,
         _: Request<pb::ListChunksRequest>,

@@ -74,6 +74,7 @@ impl Scheme for Algebraic {
         geometry: Geometry { block_bits: BLOCK_LEN as u32 * 8, tag_len: 16 },
         audits: Audits::Unlimited,
         updates: true,
+        dedup: None,
         public: false,
         reads_whole_file: false,
         proof_len: |_| BLOCK_LEN as u64 + 16,
@@ -89,7 +90,7 @@ impl Scheme for Algebraic {
         Ok(Key::new(job.secret.derive("holdproof v1 algebraic audit key")))
     }
 
-    fn prover((): (), query: &Query) -> Result<Combiner, Error> {
+    fn prover((): (), _: &[u8], query: &Query) -> Result<Combiner, Error> {
         Ok(Combiner { coefficients: Coefficients::of(query), kernel: Kernel::fastest() })
     }
 
@@ -144,7 +145,7 @@ impl Tagger<Algebraic> for Key {
     }
 
     fn finish(&self, _: Vec<()>) -> Setup<(), Key> {
-        Setup { params: (), audit_key: self.clone(), tokens: Vec::new() }
+        Setup::new((), self.clone())
     }
 }
 

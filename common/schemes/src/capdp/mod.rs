@@ -68,6 +68,7 @@ impl Scheme for Capdp {
         geometry: Geometry { block_bits: SEGMENT_LEN as u32 * 8, tag_len: TAG_LEN as u32 },
         audits: Audits::Unlimited,
         updates: true,
+        dedup: None,
         public: false,
         reads_whole_file: true,
         proof_len: |scope| {
@@ -91,7 +92,7 @@ impl Scheme for Capdp {
         Ok(Accumulator { group, tag_key: job.secret.derive("holdproof v1 capdp tag key") })
     }
 
-    fn prover(params: Params, query: &Query) -> Result<Witness, Error> {
+    fn prover(params: Params, _: &[u8], query: &Query) -> Result<Witness, Error> {
         let sampled = matches!(query.challenge().scope, Scope::Sample(_));
         Ok(Witness { group: params.group, asked: query.positions().collect(), sampled })
     }
@@ -139,7 +140,7 @@ impl Tagger<Capdp> for Accumulator {
     fn finish(&self, products: Vec<Product>) -> Setup<Params, Secret> {
         let accumulator = self.group.accumulate(products);
         let params = Params { group: self.group.clone(), accumulator };
-        Setup { params, audit_key: self.tag_key.clone(), tokens: Vec::new() }
+        Setup::new(params, self.tag_key.clone())
     }
 }
 

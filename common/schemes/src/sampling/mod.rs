@@ -49,6 +49,7 @@ impl Scheme for Sampling {
         geometry: GEOMETRY,
         audits: Audits::Counted { default_tokens: 1000 },
         updates: false,
+        dedup: None,
         public: false,
         reads_whole_file: false,
         proof_len: |_| size_of::<Value>() as u64,
@@ -69,7 +70,7 @@ impl Scheme for Sampling {
         Ok(TokenMaker { schedule: Schedule::new(&order, &keys)?, keys: keys.into(), order })
     }
 
-    fn prover((): (), query: &Query) -> Result<Hasher, Error> {
+    fn prover((): (), _: &[u8], query: &Query) -> Result<Hasher, Error> {
         Ok(Hasher(query.challenge().seed))
     }
 
@@ -107,14 +108,10 @@ impl Tagger<Sampling> for TokenMaker {
 
     fn finish(&self, sums: Vec<Vec<Value>>) -> Setup<(), ()> {
         let token = |(i, key): (usize, &[u8; 32])| Token {
-            challenge: Challenge { seed: *key, scope: self.order.scope.clone() },
+            challenge: Challenge::new(*key, self.order.scope.clone()),
             expected: crate::xor_all(sums.iter().map(|values| values[i])).to_vec().into(),
         };
-        Setup {
-            params: (),
-            audit_key: (),
-            tokens: self.keys.iter().enumerate().map(token).collect(),
-        }
+        Setup { tokens: self.keys.iter().enumerate().map(token).collect(), ..Setup::new((), ()) }
     }
 }
 

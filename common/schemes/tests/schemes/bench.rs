@@ -2,11 +2,11 @@
 
 use std::{
     collections::HashMap,
-    sync::{Arc, LazyLock},
+    sync::{Arc, LazyLock, Mutex},
 };
 
 use holdproof_records::{
-    Challenge, ChunkId, FileId, Row, Scope, Secret, Table, Token,
+    Challenge, ChunkId, Digest, FileId, Row, Scope, Secret, Table, Token,
     chunk::{ChunkCodec, Chunking, FIXED_PLAINTEXT},
 };
 use holdproof_schemes::{
@@ -50,6 +50,7 @@ pub(crate) struct File {
     pub(crate) objects: Objects,
     pub(crate) params: Vec<u8>,
     pub(crate) audit_key: Vec<u8>,
+    attachments: Mutex<HashMap<Digest, Vec<u8>>>,
 }
 
 impl File {
@@ -88,6 +89,7 @@ impl File {
             objects: Objects::new(),
             params: Vec::new(),
             audit_key: Vec::new(),
+            attachments: Mutex::default(),
         };
         (file.objects, file.params, file.audit_key, _) = file.tag(Scope::Sample(1), 1);
         file
@@ -100,7 +102,7 @@ impl File {
             file: self.id,
             secret: &self.secret,
             owner_key: &OWNER_KEYS[profile.name],
-            tokens: profile.counted().then_some(order),
+            tokens: profile.counted().then(|| order.clone()),
         };
         let tagger = self.scheme.tagger(&job).unwrap();
         let mut objects = Objects::new();
@@ -113,7 +115,15 @@ impl File {
                 [data.as_slice(), &tags].concat()
             });
         }
-        let setup = tagger.finish();
+        let mut setup = tagger.finish();
+        if let Some(attachment) = setup.attachment {
+            if profile.dedup.is_some() {
+                let batch = order.batch(&attachment);
+                let token = |i| self.scheme.leased_token(&setup.audit_key, &batch, i).unwrap();
+                setup.tokens = (0..count).map(token).collect();
+            }
+            self.attachments.lock().unwrap().insert(Digest::of(&attachment), attachment);
+        }
         (objects, setup.params, setup.audit_key.to_vec(), setup.tokens)
     }
 
@@ -123,7 +133,7 @@ impl File {
             return self.tag(scope, count).3;
         }
         let token = |n: u32| Token {
-            challenge: Challenge { seed: seed(n.into()), scope: scope.clone() },
+            challenge: Challenge::new(seed(n.into()), scope.clone()),
             expected: Vec::new().into(),
         };
         (0..count).map(token).collect()
@@ -160,7 +170,10 @@ impl File {
         read: impl Fn(&Span) -> (Vec<u8>, Vec<u8>),
     ) -> Vec<u8> {
         let query = self.query(token);
-        let prover = self.scheme.prover(&self.params, &query).unwrap();
+        let needed = self.scheme.attachment(&self.params, &token.challenge).unwrap();
+        let attachment = needed.map(|digest| self.attachments.lock().unwrap()[&digest].clone());
+        let prover =
+            self.scheme.prover(&self.params, &attachment.unwrap_or_default(), &query).unwrap();
         for span in query.reads().collect::<Vec<_>>().into_iter().rev() {
             let (data, tags) = read(&span);
             let Span { position, index, count, .. } = span;

@@ -222,7 +222,7 @@ fn a_challenge_that_does_not_fit_is_refused() {
         for scope in
             [0, past, u64::MAX].into_iter().flat_map(|n| [Scope::Sample(n), Scope::Range(0..n)])
         {
-            let challenge = Challenge { seed: seed(0), scope };
+            let challenge = Challenge::new(seed(0), scope);
             assert!(file.scheme.query(file.id, file.layout.clone(), challenge).is_err(), "{name}");
         }
     });
@@ -239,15 +239,18 @@ fn measured_detection_agrees_with_the_formula() {
         let blocks = file.layout.blocks();
         let mut objects = file.objects.clone();
         for span in file.layout.spans(0..damage.of(blocks)) {
-            let object = objects.get_mut(&span.chunk.id).unwrap();
-            object[span.data.start as usize..span.data.end as usize]
-                .iter_mut()
-                .for_each(|b| *b = !*b);
+            // The server guesses what it has lost.
+            let lost = &mut objects.get_mut(&span.chunk.id).unwrap()
+                [span.data.start as usize..span.data.end as usize];
+            lost.copy_from_slice(&noise(9, lost.len()));
         }
         let tokens = file.challenges(Scope::Sample(SAMPLE), TRIALS);
         let caught = tokens.iter().filter(|token| !file.passes(&objects, token)).count();
-        let expected =
-            if profile.reads_whole_file { 1.0 } else { plan::detection(blocks, damage, SAMPLE, 1) };
+        let expected = if profile.reads_whole_file {
+            1.0
+        } else {
+            profile.detection(blocks, damage, SAMPLE, 1)
+        };
         assert_rate(profile.name, caught, tokens.len(), expected);
     }
 }

@@ -6,3 +6,4 @@ mod bench;
 mod capdp_attacks;
 mod conformance;
 mod sampling_attacks;
+mod secdpos_attacks;

@@ -4,6 +4,7 @@
 //! Whatever could make an honest proof fail is checked as it is read, against the commit or a
 //! checksum. Damage to the ledger is then the verifier's own error, and never a verdict.
 
+pub mod batches;
 mod log;
 pub mod tokens;
 
@@ -89,6 +90,7 @@ pub async fn unwatch(tx: &mut Conn, file: FileId) -> Result<(), db::Error> {
     sql!("UPDATE watched SET access_grant = NULL, audit_key = NULL WHERE file = $1", file)
         .run(tx)
         .await?;
+    batches::erase(tx, file).await?;
     if tokens::erase(tx, file).await? {
         sql!("UPDATE watched SET pending_id = NULL, pending = NULL WHERE file = $1", file)
             .run(tx)
@@ -103,6 +105,7 @@ pub async fn forget(tx: &mut Conn, file: FileId) -> Result<(), db::Error> {
         "DELETE FROM watched WHERE file = $1",
         "DELETE FROM watched_pages WHERE file = $1",
         "DELETE FROM token_lots WHERE file = $1",
+        "DELETE FROM token_batches WHERE file = $1",
         "DELETE FROM audit_log WHERE file = $1",
     ] {
         sql!(statement, file).run(tx).await?;

@@ -28,8 +28,10 @@ pub struct Lot {
 /// The tokens that a verifier has not spent.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Stock {
-    /// How many.
+    /// How many, counting those that could still be leased.
     pub left: u64,
+    /// How many of them it has in hand.
+    pub in_hand: u64,
     /// The most blocks that one of them covers.
     pub strongest: u64,
 }
@@ -88,11 +90,16 @@ pub async fn add(tx: &mut Conn, file: FileId, lot: &Lot) -> Result<(), db::Error
 /// The tokens that this verifier may spend.
 pub async fn stock(conn: &mut Conn, file: FileId) -> Result<Stock, db::Error> {
     let totals = sql!(
-        "SELECT CAST(COALESCE(SUM(remaining), 0) AS BIGINT), COALESCE(MAX(blocks), 0)
-         FROM token_lots WHERE file = $1 AND outgoing = 0 AND remaining > 0",
+        "SELECT CAST(COALESCE(SUM(tokens), 0) AS BIGINT), CAST(COALESCE(SUM(in_hand), 0) AS BIGINT),
+                COALESCE(MAX(blocks), 0)
+         FROM (
+             SELECT remaining AS tokens, remaining AS in_hand, blocks FROM token_lots
+             WHERE file = $1 AND outgoing = 0
+             UNION ALL SELECT unleased, 0, blocks FROM token_batches WHERE file = $1
+         ) AS supplies WHERE tokens > 0",
         file,
     );
-    totals.one(conn).await.map(|(left, strongest)| Stock { left, strongest })
+    totals.one(conn).await.map(|(left, in_hand, strongest)| Stock { left, in_hand, strongest })
 }
 
 /// Sets nine tenths of each lot aside for the auditor, which audits far more often than the owner.
@@ -132,7 +139,6 @@ pub async fn handed_over(tx: &mut Conn, file: FileId, lot: &Lot) -> Result<(), d
 
 /// Spends the weakest token that covers `needed` blocks. The file's row must be locked.
 pub(crate) async fn spend(tx: &mut Conn, file: FileId, needed: u64) -> Result<Token, Error> {
-    stock(tx, file).await?.covers(needed)?;
     let lot = sql!(
         "SELECT content, remaining FROM token_lots
          WHERE file = $1 AND outgoing = 0 AND remaining > 0 AND blocks >= $2
@@ -140,7 +146,9 @@ pub(crate) async fn spend(tx: &mut Conn, file: FileId, needed: u64) -> Result<To
         file,
         needed,
     );
-    let (content, remaining): (Zeroizing<Vec<u8>>, u64) = lot.one(tx).await?;
+    let Some((content, remaining)) = lot.maybe::<(Zeroizing<Vec<u8>>, u64)>(tx).await? else {
+        return Err(stock(tx, file).await?.covers(needed).err().unwrap_or(Error::TokensSpent));
+    };
     let lot = Lot::decode(&content).map_err(db::Error::from)?;
     let token = lot.tokens.get(remaining as usize - 1).ok_or(db::Error::from(MALFORMED))?;
     set_remaining(tx, file, lot.id, remaining - 1).await?;

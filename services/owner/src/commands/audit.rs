@@ -1,9 +1,9 @@
 //! `audit`.
 
 use holdproof_proto::v1 as pb;
-use holdproof_records::{Timestamp, Verdict};
+use holdproof_records::{Share, Timestamp, Verdict};
 use holdproof_runtime::text;
-use holdproof_schemes::plan::Strength;
+use holdproof_schemes::{Profile, plan::Strength};
 use holdproof_verifier::{
     Finding,
     ledger::{self, tokens},
@@ -31,6 +31,10 @@ impl Session<'_> {
     }
 
     async fn audit_one(&self, entry: &Entry, strength: Strength) -> Result<Report, Error> {
+        let profile = self.verifier.registry.get(&entry.scheme)?.profile();
+        if profile.dedup.is_some() && strength.confidence == Some(Share::ALL) {
+            return Err(no_full_audit(&profile));
+        }
         let Finding { verdict, entry: audit, skew, .. } = self.audit_now(entry, strength).await?;
         let (exit, detail) = match verdict {
             Verdict::Passed => (Exit::Done, summary(&audit)),
@@ -54,7 +58,7 @@ impl Session<'_> {
                 "this sample passed, but damage was found before; only a full audit clears that";
             report.warnings.push(warning.into());
         }
-        if self.verifier.registry.get(&entry.scheme)?.profile().counted() {
+        if profile.counted() {
             let left = tokens::stock(&mut conn, entry.id).await?.left;
             if left <= FEW_TOKENS {
                 let left = text::count(left, "token");
@@ -98,6 +102,13 @@ impl Session<'_> {
         let request = pb::ReportIntactRequest { file: entry.id.to_vec(), age_ms };
         let _ = self.ask_auditor(self.auditor().report_intact(request)).await;
     }
+}
+
+pub(super) fn no_full_audit(profile: &Profile) -> Error {
+    Error::Refused(format!(
+        "`{}` only samples; to check every byte, `holdproof put` the original again",
+        profile.name
+    ))
 }
 
 /// What a passed audit checked, and what that shows.

@@ -9,11 +9,17 @@ use holdproof_runtime::{text, within};
 use holdproof_schemes::plan::Strength;
 use holdproof_verifier::{
     Watched,
-    ledger::tokens::{self, Lot},
+    ledger::{
+        batches,
+        tokens::{self, Lot},
+    },
 };
 use serde_json::json;
 
-use super::status::{Runway, on_our_clock};
+use super::{
+    audit::no_full_audit,
+    status::{Runway, on_our_clock},
+};
 use crate::{
     catalog::{self, Delegation, Entry},
     cli::Delegate,
@@ -47,6 +53,7 @@ impl Session<'_> {
             (self.verifier.watched(entry.id).await?, Strength::from(terms.sample));
         let strongest = if terms.full_every.is_some() { Strength::FULL } else { strength };
         let lots = self.tokens_for_auditor(&file, strongest).await?;
+        let batches = batches::all(&mut *self.db().read().await?, entry.id).await?;
         let mut tx = self.db().write().await?;
         let serial = catalog::next_serial(&mut tx, entry.id).await?;
         if !entry.delegation.is_open() {
@@ -69,6 +76,7 @@ impl Session<'_> {
             .into_iter()
             .chain(file.table.pages().map(|rows| Part::Page(pb::TablePage { rows })))
             .chain(lots.iter().map(|lot| Part::Tokens(lot.to_wire())))
+            .chain(batches.iter().filter(|it| it.unleased > 0).map(|it| Part::Batch(it.to_wire())))
             .map(|part| pb::DelegateRequest { part: Some(part) })
             .collect();
         let reply = within(self.stall_limit(), self.auditor().delegate(stream::iter(parts))).await;
@@ -98,7 +106,11 @@ impl Session<'_> {
         strength: Strength,
     ) -> Result<Vec<Lot>, Error> {
         let profile = file.scheme.profile();
-        if !profile.counted() {
+        if profile.dedup.is_some() && strength.confidence == Some(Share::ALL) {
+            return Err(no_full_audit(&profile));
+        }
+        // Where tokens are leased, the auditor leases its own.
+        if !profile.counted() || profile.dedup.is_some() {
             return Ok(Vec::new());
         }
         let request = pb::GetStatusRequest { files: vec![file.id().to_vec()] };

@@ -3,11 +3,10 @@
 
 use std::{collections::HashSet, sync::Arc};
 
-use futures::{Stream, StreamExt, TryStreamExt};
 use holdproof_records::{ChunkId, Manifest, Share, Token, Verdict, chunk::ChunkCodec};
 use holdproof_runtime::blocking;
-use holdproof_schemes::{Tagging, plan::Strength};
-use holdproof_verifier::Watched;
+use holdproof_schemes::{TokenOrder, plan::Strength};
+use holdproof_verifier::{Watched, ledger::batches};
 
 use crate::{
     catalog::Entry,
@@ -15,98 +14,118 @@ use crate::{
     console::Report,
     error::Error,
     session::Session,
-    transfer::{
-        seal::{Sealed, Tagger, seal},
-        source::Source,
-    },
+    transfer::{copy::LocalCopy, seal::Tagger, source::Source},
 };
 
-/// A stored file, and a local one that is supposed to be the same.
-pub(super) struct LocalCopy<'a> {
+/// A stored file with its local copy.
+pub(super) struct Pair<'a> {
+    pub(super) entry: &'a Entry,
     pub(super) file: &'a Watched,
     pub(super) manifest: &'a Manifest,
-    pub(super) source: &'a Source,
-    /// What to say if they differ.
-    pub(super) differs: &'static str,
+    pub(super) copy: LocalCopy<'a>,
 }
 
-impl LocalCopy<'_> {
-    /// The copy's chunks. The stream ends in an error before any that is not the stored file's.
-    fn chunks(
-        &self,
-        tagging: Option<Arc<dyn Tagging>>,
-    ) -> Result<impl Stream<Item = Result<Sealed, Error>> + Unpin, Error> {
-        let differs = || Error::Refused(self.differs.into());
-        if (self.source.size(), self.source.is_folder())
-            != (Some(self.manifest.size), self.manifest.folder)
-        {
+impl<'a> Pair<'a> {
+    pub(super) fn new(
+        entry: &'a Entry,
+        file: &'a Watched,
+        manifest: &'a Manifest,
+        source: &'a Source,
+        differs: fn() -> Error,
+    ) -> Result<Self, Error> {
+        if source.is_folder() != manifest.folder {
             return Err(differs());
         }
-        let codec = ChunkCodec::new(&self.manifest.secret, self.file.scheme.profile().chunking());
-        let sealed = seal(self.source, codec.into(), Tagger::new(tagging), Some(&self.file.table))?;
-        Ok(sealed.zip(futures::stream::iter(self.file.table.rows())).map(move |(sealed, row)| {
-            sealed.and_then(|sealed| if sealed.row == *row { Ok(sealed) } else { Err(differs()) })
-        }))
+        let codec = Arc::new(ChunkCodec::new(&manifest.secret, file.scheme.profile().chunking()));
+        Ok(Self {
+            entry,
+            file,
+            manifest,
+            copy: LocalCopy { source, table: &file.table, codec, differs },
+        })
     }
 }
 
 impl Session<'_> {
     pub(super) async fn put_again(&self, entry: &Entry, source: &Source) -> Result<Report, Error> {
         let (file, manifest) = (self.verifier.watched(entry.id).await?, self.manifest(entry)?);
-        let differs =
-            "other content is stored under this name; `holdproof rm` it first, or use --name";
-        let copy = LocalCopy { file: &file, manifest: &manifest, source, differs };
-        // Where audits are counted, the three below are made now, and use none of the file's own.
-        let checks = Tokens { count: Some(3), confidence: Some(Share::ALL) };
-        let mut tokens = self.read_copy(entry, &copy, checks).await?;
+        let differs = || {
+            Error::Refused(
+                "other content is stored under this name; `holdproof rm` it first, or use --name"
+                    .into(),
+            )
+        };
+        let pair = Pair::new(entry, &file, &manifest, source, differs)?;
+        let mut tokens = self.compare(&pair).await?;
         if self.find_damage(entry, tokens.pop()).await?.is_none() {
-            return self.stored("unchanged", entry, 0);
+            let bytes_sent = self.restore_batches(&pair).await?;
+            return self.stored(
+                if bytes_sent == 0 { "unchanged" } else { "mended" },
+                entry,
+                bytes_sent,
+            );
         }
         // The server's own list of whole chunks is a hint. If it lied, send everything.
         let (mut bytes_sent, mut damage) = (0, String::new());
         for held in [self.chunks_held(entry, true).await?, HashSet::new()] {
-            bytes_sent += self.resend(entry, &copy, &held).await?;
+            bytes_sent += self.resend(&pair, &held).await?;
             match self.find_damage(entry, tokens.pop()).await? {
-                None => return self.stored("mended", entry, bytes_sent),
+                None => {
+                    return self.stored(
+                        "mended",
+                        entry,
+                        bytes_sent + self.restore_batches(&pair).await?,
+                    );
+                }
                 Some(reason) => damage = reason,
             }
         }
         Err(Error::StillDamaged(damage))
     }
 
-    /// Checks the copy against the record table, and makes tokens from it if the scheme has any.
-    pub(super) async fn read_copy(
-        &self,
-        entry: &Entry,
-        copy: &LocalCopy<'_>,
-        tokens: Tokens,
-    ) -> Result<Vec<Token>, Error> {
-        let tagging = match tokens.order(&copy.file.scheme.profile(), copy.manifest.size) {
-            None => None,
-            order => Some(self.tagging(entry, &copy.manifest.secret, order).await?),
+    /// Checks the copy against the record table. Where audits are counted, this also makes a token
+    /// for each audit that mending may take, so that none of the file's own is used.
+    async fn compare(&self, pair: &Pair<'_>) -> Result<Vec<Token>, Error> {
+        let checks = Tokens { count: Some(3), confidence: Some(Share::ALL) };
+        let Some(order) = checks.order(&pair.file.scheme.profile(), pair.manifest.size) else {
+            return self.read_copy(&pair.copy, Tagger::new(Vec::new())).await.map(|()| Vec::new());
         };
-        let mut chunks = copy.chunks(tagging.clone())?;
-        while let Some(sealed) = chunks.try_next().await? {
-            self.console.progress.inc(sealed.row.plaintext_len() as u64);
-        }
-        copy.source.check_unchanged(copy.manifest.size)?;
-        Ok(blocking(move || tagging.map(|tagging| tagging.finish().tokens).unwrap_or_default())
-            .await)
+        Ok(self.tokens_from_copy(pair, order).await?.tokens)
     }
 
-    async fn resend(
-        &self,
-        entry: &Entry,
-        copy: &LocalCopy<'_>,
-        held: &HashSet<ChunkId>,
-    ) -> Result<u64, Error> {
-        let fewest = Tokens { count: Some(1), confidence: None };
-        let order = fewest.order(&copy.file.scheme.profile(), copy.manifest.size);
-        let tagging = self.tagging(entry, &copy.manifest.secret, order).await?;
-        self.console.progress.inc_length(copy.manifest.size);
-        let sent = self.upload(entry, copy.chunks(Some(tagging))?, held).await?.bytes_sent;
+    async fn resend(&self, pair: &Pair<'_>, held: &HashSet<ChunkId>) -> Result<u64, Error> {
+        let Pair { entry, file, manifest, copy } = pair;
+        let fewest = Tokens { count: Some(1), confidence: Some(Share::ALL) };
+        let tagging = self
+            .tagging(entry, &manifest.secret, fewest.order(&file.scheme.profile(), manifest.size))
+            .await?;
+        self.console.progress.inc_length(manifest.size);
+        let mut sent = self
+            .upload(entry, copy.chunks(Tagger::new(vec![tagging.clone()]))?, held)
+            .await?
+            .bytes_sent;
+        if let Some(attachment) = blocking(move || tagging.finish()).await.attachment {
+            sent += self.attach(entry, attachment, None).await?;
+        }
         // A server that has lost its index needs the commit again too. The audit will tell.
-        self.send_commit(copy.file.version.commit(), &entry.manifest, &copy.file.table).await?;
+        self.send_commit(file.version.commit(), &entry.manifest, &file.table).await?;
+        Ok(sent)
+    }
+
+    /// Makes again any batch of sealed tokens that the server has lost.
+    async fn restore_batches(&self, pair: &Pair<'_>) -> Result<u64, Error> {
+        let (known, mut sent) =
+            (batches::all(&mut *self.db().read().await?, pair.entry.id).await?, 0);
+        for batch in known.into_iter().map(|held| held.batch) {
+            if !self.is_attached(pair.entry, batch.digest).await? {
+                let made = self
+                    .tokens_from_copy(pair, TokenOrder::of(&batch, pair.file.layout.blocks()))
+                    .await?;
+                sent += self
+                    .attach(pair.entry, made.attachment.unwrap_or_default(), Some(batch))
+                    .await?;
+            }
+        }
         Ok(sent)
     }
 

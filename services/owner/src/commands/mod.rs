@@ -5,6 +5,7 @@ mod delegate;
 mod get;
 mod history;
 mod init;
+mod link;
 mod list;
 mod mend;
 mod plan;

@@ -14,10 +14,10 @@ use serde_json::json;
 use crate::{cli::Plan, console::Report, error::Error};
 
 pub(super) fn plan(plan: &Plan, registry: &Registry) -> Result<Report, Error> {
-    let profile = match &plan.scheme {
-        Some(name) => Some(registry.get(name).map_err(|e| Error::Usage(e.to_string()))?.profile()),
-        None => registry.profiles().next().filter(|_| plan.size.is_some()),
-    };
+    let name = plan.scheme.as_deref().or(registry.profiles().next().map(|default| default.name));
+    let rules =
+        registry.get(name.unwrap_or_default()).map_err(|e| Error::Usage(e.to_string()))?.profile();
+    let profile = (plan.scheme.is_some() || plan.size.is_some()).then_some(rules);
     let from_size =
         plan.size.zip(profile).map(|(size, it)| it.geometry.fixed_blocks(size.min(1 << 60)));
     let blocks = plan.blocks.or(from_size).filter(|blocks| *blocks <= MAX_BLOCKS);
@@ -31,9 +31,9 @@ pub(super) fn plan(plan: &Plan, registry: &Registry) -> Result<Report, Error> {
             return Err(Error::Usage(format!("--sample is more than the file's {blocks} blocks")));
         }
         Some(sample) => sample,
-        None => plan::sample_size(blocks, damage, confidence, plan.audits),
+        None => rules.sample_size(blocks, damage, confidence, plan.audits),
     };
-    let probability = plan::detection(blocks, damage, sample, plan.audits);
+    let probability = rules.detection(blocks, damage, sample, plan.audits);
     let text = format!(
         "Sample {sample} of {}.\nIn {}, that finds {damage} loss ({}) with {} probability.",
         text::count(blocks, "block"),

@@ -5,12 +5,17 @@ use std::{collections::HashSet, sync::Arc};
 use futures::{StreamExt, stream};
 use holdproof_proto::v1 as pb;
 use holdproof_records::{
-    Commit, Digest, FileId, Manifest, Secret, Signed, Table, Token, chunk::ChunkCodec, random,
+    Commit, Digest, FileId, Manifest, Secret, Share, Signed, Table, Token, chunk::ChunkCodec,
+    random,
 };
 use holdproof_runtime::{blocking, db, text};
-use holdproof_schemes::{Audits, Plugin, Profile, TagJob, Tagging, TokenOrder, plan::Strength};
+use holdproof_schemes::{
+    Audits, Plugin, Profile, Setup, TagJob, Tagging, TokenOrder, plan::Strength,
+};
 
-use super::list::describe;
+use holdproof_verifier::ledger::batches::HeldBatch;
+
+use super::{audit::no_full_audit, list::describe};
 use crate::{
     catalog::{self, Entry},
     cli::{Put, Tokens},
@@ -28,6 +33,17 @@ use crate::{
 
 /// How often a file that changes while it is read is read again.
 const ATTEMPTS: u32 = 3;
+
+/// A file whose chunks the server has, and that is ready to be committed.
+pub(super) struct Sent {
+    pub(super) secret: Secret,
+    pub(super) table: Table,
+    pub(super) setup: Setup,
+    pub(super) batches: Vec<HeldBatch>,
+    pub(super) bytes: u64,
+    /// Whether the chunks are those of an earlier owner.
+    pub(super) linked: bool,
+}
 
 impl Session<'_> {
     pub(super) async fn put(&self, put: Put) -> Result<(), Error> {
@@ -52,7 +68,8 @@ impl Session<'_> {
         while let Some((item, mut result)) = results.next().await {
             if let Ok(report) = &mut result
                 && let Some(has) = report.fields["scheme"].as_str()
-                && !put.scheme.is_empty()
+                && (put.dedup || !put.scheme.is_empty())
+                && has != scheme.profile().name
                 && !put.scheme.iter().any(|offered| offered.trim() == has)
             {
                 report
@@ -69,7 +86,8 @@ impl Session<'_> {
         let registry = &self.verifier.registry;
         let mut offered: Vec<String> = put.scheme.iter().map(|name| name.trim().into()).collect();
         if offered.is_empty() {
-            offered.extend(registry.profiles().next().map(|profile| profile.name.into()));
+            let default = registry.profiles().find(|profile| !put.dedup || profile.dedup.is_some());
+            offered.extend(default.map(|profile| profile.name.into()));
         }
         let schemes = offered.iter().map(|name| registry.get(name)).collect::<Result<Vec<_>, _>>();
         let schemes = schemes.map_err(|error| Error::Usage(error.to_string()))?;
@@ -79,6 +97,7 @@ impl Session<'_> {
             let problem = "--tokens and --confidence are for schemes that count their audits";
             return Err(Error::Usage(format!("{problem}; see `holdproof schemes`")));
         }
+        schemes.iter().try_for_each(|scheme| put.tokens.check(&scheme.profile()))?;
         let request = pb::NegotiateRequest { offered: offered.clone() };
         let reply = self.ask_storage(self.verifier.storage().negotiate(request)).await?;
         schemes.into_iter().find(|scheme| scheme.profile().name == reply.chosen).ok_or_else(|| {
@@ -125,7 +144,15 @@ impl Session<'_> {
         if entry.version > 0 {
             return self.put_again(&entry, &source).await;
         }
-        let (draft, bytes_sent) = self.send_new(&entry, &source, scheme, tokens, resumed).await?;
+        let order = tokens.order(&profile, source.size().unwrap_or_default());
+        let sent = match order {
+            Some(order) if profile.dedup.is_some() => {
+                self.send_shared(&entry, &source, scheme, order).await?
+            }
+            order => self.send_new(&entry, &source, &profile, order, resumed).await?,
+        };
+        let (bytes_sent, linked) = (sent.bytes, sent.linked);
+        let draft = self.sign(&entry, &source, &profile, sent);
         if !catalog::save_draft(self.db(), &entry, &draft).await? {
             return Err(Error::Refused(
                 "another command is storing this name; run this one again".into(),
@@ -137,7 +164,9 @@ impl Session<'_> {
             return Err(Error::Refused(format!("{reason}; run the command again")));
         }
         let entry = Entry { version: 1, manifest, ..entry };
-        self.stored("stored", &entry, bytes_sent)
+        Ok(self
+            .stored(if linked { "linked" } else { "stored" }, &entry, bytes_sent)?
+            .with("deduplicated", linked))
     }
 
     /// The name's entry: stored, or ready to upload to. Also says if an upload had begun.
@@ -198,31 +227,36 @@ impl Session<'_> {
         Ok(catalog::remove(self.db(), entry.id).await?)
     }
 
-    /// Uploads a new file, and signs its commit.
+    /// Uploads a file under a key of the owner's own.
     async fn send_new(
         &self,
         entry: &Entry,
         source: &Source,
-        scheme: &Arc<dyn Plugin>,
-        tokens: Tokens,
+        profile: &Profile,
+        order: Option<TokenOrder>,
         resumed: bool,
-    ) -> Result<(pb::Draft, u64), Error> {
-        let profile = scheme.profile();
+    ) -> Result<Sent, Error> {
         let secret = self.identity.seed.derive_for("holdproof v1 file secret", &entry.id.0);
-        let order = tokens.order(&profile, source.size().unwrap_or_default());
         let tagging = self.tagging(entry, &secret, order).await?;
         let held = if resumed { self.chunks_held(entry, true).await? } else { HashSet::new() };
         let codec = ChunkCodec::new(&secret, profile.chunking()).into();
-        let sealed = seal(source, codec, Tagger::new(Some(tagging.clone())), None)?;
+        let sealed = seal(source, codec, Tagger::new(vec![tagging.clone()]), None)?;
         let uploaded = self.upload(entry, sealed, &held).await?;
-        let size = uploaded.rows.iter().map(|row| row.plaintext_len() as u64).sum();
-        source.check_unchanged(size)?;
-
         let table = Table::new(uploaded.rows).map_err(db::Error::from)?;
-        let setup = blocking(move || tagging.finish()).await;
+        source.check_unchanged(table.plaintext_len())?;
+        let (mut setup, mut bytes) =
+            (blocking(move || tagging.finish()).await, uploaded.bytes_sent);
+        if let Some(attachment) = setup.attachment.take() {
+            bytes += self.attach(entry, attachment, None).await?;
+        }
+        Ok(Sent { secret, table, setup, batches: Vec::new(), bytes, linked: false })
+    }
+
+    fn sign(&self, entry: &Entry, source: &Source, profile: &Profile, sent: Sent) -> pb::Draft {
+        let Sent { secret, table, setup, batches, .. } = sent;
         let manifest = Manifest {
             name: entry.name.bytes().to_vec(),
-            size,
+            size: table.plaintext_len(),
             folder: source.is_folder(),
             mode: source.mode(),
             modified: source.modified(),
@@ -241,14 +275,14 @@ impl Session<'_> {
             audit_key_digest: Digest::of(&setup.audit_key),
             manifest_digest: Digest::of(&manifest),
         };
-        let draft = pb::Draft {
+        pb::Draft {
             commit: Some(Signed::new(commit, &self.identity.key).to_wire()),
             manifest,
             pages: table.pages().collect(),
             audit_key: setup.audit_key.to_vec(),
             tokens: setup.tokens.iter().map(Token::to_wire).collect(),
-        };
-        Ok((draft, uploaded.bytes_sent))
+            batches: batches.iter().map(HeldBatch::to_wire).collect(),
+        }
     }
 
     /// Starts the file's scheme on one pass over the file.
@@ -282,6 +316,14 @@ impl Session<'_> {
 }
 
 impl Tokens {
+    /// Refuses what a scheme's tokens cannot be.
+    pub(super) fn check(self, profile: &Profile) -> Result<(), Error> {
+        if profile.dedup.is_some() && self.confidence == Some(Share::ALL) {
+            return Err(no_full_audit(profile));
+        }
+        Ok(())
+    }
+
     /// The batch to make for a file of this size, if the scheme counts its audits.
     pub(super) fn order(self, profile: &Profile, size: u64) -> Option<TokenOrder> {
         let Audits::Counted { default_tokens } = profile.audits else { return None };

@@ -3,19 +3,26 @@
 use std::path::PathBuf;
 
 use futures::TryStreamExt;
-use holdproof_proto::v1 as pb;
-use holdproof_records::{Manifest, Token};
+use holdproof_proto::v1::{self as pb, add_tokens_request::Supply};
+use holdproof_records::Manifest;
 use holdproof_runtime::{blocking, text};
+use holdproof_schemes::{Setup, TokenOrder};
 use holdproof_verifier::{
     Watched,
-    ledger::tokens::{self, Lot},
+    ledger::{
+        batches::{self, HeldBatch},
+        tokens::{self, Lot},
+    },
 };
 use serde_json::json;
 
-use super::{mend::LocalCopy, status::Runway};
+use super::{
+    mend::Pair,
+    status::{Runway, all_tokens},
+};
 use crate::{
     catalog::Entry,
-    cli::{Renew, Tokens},
+    cli::Renew,
     console::Report,
     error::Error,
     name::Name,
@@ -37,34 +44,50 @@ impl Session<'_> {
 
     async fn renew_one(&self, entry: &Entry, renew: &Renew) -> Result<Report, Error> {
         let (file, manifest) = (self.verifier.watched(entry.id).await?, self.manifest(entry)?);
-        if !file.scheme.profile().counted() {
+        let profile = file.scheme.profile();
+        let Some(order) = renew.tokens.order(&profile, manifest.size) else {
             let text = format!("unlimited  {}  `{}` needs no tokens", entry.name, entry.scheme);
             return Ok(Report::new(text, json!({ "tokens_left": null })));
-        }
+        };
+        renew.tokens.check(&profile)?;
         let _room = self.room_for(None).await;
         let made = match local_path(&entry.name, renew).filter(|_| !manifest.folder) {
-            None => self.tokens_from_download(entry, &file, &manifest, renew.tokens).await?,
+            None => self.tokens_from_download(entry, &file, &manifest, order.clone()).await?,
             Some(path) => {
                 let source = blocking(move || Source::open(&Origin::File(path))).await?;
-                let differs =
-                    "the --from file is not the stored one; leave --from out to download it";
-                let copy = LocalCopy { file: &file, manifest: &manifest, source: &source, differs };
-                self.read_copy(entry, &copy, renew.tokens).await?
+                let differs = || {
+                    Error::Refused(
+                        "the --from file is not the stored one; leave --from out to download it"
+                            .into(),
+                    )
+                };
+                self.tokens_from_copy(
+                    &Pair::new(entry, &file, &manifest, &source, differs)?,
+                    order.clone(),
+                )
+                .await?
             }
         };
+        let batch = made.attachment.as_ref().map(|sealed| order.batch(sealed));
+        if let Some(sealed) = made.attachment {
+            self.attach(entry, sealed, batch).await?;
+        }
         let mut tx = self.db().write().await?;
-        for lot in Lot::pack(&made) {
+        if let Some(batch) = batch {
+            batches::add(&mut tx, entry.id, &HeldBatch::whole(batch)).await?;
+        }
+        for lot in Lot::pack(&made.tokens) {
             if entry.delegation.is_open() {
                 tokens::add_shared(&mut tx, entry.id, lot).await?;
             } else {
                 tokens::add(&mut tx, entry.id, &lot).await?;
             }
         }
-        let ours = tokens::stock(&mut tx, entry.id).await?.left;
+        let ours = tokens::stock(&mut tx, entry.id).await?;
         tx.commit().await?;
 
         let theirs = if entry.delegation.is_open() { self.hand_over(entry).await? } else { None };
-        let left = ours.saturating_add(theirs.as_ref().map_or(0, pb::FileStatus::tokens_left));
+        let left = all_tokens(ours, theirs.as_ref());
         let text = format!("renewed  {}  {} left", entry.name, text::count(left, "token"));
         let report = Report::new(text, json!({ "tokens_left": left }));
         Ok(theirs
@@ -73,30 +96,50 @@ impl Session<'_> {
             .fold(report, |report, runway| runway.add_to(report)))
     }
 
+    pub(super) async fn tokens_from_copy(
+        &self,
+        pair: &Pair<'_>,
+        order: TokenOrder,
+    ) -> Result<Setup, Error> {
+        let tagging = self.tagging(pair.entry, &pair.manifest.secret, Some(order)).await?;
+        self.read_copy(&pair.copy, Tagger::new(vec![tagging.clone()])).await?;
+        Ok(blocking(move || tagging.finish()).await)
+    }
+
     async fn tokens_from_download(
         &self,
         entry: &Entry,
         file: &Watched,
         manifest: &Manifest,
-        tokens: Tokens,
-    ) -> Result<Vec<Token>, Error> {
-        let order = tokens.order(&file.scheme.profile(), manifest.size);
-        let tagging = self.tagging(entry, &manifest.secret, order).await?;
-        let tagger = Tagger::new(Some(tagging.clone()));
-        let tag = move |index, row, chunk| Ok(tagger.tag(index, row, chunk).row);
-        let mut chunks = self.download(file, tag);
+        order: TokenOrder,
+    ) -> Result<Setup, Error> {
+        let tagging = self.tagging(entry, &manifest.secret, Some(order)).await?;
+        let tagger = Tagger::new(vec![tagging.clone()]);
+        let mut chunks =
+            self.download(file, move |index, row, chunk| Ok(tagger.tag(index, row, chunk).row));
         while chunks.try_next().await?.is_some() {}
-        Ok(blocking(move || tagging.finish().tokens).await)
+        Ok(blocking(move || tagging.finish()).await)
     }
 
-    /// Sends the auditor the lots set aside for it, by this command or by one that was cut short.
+    /// Sends the auditor what is meant for it, by this command or by one that was cut short.
     async fn hand_over(&self, entry: &Entry) -> Result<Option<pb::FileStatus>, Error> {
-        let (lots, mut status) =
-            (tokens::outgoing(&mut *self.db().read().await?, entry.id).await?, None);
+        let mut conn = self.db().read().await?;
+        let (lots, batches) = (
+            tokens::outgoing(&mut conn, entry.id).await?,
+            batches::all(&mut conn, entry.id).await?,
+        );
+        drop(conn);
+        let send = async |supply| {
+            let request = pb::AddTokensRequest { file: entry.id.to_vec(), supply: Some(supply) };
+            self.ask_auditor(self.auditor().add_tokens(request)).await.map(|reply| reply.status)
+        };
+        let mut status = None;
+        // Those that are used up go too, since the auditor may not have heard that they are.
+        for batch in &batches {
+            status = send(Supply::Batch(batch.to_wire())).await?;
+        }
         for lot in lots {
-            let request =
-                pb::AddTokensRequest { file: entry.id.to_vec(), tokens: Some(lot.to_wire()) };
-            status = self.ask_auditor(self.auditor().add_tokens(request)).await?.status;
+            status = send(Supply::Tokens(lot.to_wire())).await?;
             let mut tx = self.db().write().await?;
             tokens::handed_over(&mut tx, entry.id, &lot).await?;
             tx.commit().await?;

@@ -22,6 +22,7 @@ fn describe(profile: &Profile, default: bool) -> (String, Value) {
     let offers = [
         if profile.counted() { "counted audits" } else { "unlimited audits" },
         if profile.public { "checked with no secret" } else { "checked with a secret" },
+        if profile.dedup.is_some() { "one copy for all owners" } else { "a copy for each owner" },
     ];
     let text = format!(
         "{name}{}, after {source}\n  Pick it if  {pick_when}\n  Guarantee   {guarantee}\n  Offers      {}; {} of proof for {USUAL_SAMPLE} blocks",
@@ -37,6 +38,7 @@ fn describe(profile: &Profile, default: bool) -> (String, Value) {
         "guarantee": guarantee,
         "counted": profile.counted(),
         "public": profile.public,
+    "dedup": profile.dedup.is_some(),
         "proof_bytes": proof,
     });
     (text, fields)

@@ -7,7 +7,10 @@ use holdproof_records::{Health, Standing, Timestamp};
 use holdproof_runtime::text;
 use holdproof_verifier::{
     SKEW,
-    ledger::{self, tokens},
+    ledger::{
+        self,
+        tokens::{self, Stock},
+    },
 };
 use serde_json::json;
 
@@ -84,9 +87,9 @@ impl Session<'_> {
         let mut conn = self.db().read().await?;
         let ours = ledger::standing(&mut conn, entry.id).await?;
         let counted = self.verifier.registry.get(&entry.scheme)?.profile().counted();
-        let our_tokens =
-            if counted { Some(tokens::stock(&mut conn, entry.id).await?.left) } else { None };
+        let stock = if counted { Some(tokens::stock(&mut conn, entry.id).await?) } else { None };
         drop(conn);
+        let our_tokens = stock.map(|stock| stock.left);
 
         let live = view.ok().flatten();
         let theirs = live.or(entry.last_word.as_ref()).map(standing).unwrap_or_default();
@@ -134,8 +137,7 @@ impl Session<'_> {
             entry.name,
             last.unwrap_or_default()
         );
-        let tokens_left =
-            our_tokens.map(|ours| ours.saturating_add(auditing.map_or(0, |it| it.tokens_left())));
+        let tokens_left = stock.map(|ours| all_tokens(ours, auditing));
         let fields = json!({
             "health": health.to_string(),
             "delegated": auditing.is_some() || view.is_err(),
@@ -183,6 +185,11 @@ impl Runway {
         }
         report.with("auditor_tokens_left", self.tokens).with("days_left", days)
     }
+}
+
+/// The owner's tokens and the auditor's. Those that either could lease are counted once.
+pub(super) fn all_tokens(ours: Stock, auditor: Option<&pb::FileStatus>) -> u64 {
+    auditor.map_or(ours.left, |theirs| ours.in_hand.saturating_add(theirs.tokens_left()))
 }
 
 fn skew(status: &pb::FileStatus) -> Duration {

@@ -9,6 +9,7 @@ use holdproof_records::{Commit, Deletion, FileId, Receipt, Signed, Table, Token,
 use holdproof_runtime::{db, within};
 use holdproof_verifier::ledger::{
     self,
+    batches::{self, HeldBatch},
     tokens::{self, Lot},
 };
 use tonic::Code;
@@ -25,11 +26,13 @@ pub(crate) enum Reply {
 impl Session<'_> {
     /// Sends a draft and, if it is receipted, makes it the file's version.
     pub(crate) async fn submit(&self, draft: pb::Draft) -> Result<Reply, Error> {
-        let pb::Draft { commit, manifest, pages, audit_key, tokens } = draft;
+        let pb::Draft { commit, manifest, pages, audit_key, tokens, batches } = draft;
         let commit = Signed::<Commit>::verify(commit).map_err(db::Error::from)?;
         let table = Table::from_pages(&commit, pages).map_err(db::Error::from)?;
         let tokens = tokens.into_iter().map(Token::from_wire).collect::<Result<Vec<_>, _>>();
         let tokens = tokens.map_err(db::Error::from)?;
+        let batches = batches.into_iter().map(HeldBatch::from_wire).collect::<Result<Vec<_>, _>>();
+        let batches = batches.map_err(db::Error::from)?;
         let reply = self.send_commit(&commit, &manifest, &table).await?;
         if let Reply::Receipted(version) = &reply {
             let mut tx = self.db().write().await?;
@@ -37,6 +40,9 @@ impl Session<'_> {
                 ledger::watch(&mut tx, version, &table, &audit_key, None).await?;
                 for lot in Lot::pack(&tokens) {
                     tokens::add(&mut tx, commit.file, &lot).await?;
+                }
+                for batch in &batches {
+                    batches::add(&mut tx, commit.file, batch).await?;
                 }
             }
             tx.commit().await?;

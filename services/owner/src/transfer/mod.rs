@@ -1,6 +1,7 @@
 //! Moving files between the disk and the server, a few chunks at a time.
 
 pub(crate) mod commit;
+pub(crate) mod copy;
 pub(crate) mod download;
 pub(crate) mod seal;
 pub(crate) mod source;

@@ -12,7 +12,7 @@ use holdproof_records::{
     chunk::{ChunkCodec, OVERHEAD},
 };
 use holdproof_runtime::blocking;
-use holdproof_schemes::{Chunk, Tagging};
+use holdproof_schemes::{Chunk, Proving, Query, Tagging};
 
 use super::{chunks_at_once, source::Source};
 use crate::error::Error;
@@ -24,24 +24,36 @@ pub(crate) struct Sealed {
     pub(crate) object: Option<(Vec<u8>, Vec<u8>)>,
 }
 
-/// Tags each distinct chunk of a file once.
+/// Shows each distinct chunk of a file, once, to those who need to see it.
 pub(crate) struct Tagger {
-    tagging: Option<Arc<dyn Tagging>>,
+    taggings: Vec<Arc<dyn Tagging>>,
+    /// A proof that is being made from the local file.
+    proof: Option<(Query, Arc<dyn Proving>)>,
     seen: Mutex<HashSet<ChunkId>>,
 }
 
 impl Tagger {
-    /// With `None`, chunks get no tags, which is enough to compare them.
-    pub(crate) fn new(tagging: Option<Arc<dyn Tagging>>) -> Arc<Self> {
-        Arc::new(Self { tagging, seen: Mutex::default() })
+    /// The tags are those of the first of `taggings`; any others only make tokens.
+    pub(crate) fn new(taggings: Vec<Arc<dyn Tagging>>) -> Arc<Self> {
+        Self::proving(taggings, None)
+    }
+
+    pub(crate) fn proving(
+        taggings: Vec<Arc<dyn Tagging>>,
+        proof: Option<(Query, Arc<dyn Proving>)>,
+    ) -> Arc<Self> {
+        Arc::new(Self { taggings, proof, seen: Mutex::default() })
     }
 
     pub(crate) fn tag(&self, index: u64, row: Row, data: Vec<u8>) -> Sealed {
         let first = self.seen.lock().unwrap_or_else(PoisonError::into_inner).insert(row.id);
         let object = first.then(|| {
+            if let Some((query, prover)) = &self.proof {
+                query.feed(&**prover, index as usize, &data);
+            }
             let chunk = Chunk { id: row.id, row: index, data: &data };
-            let tags = self.tagging.as_ref().map(|tagging| tagging.tag(chunk));
-            (data, tags.unwrap_or_default())
+            let tags = self.taggings.iter().rev().fold(Vec::new(), |_, tagging| tagging.tag(chunk));
+            (data, tags)
         });
         Sealed { row, object }
     }
@@ -54,35 +66,46 @@ pub(crate) fn seal(
     tagger: Arc<Tagger>,
     table: Option<&Table>,
 ) -> Result<impl Stream<Item = Result<Sealed, Error>> + Unpin + use<>, Error> {
+    each_chunk(source, codec.clone(), table, move |index, plaintext| {
+        let data = codec.seal(index, plaintext);
+        tagger.tag(index, Row::of(&data), data)
+    })
+}
+
+/// What `work` makes of each chunk's index and plaintext, in order.
+pub(crate) fn each_chunk<T: Send + 'static, F: Fn(u64, Vec<u8>) -> T + Send + Sync + 'static>(
+    source: &Source,
+    codec: Arc<ChunkCodec>,
+    table: Option<&Table>,
+    work: F,
+) -> Result<impl Stream<Item = Result<T, Error>> + Unpin + use<T, F>, Error> {
     let lengths =
         table.map(|table| table.rows().iter().map(Row::plaintext_len).collect::<Vec<_>>());
     let cutter = Cutter {
         reader: source.reader()?,
-        codec: codec.clone(),
+        codec,
         lengths: lengths.map(Vec::into_iter),
         left: source.size().unwrap_or(u64::MAX),
         ahead: Vec::new(),
         started: false,
     };
-    let path = source.path.clone();
+    let (path, work) = (source.path.clone(), Arc::new(work));
     let plaintexts = stream::try_unfold(cutter, |mut cutter| {
         blocking(move || Ok(cutter.next()?.map(|plaintext| (plaintext, cutter))))
     });
-    let work = plaintexts.map_err(move |error| Error::at(&path)(error)).enumerate().map(
-        move |(index, plaintext)| {
-            let (codec, tagger, index) = (codec.clone(), tagger.clone(), index as u64);
-            blocking(move || {
-                if index == Table::MAX_ROWS {
-                    return Err(Error::Refused(
-                        "it is larger than the limit of about 2 TiB; split it".into(),
-                    ));
-                }
-                let data = codec.seal(index, plaintext?);
-                Ok(tagger.tag(index, Row::of(&data), data))
-            })
-        },
-    );
-    Ok(Box::pin(work.buffered(chunks_at_once())))
+    let plaintexts = plaintexts.map_err(move |error| Error::at(&path)(error));
+    let results = stream::iter(0..).zip(plaintexts).map(move |(index, plaintext)| {
+        let work = work.clone();
+        blocking(move || {
+            if index == Table::MAX_ROWS {
+                return Err(Error::Refused(
+                    "it is larger than the limit of about 2 TiB; split it".into(),
+                ));
+            }
+            Ok(work(index, plaintext?))
+        })
+    });
+    Ok(Box::pin(results.buffered(chunks_at_once())))
 }
 
 struct Cutter {

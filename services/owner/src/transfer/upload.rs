@@ -4,7 +4,7 @@ use std::{collections::HashSet, time::Duration};
 
 use futures::{Stream, StreamExt, TryStreamExt, future, stream};
 use holdproof_proto::v1::{self as pb, upload_request::Part};
-use holdproof_records::{ChunkId, Row, Table};
+use holdproof_records::{Batch, ChunkId, Digest, Row, Table};
 use holdproof_runtime::within;
 use tokio::{sync::mpsc, time::timeout};
 use tokio_stream::wrappers::ReceiverStream;
@@ -80,6 +80,32 @@ impl Session<'_> {
         };
         within(self.stall_limit(), call).await.map_err(failed)?;
         if all_queued { Ok(()) } else { Err(early()) }
+    }
+
+    /// Has the server keep `content` for the file's proofs, and gives the bytes that took.
+    pub(crate) async fn attach(
+        &self,
+        entry: &Entry,
+        content: Vec<u8>,
+        batch: Option<Batch>,
+    ) -> Result<u64, Error> {
+        let (digest, bytes) = (Digest::of(&content), content.len() as u64);
+        if self.is_attached(entry, digest).await? {
+            return Ok(0);
+        }
+        let batch = batch.map(|batch| batch.to_wire());
+        let request =
+            pb::AttachRequest { file: entry.id.to_vec(), digest: digest.to_vec(), content, batch };
+        self.ask_storage(self.verifier.storage().attach(request)).await.map(|_| bytes)
+    }
+
+    pub(crate) async fn is_attached(&self, entry: &Entry, digest: Digest) -> Result<bool, Error> {
+        let request = pb::AttachRequest {
+            file: entry.id.to_vec(),
+            digest: digest.to_vec(),
+            ..Default::default()
+        };
+        Ok(self.ask_storage(self.verifier.storage().attach(request)).await?.held)
     }
 
     /// The chunks that the server says it has of a file; with `check`, those it finds whole.

@@ -1,13 +1,14 @@
-//! Which object holds each chunk of a file.
+//! Which object holds each chunk of a file, or of the files that share it.
 
 use std::collections::HashMap;
 
-use holdproof_records::{ChunkId, Digest, FileId, Row, Timestamp};
+use holdproof_records::{ChunkId, Digest, Row, Timestamp};
 use holdproof_runtime::{
     db::{BATCH, Conn, Error},
     sql,
 };
 
+use super::Holder;
 use crate::objects::ObjectName;
 
 /// Rows in one page of a listing.
@@ -33,17 +34,17 @@ impl Stored {
     }
 }
 
-/// Those of `ids` that the file has.
+/// Those of `ids` that the holder has.
 pub(crate) async fn find(
     conn: &mut Conn,
-    file: FileId,
+    holder: &Holder,
     ids: &[ChunkId],
 ) -> Result<HashMap<ChunkId, Stored>, Error> {
     let mut found = HashMap::with_capacity(ids.len());
     for ids in ids.chunks(BATCH) {
         let rows = sql!(
-            "SELECT id, len, object, checksum FROM chunks WHERE file = $1 AND id IN ({})",
-            file
+            "SELECT id, len, object, checksum FROM chunks WHERE holder = $1 AND id IN ({})",
+            holder
         );
         let rows: Vec<Columns> = rows.list(ids.iter().copied()).all(conn).await?;
         found.extend(rows.into_iter().map(|row| (row.0, Stored::from_columns(row))));
@@ -51,54 +52,60 @@ pub(crate) async fn find(
     Ok(found)
 }
 
-/// The page of the file's chunks that follows `previous`, in order of id; empty past the end.
+/// The page of the holder's chunks that follows `previous`, in order of id; empty past the end.
 pub(crate) async fn page(
     conn: &mut Conn,
-    file: FileId,
+    holder: &Holder,
     previous: &[Stored],
 ) -> Result<Vec<Stored>, Error> {
     if (1..PAGE as usize).contains(&previous.len()) {
         return Ok(Vec::new());
     }
     let rows = sql!(
-        "SELECT id, len, object, checksum FROM chunks WHERE file = $1 AND id > $2 ORDER BY id LIMIT $3",
-        file,
+        "SELECT id, len, object, checksum FROM chunks WHERE holder = $1 AND id > $2 ORDER BY id LIMIT $3",
+        holder,
         previous.last().map(|chunk| chunk.row.id.to_vec()).unwrap_or_default(),
         PAGE,
     );
     Ok(rows.all(conn).await?.into_iter().map(Stored::from_columns).collect())
 }
 
-pub(crate) async fn insert(tx: &mut Conn, file: FileId, chunks: &[Stored]) -> Result<(), Error> {
+pub(crate) async fn insert(tx: &mut Conn, holder: &Holder, chunks: &[Stored]) -> Result<(), Error> {
     for chunks in chunks.chunks(BATCH) {
         let rows = chunks.iter().map(|&Stored { row, object, checksum }| {
-            [file.into(), row.id.into(), row.len.into(), object.into(), checksum.into()]
+            [holder.into(), row.id.into(), row.len.into(), object.into(), checksum.into()]
         });
         sql!("INSERT INTO chunks VALUES {}").rows(rows).run(tx).await?;
     }
     Ok(())
 }
 
-/// Unreferences those of `ids` that the file has, and makes their objects garbage from `time` on.
+/// Unreferences those of `ids` that the holder has, and makes their objects garbage from `time` on.
 pub(crate) async fn discard(
     tx: &mut Conn,
-    file: FileId,
+    holder: &Holder,
     ids: &[ChunkId],
     time: Timestamp,
 ) -> Result<(), Error> {
     for ids in ids.chunks(BATCH) {
         let removed =
-            sql!("DELETE FROM chunks WHERE file = $1 AND id IN ({}) RETURNING object", file);
+            sql!("DELETE FROM chunks WHERE holder = $1 AND id IN ({}) RETURNING object", holder);
         let objects: Vec<ObjectName> = removed.list(ids.iter().copied()).all(tx).await?;
         super::garbage::add(tx, &objects, time).await?;
     }
     Ok(())
 }
 
-/// Unreferences all of the file's chunks, and makes their objects garbage at once.
-pub(crate) async fn discard_all(tx: &mut Conn, file: FileId) -> Result<(), Error> {
-    sql!("INSERT INTO garbage SELECT object, 0, 0 FROM chunks WHERE file = $1", file)
+/// Unreferences all of the holder's chunks, and makes their objects garbage at once.
+pub(crate) async fn discard_all(tx: &mut Conn, holder: &Holder) -> Result<(), Error> {
+    sql!("INSERT INTO garbage SELECT object, 0, 0 FROM chunks WHERE holder = $1", holder)
         .run(tx)
         .await?;
-    sql!("DELETE FROM chunks WHERE file = $1", file).run(tx).await.map(drop)
+    sql!("DELETE FROM chunks WHERE holder = $1", holder).run(tx).await.map(drop)
+}
+
+/// Gives the chunks of `from` to `to`, in place of all that `to` had.
+pub(crate) async fn transfer(tx: &mut Conn, from: &Holder, to: &Holder) -> Result<(), Error> {
+    discard_all(tx, to).await?;
+    sql!("UPDATE chunks SET holder = $2 WHERE holder = $1", from, to).run(tx).await.map(drop)
 }

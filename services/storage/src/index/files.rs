@@ -7,6 +7,8 @@ use holdproof_runtime::{
 };
 use tonic::Status;
 
+use super::Holder;
+
 pub(crate) struct File {
     pub(crate) id: FileId,
     pub(crate) owner: PartyId,
@@ -16,9 +18,10 @@ pub(crate) struct File {
     /// Grants up to this serial are void.
     pub(crate) revoked: u64,
     pub(crate) deletion: Option<Signed<Deletion>>,
+    pub(crate) holder: Holder,
 }
 
-type Row = (FileId, PartyId, String, u64, u64, Option<Signed<Deletion>>);
+type Row = (FileId, PartyId, String, u64, u64, Option<Signed<Deletion>>, Vec<u8>);
 
 impl File {
     pub(crate) fn owned_by(self, caller: PartyId) -> Result<Self, Status> {
@@ -35,14 +38,16 @@ impl File {
         Ok(self)
     }
 
-    fn from_row((id, owner, scheme, version, revoked, deletion): Row) -> Self {
-        Self { id, owner, scheme, version, revoked, deletion }
+    fn from_row((id, owner, scheme, version, revoked, deletion, holder): Row) -> Self {
+        Self { id, owner, scheme, version, revoked, deletion, holder: Holder(holder) }
     }
 }
 
 pub(crate) async fn find(conn: &mut Conn, id: FileId) -> Result<Option<File>, Error> {
-    let row =
-        sql!("SELECT id, owner, scheme, version, revoked, deletion FROM files WHERE id = $1", id);
+    let row = sql!(
+        "SELECT id, owner, scheme, version, revoked, deletion, holder FROM files WHERE id = $1",
+        id
+    );
     Ok(row.maybe(conn).await?.map(File::from_row))
 }
 
@@ -54,9 +59,9 @@ pub(crate) async fn lock(
     scheme: &str,
 ) -> Result<File, Error> {
     let row = sql!(
-        "INSERT INTO files VALUES ($1, $2, $3, 0, 0, NULL, $4)
+        "INSERT INTO files VALUES ($1, $2, $3, 0, 0, NULL, $4, $1)
          ON CONFLICT (id) DO UPDATE SET touched_at = $4
-         RETURNING id, owner, scheme, version, revoked, deletion",
+         RETURNING id, owner, scheme, version, revoked, deletion, holder",
         id,
         owner,
         scheme,
@@ -67,6 +72,10 @@ pub(crate) async fn lock(
 
 pub(crate) async fn set_version(tx: &mut Conn, id: FileId, version: u64) -> Result<(), Error> {
     sql!("UPDATE files SET version = $2 WHERE id = $1", id, version).run(tx).await.map(drop)
+}
+
+pub(crate) async fn set_holder(tx: &mut Conn, id: FileId, holder: &Holder) -> Result<(), Error> {
+    sql!("UPDATE files SET holder = $2 WHERE id = $1", id, holder).run(tx).await.map(drop)
 }
 
 /// The serial only rises, so replaying an old revocation undoes nothing.
@@ -82,17 +91,14 @@ pub(crate) async fn mark_deleted(tx: &mut Conn, deletion: &Signed<Deletion>) -> 
 
 /// Removes the row of one upload that has been left since before `time`. A row that holds a
 /// revocation stays.
-pub(crate) async fn take_abandoned(
-    tx: &mut Conn,
-    time: Timestamp,
-) -> Result<Option<FileId>, Error> {
+pub(crate) async fn take_abandoned(tx: &mut Conn, time: Timestamp) -> Result<Option<File>, Error> {
     let take = sql!(
         "DELETE FROM files WHERE id = (
              SELECT id FROM files
              WHERE version = 0 AND deletion IS NULL AND revoked = 0 AND touched_at < $1
              LIMIT 1 FOR UPDATE SKIP LOCKED
-         ) RETURNING id",
+         ) RETURNING id, owner, scheme, version, revoked, deletion, holder",
         time,
     );
-    take.maybe(tx).await
+    Ok(take.maybe(tx).await?.map(File::from_row))
 }

@@ -6,22 +6,14 @@ use holdproof_runtime::{
     sql,
 };
 
-pub(crate) async fn insert(
-    tx: &mut Conn,
-    version: &Version,
-    manifest: &[u8],
-    table: &Table,
-) -> Result<(), Error> {
+use super::Holder;
+
+pub(crate) async fn insert(tx: &mut Conn, version: &Version, manifest: &[u8]) -> Result<(), Error> {
     let (file, number) = (version.commit().file, version.commit().version);
     sql!("INSERT INTO versions VALUES ($1, $2, $3, $4)", file, number, version, manifest)
         .run(tx)
-        .await?;
-    for (page, rows) in (0u64..).zip(table.pages()) {
-        sql!("INSERT INTO table_pages VALUES ($1, $2, $3, $4)", file, number, page, rows)
-            .run(tx)
-            .await?;
-    }
-    Ok(())
+        .await
+        .map(drop)
 }
 
 pub(crate) async fn find(
@@ -34,11 +26,35 @@ pub(crate) async fn find(
         .await
 }
 
+pub(crate) async fn remove_all(tx: &mut Conn, file: FileId) -> Result<(), Error> {
+    sql!("DELETE FROM versions WHERE file = $1", file).run(tx).await.map(drop)
+}
+
+/// Stores the table of version `number`, in place of any other that the holder has.
+pub(crate) async fn put_table(
+    tx: &mut Conn,
+    holder: &Holder,
+    number: u64,
+    table: &Table,
+) -> Result<(), Error> {
+    remove_tables(tx, holder).await?;
+    for (page, rows) in (0u64..).zip(table.pages()) {
+        sql!("INSERT INTO table_pages VALUES ($1, $2, $3, $4)", holder, number, page, rows)
+            .run(tx)
+            .await?;
+    }
+    Ok(())
+}
+
 /// The table of `commit`, checked against its root; `None` if the version has just been removed.
-pub(crate) async fn table(conn: &mut Conn, commit: &Commit) -> Result<Option<Table>, Error> {
+pub(crate) async fn table(
+    conn: &mut Conn,
+    holder: &Holder,
+    commit: &Commit,
+) -> Result<Option<Table>, Error> {
     let pages = sql!(
-        "SELECT content FROM table_pages WHERE file = $1 AND version = $2 ORDER BY page",
-        commit.file,
+        "SELECT content FROM table_pages WHERE holder = $1 AND version = $2 ORDER BY page",
+        holder,
         commit.version,
     );
     let pages: Vec<Vec<u8>> = pages.all(conn).await?;
@@ -48,7 +64,6 @@ pub(crate) async fn table(conn: &mut Conn, commit: &Commit) -> Result<Option<Tab
     Ok(Some(Table::from_pages(commit, pages)?))
 }
 
-pub(crate) async fn remove_all(tx: &mut Conn, file: FileId) -> Result<(), Error> {
-    sql!("DELETE FROM versions WHERE file = $1", file).run(tx).await?;
-    sql!("DELETE FROM table_pages WHERE file = $1", file).run(tx).await.map(drop)
+pub(crate) async fn remove_tables(tx: &mut Conn, holder: &Holder) -> Result<(), Error> {
+    sql!("DELETE FROM table_pages WHERE holder = $1", holder).run(tx).await.map(drop)
 }

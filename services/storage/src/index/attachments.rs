@@ -1,0 +1,76 @@
+//! What proofs need beside the chunks, under its hash.
+
+use holdproof_proto::v1 as pb;
+use holdproof_records::{Batch, Digest, PartyId, Timestamp};
+use holdproof_runtime::{
+    db::{Conn, Error},
+    sql,
+};
+use prost::Message;
+
+use super::Holder;
+
+/// The content, if either holder has it whole.
+pub(crate) async fn find(
+    conn: &mut Conn,
+    holders: &[Holder; 2],
+    digest: Digest,
+) -> Result<Option<Vec<u8>>, Error> {
+    let select = "SELECT content FROM attachments WHERE holder IN ($1, $2) AND digest = $3";
+    let copies: Vec<Vec<u8>> = sql!(select, &holders[0], &holders[1], digest).all(conn).await?;
+    Ok(copies.into_iter().find(|content| Digest::of(content) == digest))
+}
+
+/// Stores `content`, or mends it. Gives the number that `owner` has now added to this holder.
+pub(crate) async fn put(
+    tx: &mut Conn,
+    holder: &Holder,
+    owner: PartyId,
+    batch: Option<Batch>,
+    content: &[u8],
+) -> Result<u64, Error> {
+    let upsert = sql!(
+        "INSERT INTO attachments VALUES ($1, $2, $3, $4, $5, $6)
+         ON CONFLICT (holder, digest) DO UPDATE SET content = $6",
+        holder,
+        Digest::of(content),
+        owner,
+        Timestamp::now(),
+        batch.map(|batch| batch.to_wire().encode_to_vec()),
+        content,
+    );
+    upsert.run(tx).await?;
+    sql!("SELECT COUNT(*) FROM attachments WHERE holder = $1 AND added_by = $2", holder, owner)
+        .one(tx)
+        .await
+}
+
+/// The batch that was added last, if it is still whole.
+pub(crate) async fn newest_batch(conn: &mut Conn, holder: &Holder) -> Result<Option<Batch>, Error> {
+    let newest = sql!(
+        "SELECT batch, content FROM attachments WHERE holder = $1 AND batch IS NOT NULL
+         ORDER BY added_at DESC LIMIT 1",
+        holder,
+    );
+    Ok(newest.maybe(conn).await?.and_then(|(batch, content): (Vec<u8>, Vec<u8>)| {
+        Batch::from_wire(pb::Batch::decode(&batch[..]).ok())
+            .ok()
+            .filter(|it| it.digest == Digest::of(&content))
+    }))
+}
+
+/// Gives the attachments of `from` to `to`, in place of any equal ones.
+pub(crate) async fn transfer(tx: &mut Conn, from: &Holder, to: &Holder) -> Result<(), Error> {
+    let equal = sql!(
+        "DELETE FROM attachments
+         WHERE holder = $2 AND digest IN (SELECT digest FROM attachments WHERE holder = $1)",
+        from,
+        to,
+    );
+    equal.run(tx).await?;
+    sql!("UPDATE attachments SET holder = $2 WHERE holder = $1", from, to).run(tx).await.map(drop)
+}
+
+pub(crate) async fn remove_all(tx: &mut Conn, holder: &Holder) -> Result<(), Error> {
+    sql!("DELETE FROM attachments WHERE holder = $1", holder).run(tx).await.map(drop)
+}
