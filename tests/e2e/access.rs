@@ -256,7 +256,8 @@ fn each_caller_gets_only_what_is_its_own() {
 
     let (auditor, other) = (cloud.auditor.identity(), cloud.party(Role::Auditor));
     let grant = |file, auditor: &Identity, signer: &SigningKey| {
-        let grant = Signed::new(Grant { file, auditor: auditor.party(), serial: 1 << 50 }, signer);
+        let grant =
+            Signed::new(Grant { file, auditor: Some(auditor.party()), serial: 1 << 50 }, signer);
         Loot { grant: Some(grant.to_wire()), ..loot.clone() }
     };
     assert_eq!(as_party(&other, &loot), ["Lease"], "another auditor's grant");
@@ -272,6 +273,12 @@ fn each_caller_gets_only_what_is_its_own() {
     );
     assert_eq!(as_party(&auditor, &Loot { grant: None, ..loot.clone() }), ["Lease"], "no grant");
     assert_eq!(as_party(&auditor, &loot), ["Lease", "GetTable", "Prove"]);
+
+    let open = Signed::new(Grant { file: loot.file(), auditor: None, serial: 1 << 50 }, &loot.key);
+    let published = Loot { grant: Some(open.to_wire()), ..loot.clone() };
+    let for_any_owner =
+        ["Evaluate", "Lease", "Negotiate", "GetTable", "Prove", "Identify", "Forget"];
+    assert_eq!(as_party(&cloud.party(Role::Owner), &published), for_any_owner, "but no download");
 
     // None of that has changed anything, and the same calls do work for the owner.
     owner.await_health("intact");

@@ -14,6 +14,7 @@ mod harness;
 mod local;
 mod operations;
 mod privacy;
+mod public;
 mod python;
 mod s3;
 mod schemes;

@@ -1,6 +1,6 @@
 //! The statements that parties sign. `statements.proto` specifies their bytes.
 
-use holdproof_proto::v1::{self as pb, response::Answer as WireAnswer};
+use holdproof_proto::v1::{self as pb, grant::Grantee, response::Answer as WireAnswer};
 use prost::Message;
 
 use crate::{
@@ -59,8 +59,8 @@ pub struct Receipt {
 pub struct Grant {
     /// The file.
     pub file: FileId,
-    /// Who may.
-    pub auditor: PartyId,
+    /// Who may; `None` for every enrolled party.
+    pub auditor: Option<PartyId>,
     /// Orders the grant against revocations.
     pub serial: u64,
 }
@@ -259,13 +259,19 @@ impl Statement for Grant {
     type Wire = pb::Grant;
 
     fn to_wire(&self) -> pb::Grant {
-        pb::Grant { file: self.file.to_vec(), auditor: self.auditor.to_vec(), serial: self.serial }
+        let grantee =
+            self.auditor.map_or(Grantee::Everyone(true), |it| Grantee::Auditor(it.to_vec()));
+        pb::Grant { file: self.file.to_vec(), grantee: Some(grantee), serial: self.serial }
     }
 
     fn from_wire(wire: pb::Grant) -> Result<Self, Error> {
         Ok(Self {
             file: FileId::parse(&wire.file)?,
-            auditor: PartyId::parse(&wire.auditor)?,
+            auditor: match wire.grantee {
+                Some(Grantee::Auditor(party)) => Some(PartyId::parse(&party)?),
+                Some(Grantee::Everyone(true)) => None,
+                _ => return Err(Error::Malformed(Self::NAME)),
+            },
             serial: counter(wire.serial)?,
         })
     }

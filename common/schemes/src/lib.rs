@@ -5,7 +5,9 @@
 //! does I/O or is async: the services read the chunks and bring the threads.
 
 mod algebraic;
+mod bls;
 mod capdp;
+mod kzg;
 mod layout;
 pub mod plan;
 mod plugin;
@@ -17,6 +19,7 @@ mod sample;
 mod sampling;
 mod schedule;
 mod secdpos;
+mod zss;
 
 pub use layout::{Geometry, Layout, Span};
 pub use plugin::{Claim, Plugin, Proving, Tagging};

@@ -5,8 +5,8 @@ use std::{marker::PhantomData, sync::Arc};
 use holdproof_records::Commit;
 
 use crate::{
-    Error, Plugin, Profile, Scheme, algebraic::Algebraic, capdp::Capdp, plugin::Erased,
-    sampling::Sampling, secdpos::Secdpos,
+    Error, Plugin, Profile, Scheme, algebraic::Algebraic, bls::Bls, capdp::Capdp, plugin::Erased,
+    sampling::Sampling, secdpos::Secdpos, zss::Zss,
 };
 
 /// Schemes by name. The first is the default.
@@ -19,7 +19,19 @@ impl Registry {
     /// The schemes that ship with Holdproof.
     pub fn standard() -> Self {
         let registry = Self { plugins: Vec::new() };
-        registry.with::<Algebraic>().with::<Capdp>().with::<Sampling>().with::<Secdpos>()
+        registry
+            .with::<Algebraic>()
+            .with::<Capdp>()
+            .with::<Sampling>()
+            .with::<Secdpos>()
+            .with::<Zss<blstrs::Bls12>>()
+            .with::<Bls<blstrs::Bls12>>()
+    }
+
+    /// The schemes that anyone can check, on a second implementation of their curve. It is slower,
+    /// and shares no arithmetic with the one that made the proofs.
+    pub fn second_opinion() -> Self {
+        Self { plugins: Vec::new() }.with::<Zss<bls12_381::Bls12>>().with::<Bls<bls12_381::Bls12>>()
     }
 
     /// Adds a scheme.

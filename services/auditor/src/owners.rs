@@ -44,7 +44,7 @@ impl Auditor {
         let version = Version::from_wire(header.version)?;
         let grant = Signed::<Grant>::verify_from(header.grant, owner)?;
         let (commit, file) = (version.commit(), grant.file);
-        if (commit.signer(), commit.file, grant.auditor) != (owner, file, self.party) {
+        if (commit.signer(), commit.file, grant.auditor) != (owner, file, Some(self.party)) {
             return Err(
                 Status::permission_denied("the file is not yours, or the grant not ours").into()
             );

@@ -7,6 +7,7 @@ CREATE TABLE files (
     draft      BYTEA,                     -- a signed commit that awaits its receipt
     serial     BIGINT NOT NULL DEFAULT 0, -- of the newest grant or revocation
     delegation BIGINT NOT NULL DEFAULT 0, -- 0 never, 1 offered, 2 accepted, 3 revoked
+    published  BIGINT NOT NULL DEFAULT 0, -- 1 while a grant to everyone may be in force
     last_word  BYTEA                      -- the auditor's `FileStatus` when it was revoked
 );
 

@@ -30,6 +30,8 @@ pub(crate) struct Entry {
     pub(crate) manifest: Vec<u8>,
     pub(crate) has_draft: bool,
     pub(crate) delegation: Delegation,
+    /// Whether a grant to everyone may be in force.
+    pub(crate) published: bool,
     /// The auditor's status when it was revoked, on our clock.
     pub(crate) last_word: Option<pb::FileStatus>,
 }
@@ -44,12 +46,13 @@ pub(crate) enum Delegation {
 }
 
 type Bytes = Option<Vec<u8>>;
-type Row = (Vec<u8>, FileId, String, u64, Bytes, bool, u32, Bytes);
+type Row = (Vec<u8>, FileId, String, u64, Bytes, bool, u32, bool, Bytes);
 
 macro_rules! select {
     ($rest:literal) => {
         concat!(
-            "SELECT name, id, scheme, version, manifest, draft IS NOT NULL, delegation, last_word
+            "SELECT name, id, scheme, version, manifest, draft IS NOT NULL, delegation, published,
+                    last_word
              FROM files ",
             $rest
         )
@@ -67,7 +70,8 @@ impl Entry {
     fn from_row(row: Row) -> Result<Self, Error> {
         use Delegation::*;
         const MALFORMED: records::Error = records::Error::Malformed("catalog entry");
-        let (name, id, scheme, version, manifest, has_draft, delegation, last_word) = row;
+        let (name, id, scheme, version, manifest, has_draft, delegation, published, last_word) =
+            row;
         let last_word = last_word.map(|bytes| pb::FileStatus::decode(&bytes[..])).transpose();
         Ok(Self {
             name: Name::new(&name).map_err(|_| MALFORMED)?,
@@ -76,6 +80,7 @@ impl Entry {
             version,
             manifest: manifest.unwrap_or_default(),
             has_draft,
+            published,
             delegation: *[Never, Offered, Accepted, Revoked]
                 .get(delegation as usize)
                 .ok_or(MALFORMED)?,
@@ -183,6 +188,17 @@ pub(crate) async fn set_delegation(
         last_word.map(Message::encode_to_vec),
     );
     update.run(tx).await.map(drop)
+}
+
+/// Records whether the file is published, unless a later grant or revocation than `serial` exists.
+pub(crate) async fn set_published(
+    tx: &mut Conn,
+    id: FileId,
+    serial: u64,
+    published: bool,
+) -> Result<(), Error> {
+    let update = "UPDATE files SET published = $3 WHERE id = $1 AND serial = $2";
+    sql!(update, id, serial, published).run(tx).await.map(drop)
 }
 
 /// The owner's key for a scheme, if it has been kept and is undamaged.

@@ -112,7 +112,7 @@ pub(crate) enum FileCommand {
     Audit(Audit),
     /// Hand audits to the auditor
     Delegate(Delegate),
-    /// End a delegation, at the auditor and at the server
+    /// End a delegation and any publication, at the auditor and at the server
     Revoke(Chosen),
     /// Show each file's health, from the auditor's audits and your own
     Status(Any),
@@ -120,6 +120,8 @@ pub(crate) enum FileCommand {
     History(History),
     /// Make more tokens, for a scheme that counts its audits
     Renew(Renew),
+    /// Let any enrolled party audit a file whose scheme needs no secret
+    Publish(Publish),
 }
 
 /// Files that must be named.
@@ -198,9 +200,13 @@ pub(crate) struct Sample {
 }
 
 #[derive(Args)]
+#[command(mut_group("Chosen", |group| group.arg("public")))]
 pub(crate) struct Audit {
     #[command(flatten)]
     pub(crate) files: Chosen,
+    /// Audit someone else's file, given what their `holdproof publish` wrote
+    #[arg(long, value_name = "FILE")]
+    pub(crate) public: Option<PathBuf>,
     /// Check every byte, not a sample
     #[arg(long, conflicts_with_all = ["damage", "confidence"])]
     pub(crate) full: bool,
@@ -232,6 +238,18 @@ pub(crate) struct History {
     /// Show only the newest N audits
     #[arg(long, value_name = "N", default_value = "1000", value_parser = value_parser!(u32).range(1..))]
     pub(crate) limit: u32,
+}
+
+#[derive(Args)]
+pub(crate) struct Publish {
+    /// A stored file
+    pub(crate) name: OsString,
+    /// Where to write what others need. It holds no secret, and no name
+    #[arg(short, long, value_name = "FILE")]
+    pub(crate) output: PathBuf,
+    /// Replace that file if it exists
+    #[arg(long)]
+    pub(crate) force: bool,
 }
 
 #[derive(Args)]

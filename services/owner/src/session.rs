@@ -171,6 +171,15 @@ impl<'a> Session<'a> {
         self.select_where(names, |entry| entry.version > 0).await
     }
 
+    /// The stored file with this name, if there is one.
+    pub(crate) async fn select_one(&self, name: &OsString) -> Result<Vec<Entry>, Error> {
+        let entries = self.select(std::slice::from_ref(name)).await?;
+        if entries.iter().any(|entry| Name::typed(name).is_ok_and(|name| entry.name != name)) {
+            return Err(Error::Usage("this command takes one file, and that is a folder".into()));
+        }
+        Ok(entries)
+    }
+
     pub(crate) async fn select_where(
         &self,
         names: &[OsString],

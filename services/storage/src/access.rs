@@ -57,7 +57,9 @@ impl Server {
         }
         let grant = Signed::<Grant>::verify_from(access.grant, receipt.owner)
             .ok()
-            .filter(|grant| grant.file == receipt.file && grant.auditor == caller)
+            .filter(|grant| {
+                grant.file == receipt.file && grant.auditor.is_none_or(|it| it == caller)
+            })
             .ok_or_else(|| Status::permission_denied("the owner has not granted you this file"))?;
         tokio::time::sleep(self.throttle.delay(caller, grant.file, Instant::now())?).await;
         Ok(Access { receipt, grant_serial: Some(grant.serial) })

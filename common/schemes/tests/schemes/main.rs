@@ -5,5 +5,6 @@ mod algebraic_attacks;
 mod bench;
 mod capdp_attacks;
 mod conformance;
+mod public_attacks;
 mod sampling_attacks;
 mod secdpos_attacks;

@@ -1,7 +1,7 @@
 //! `audit`.
 
 use holdproof_proto::v1 as pb;
-use holdproof_records::{Share, Timestamp, Verdict};
+use holdproof_records::{FileId, Share, Timestamp, Verdict};
 use holdproof_runtime::text;
 use holdproof_schemes::{Profile, plan::Strength};
 use holdproof_verifier::{
@@ -25,6 +25,10 @@ pub(super) const FEW_TOKENS: u64 = 10;
 impl Session<'_> {
     pub(super) async fn audit(&self, audit: Audit) -> Result<(), Error> {
         let strength = if audit.full { Strength::FULL } else { audit.sample.into() };
+        if let Some(path) = &audit.public {
+            self.audit_public(path, strength).await;
+            return Ok(());
+        }
         let entries = self.select(&audit.files.names).await?;
         self.each_counted(&entries, |entry| self.audit_one(entry, strength)).await;
         Ok(())
@@ -35,25 +39,12 @@ impl Session<'_> {
         if profile.dedup.is_some() && strength.confidence == Some(Share::ALL) {
             return Err(no_full_audit(&profile));
         }
-        let Finding { verdict, entry: audit, skew, .. } = self.audit_now(entry, strength).await?;
-        let (exit, detail) = match verdict {
-            Verdict::Passed => (Exit::Done, summary(&audit)),
-            Verdict::Failed => (Exit::Damage, format!("{}. {MEND}", audit.reason)),
-            Verdict::Unanswered => (
-                Exit::CouldNotCheck,
-                format!("{}. The next audit asks the same again", audit.reason),
-            ),
-            Verdict::Superseded => (Exit::Error, HALF_REMOVED.into()),
-        };
-        let text = format!("{verdict:<10}  {}  {detail}", entry.name);
-        let mut report = Report { exit, ..Report::new(text, fields(verdict, &audit)) };
-        if let Some(skew) = skew {
-            report
-                .warnings
-                .push(format!("clock skew: the server's is {} from ours", text::period(skew)));
-        }
+        let finding = self.audit_now(entry.id, entry.delegation.is_open(), strength).await?;
+        let mut report = report(&entry.name.to_string(), &finding, MEND, HALF_REMOVED);
         let mut conn = self.db().read().await?;
-        if verdict == Verdict::Passed && ledger::standing(&mut conn, entry.id).await?.is_damaged() {
+        if finding.verdict == Verdict::Passed
+            && ledger::standing(&mut conn, entry.id).await?.is_damaged()
+        {
             let warning =
                 "this sample passed, but damage was found before; only a full audit clears that";
             report.warnings.push(warning.into());
@@ -74,34 +65,52 @@ impl Session<'_> {
     /// Audits until a challenge that is fresh, and about the newest version, has a verdict.
     pub(super) async fn audit_now(
         &self,
-        entry: &Entry,
+        file: FileId,
+        delegated: bool,
         strength: Strength,
     ) -> Result<Finding, Error> {
         loop {
-            let finding = self.note(entry, self.verifier.audit(entry.id, strength).await?).await?;
+            let finding = self.note(self.verifier.audit(file, strength).await?, delegated).await?;
             if !finding.wants_another() {
                 return Ok(finding);
             }
         }
     }
 
-    /// Records a finding. If it clears the file, the auditor should know too.
-    pub(super) async fn note(&self, entry: &Entry, finding: Finding) -> Result<Finding, Error> {
+    /// Records a finding. If it clears a delegated file, the auditor should know too.
+    pub(super) async fn note(&self, finding: Finding, delegated: bool) -> Result<Finding, Error> {
         let mut tx = self.db().write().await?;
         ledger::record(&mut tx, &finding).await?;
         tx.commit().await?;
-        if finding.verdict == Verdict::Passed && finding.is_full() && entry.delegation.is_open() {
-            self.report_intact(entry, Timestamp(finding.entry.time)).await;
+        if finding.verdict == Verdict::Passed && finding.is_full() && delegated {
+            self.report_intact(finding.file, Timestamp(finding.entry.time)).await;
         }
         Ok(finding)
     }
 
     /// If the auditor does not hear this, the next `status` tells it again.
-    pub(super) async fn report_intact(&self, entry: &Entry, began: Timestamp) {
+    pub(super) async fn report_intact(&self, file: FileId, began: Timestamp) {
         let age_ms = Timestamp::now().since(began).as_millis() as u64;
-        let request = pb::ReportIntactRequest { file: entry.id.to_vec(), age_ms };
+        let request = pb::ReportIntactRequest { file: file.to_vec(), age_ms };
         let _ = self.ask_auditor(self.auditor().report_intact(request)).await;
     }
+}
+
+/// Words a finding, with what to add if the file is damaged, and what to say if it is deleted.
+pub(super) fn report(name: &str, finding: &Finding, if_damaged: &str, if_deleted: &str) -> Report {
+    let Finding { verdict, entry: audit, skew, .. } = finding;
+    let (exit, detail) = match verdict {
+        Verdict::Passed => (Exit::Done, summary(audit)),
+        Verdict::Failed => (Exit::Damage, format!("{}. {if_damaged}", audit.reason)),
+        Verdict::Unanswered => {
+            (Exit::CouldNotCheck, format!("{}. The next audit asks the same again", audit.reason))
+        }
+        Verdict::Superseded => (Exit::Error, if_deleted.into()),
+    };
+    let skew =
+        skew.map(|skew| format!("clock skew: the server's is {} from ours", text::period(skew)));
+    let text = format!("{verdict:<10}  {name}  {detail}");
+    Report { text, fields: fields(*verdict, audit), exit, warnings: Vec::from_iter(skew) }
 }
 
 pub(super) fn no_full_audit(profile: &Profile) -> Error {

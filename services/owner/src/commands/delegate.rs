@@ -61,7 +61,10 @@ impl Session<'_> {
         }
         tx.commit().await?;
 
-        let grant = Signed::new(Grant { file: entry.id, auditor, serial }, &self.identity.key);
+        let grant = Signed::new(
+            Grant { file: entry.id, auditor: Some(auditor), serial },
+            &self.identity.key,
+        );
         let header = pb::Delegation {
             version: Some(file.version.to_wire()),
             grant: Some(grant.to_wire()),
@@ -143,7 +146,7 @@ impl Session<'_> {
     async fn revoke_one(&self, entry: &Entry) -> Result<Report, Error> {
         let report =
             |what| Report::new(format!("{what}  {}", entry.name), json!({ "delegated": false }));
-        if !entry.delegation.is_open() {
+        if !entry.delegation.is_open() && !entry.published {
             return Ok(report("not delegated"));
         }
         let mut tx = self.db().write().await?;
@@ -154,17 +157,27 @@ impl Session<'_> {
 
         let (request, asked) =
             (pb::RevokeRequest { revocation: revocation.clone() }, Timestamp::now());
-        let at_auditor = self.ask_auditor(self.auditor().revoke(request)).await;
-        let last_word =
-            at_auditor.map(|reply| reply.status.map(|status| on_our_clock(status, asked)));
+        let mut last_word = Ok(None);
+        if entry.delegation.is_open() {
+            let reply = self.ask_auditor(self.auditor().revoke(request)).await;
+            last_word = reply.map(|reply| reply.status.map(|status| on_our_clock(status, asked)));
+        }
         self.ask_storage(
             self.verifier.storage().revoke_grants(pb::RevokeGrantsRequest { revocation }),
         )
         .await?;
-        let last_word = last_word?;
-        let mut tx = self.db().write().await?;
-        catalog::set_delegation(&mut tx, entry.id, serial, Delegation::Revoked, last_word.as_ref())
+        let (last_word, mut tx) = (last_word?, self.db().write().await?);
+        catalog::set_published(&mut tx, entry.id, serial, false).await?;
+        if entry.delegation.is_open() {
+            catalog::set_delegation(
+                &mut tx,
+                entry.id,
+                serial,
+                Delegation::Revoked,
+                last_word.as_ref(),
+            )
             .await?;
+        }
         tx.commit().await?;
         Ok(report("revoked"))
     }

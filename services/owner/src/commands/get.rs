@@ -59,7 +59,7 @@ impl Session<'_> {
             let (file, partial) = blocking(move || target.begin(force)).await?;
             let file = Arc::new(file);
             self.write_out(entry, &manifest, &file, &path).await?;
-            blocking(move || partial.finish(&file, &manifest)).await?;
+            blocking(move || partial.finish(&file, manifest.mode, manifest.modified)).await?;
         }
         let text = format!("got  {}  ({}, to {})", entry.name, text::size(size), shown(&path));
         Ok(Report::new(text, json!({ "size": size, "path": shown(&path) })))

@@ -135,11 +135,12 @@ impl Session<'_> {
         entry: &Entry,
         token: Option<Token>,
     ) -> Result<Option<String>, Error> {
+        let delegated = entry.delegation.is_open();
         let finding = match token {
             Some(token) => {
-                self.note(entry, self.verifier.audit_with(entry.id, token).await?).await?
+                self.note(self.verifier.audit_with(entry.id, token).await?, delegated).await?
             }
-            None => self.audit_now(entry, Strength::FULL).await?,
+            None => self.audit_now(entry.id, delegated, Strength::FULL).await?,
         };
         match finding.verdict {
             Verdict::Passed => Ok(None),

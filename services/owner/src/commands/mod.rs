@@ -9,6 +9,7 @@ mod link;
 mod list;
 mod mend;
 mod plan;
+mod publish;
 mod put;
 mod renew;
 mod schemes;
@@ -58,6 +59,7 @@ impl Session<'_> {
             FileCommand::Status(files) => self.status(&files.names).await,
             FileCommand::History(history) => self.history(history).await,
             FileCommand::Renew(renew) => self.renew(renew).await,
+            FileCommand::Publish(publish) => self.publish(publish).await,
         }
     }
 }

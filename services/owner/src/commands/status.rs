@@ -100,7 +100,7 @@ impl Session<'_> {
         if let (Some(_), true, false, Some(began)) =
             (live, theirs.is_damaged(), all.is_damaged(), ours.last_cleared)
         {
-            self.report_intact(entry, began).await;
+            self.report_intact(entry.id, began).await;
         }
         let auditing = live.filter(|status| status.delegated);
         let dropped =

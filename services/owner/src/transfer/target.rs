@@ -2,12 +2,12 @@
 
 use std::{
     fs::{self, File, Permissions},
-    io::{self, ErrorKind},
+    io::{self, ErrorKind, Write},
     os::unix::fs::PermissionsExt,
     path::{Path, PathBuf},
 };
 
-use holdproof_records::Manifest;
+use holdproof_records::Timestamp;
 use holdproof_runtime::files::parent;
 use tempfile::TempPath;
 
@@ -50,6 +50,13 @@ impl Target {
         Ok((file, Partial { temporary, path, replace }))
     }
 
+    /// Writes a file that is not a download, for anyone to read.
+    pub(crate) fn write(&self, content: &[u8], replace: bool) -> Result<(), Error> {
+        let (mut file, partial) = self.begin(replace)?;
+        file.write_all(content).map_err(Error::at(&partial.path))?;
+        partial.finish(&file, Some(0o644), None)
+    }
+
     /// Restores an empty folder.
     pub(crate) fn create_folder(&self) -> Result<(), Error> {
         self.create_folders(&self.below)
@@ -79,13 +86,18 @@ impl Target {
 
 impl Partial {
     /// Puts the finished file in its place.
-    pub(crate) fn finish(self, file: &File, manifest: &Manifest) -> Result<(), Error> {
+    pub(crate) fn finish(
+        self,
+        file: &File,
+        mode: Option<u32>,
+        modified: Option<Timestamp>,
+    ) -> Result<(), Error> {
         let Self { temporary, path, replace } = self;
         // Some file systems have no modes or times. The content is what matters.
-        if let Some(mode) = manifest.mode {
+        if let Some(mode) = mode {
             let _ = file.set_permissions(Permissions::from_mode(mode & 0o777));
         }
-        if let Some(time) = manifest.modified.and_then(|time| time.to_system_time()) {
+        if let Some(time) = modified.and_then(|time| time.to_system_time()) {
             let _ = file.set_modified(time);
         }
         file.sync_all().map_err(Error::at(&path))?;

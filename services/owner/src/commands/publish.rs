@@ -1,0 +1,120 @@
+//! `publish`, and `audit --public`.
+
+use std::{
+    fs::File,
+    io::Read,
+    os::unix::ffi::OsStrExt,
+    path::{Path, PathBuf},
+};
+
+use holdproof_proto::v1 as pb;
+use holdproof_records::{self as records, Grant, Signed, Table, Version};
+use holdproof_runtime::blocking;
+use holdproof_schemes::plan::Strength;
+use holdproof_verifier::ledger;
+use prost::Message;
+use serde_json::json;
+
+use crate::{
+    catalog::{self, Entry},
+    cli::Publish,
+    console::Report,
+    error::Error,
+    name::shown,
+    session::Session,
+    transfer::target::Target,
+};
+
+const MAGIC: &[u8] = b"holdproof-public-v";
+const FORMAT: &[u8] = b"1\n";
+/// The largest record table, and room to spare.
+const MAX_LEN: u64 = 80 << 20;
+
+impl Session<'_> {
+    pub(super) async fn publish(&self, publish: Publish) -> Result<(), Error> {
+        let entries = self.select_one(&publish.name).await?;
+        self.each(&entries, |entry| self.publish_one(entry, &publish)).await;
+        Ok(())
+    }
+
+    async fn publish_one(&self, entry: &Entry, publish: &Publish) -> Result<Report, Error> {
+        let file = self.verifier.watched(entry.id).await?;
+        if !file.scheme.profile().public {
+            let public = self.verifier.registry.profiles().filter(|profile| profile.public);
+            return Err(Error::Refused(format!(
+                "audits under `{}` need a secret; to publish, store the file with --scheme {}",
+                entry.scheme,
+                public.map(|profile| profile.name).collect::<Vec<_>>().join(" or "),
+            )));
+        }
+        let mut tx = self.db().write().await?;
+        let serial = catalog::next_serial(&mut tx, entry.id).await?;
+        catalog::set_published(&mut tx, entry.id, serial, true).await?;
+        tx.commit().await?;
+        let grant =
+            Signed::new(Grant { file: entry.id, auditor: None, serial }, &self.identity.key);
+        let publication = pb::Publication {
+            version: Some(file.version.to_wire()),
+            grant: Some(grant.to_wire()),
+            pages: file.table.pages().collect(),
+        };
+        let (target, force) =
+            (Target { root: publish.output.clone(), below: PathBuf::new() }, publish.force);
+        blocking(move || {
+            target.write(&[MAGIC, FORMAT, &publication.encode_to_vec()].concat(), force)
+        })
+        .await?;
+        let path = shown(&publish.output);
+        let text = format!(
+            "published  {}  any enrolled party can now run `holdproof audit --public {path}`",
+            entry.name
+        );
+        Ok(Report::new(text, json!({ "id": entry.id.to_string(), "path": path })))
+    }
+
+    pub(super) async fn audit_public(&self, path: &Path, strength: Strength) {
+        self.console
+            .file(path.as_os_str().as_bytes(), self.audit_publication(path, strength).await);
+    }
+
+    /// The file joins our ledger, so that a challenge which goes unanswered is asked again.
+    async fn audit_publication(&self, path: &Path, strength: Strength) -> Result<Report, Error> {
+        let owned = path.to_owned();
+        let bytes = blocking(move || {
+            let mut bytes = Vec::new();
+            File::open(owned)?.take(MAX_LEN).read_to_end(&mut bytes).map(|_| bytes)
+        });
+        let bytes = bytes.await.map_err(Error::at(path))?;
+        let invalid =
+            |error| Error::Refused(format!("not a valid file from `holdproof publish`: {error}"));
+        let (version, grant, table) = decode(&bytes).map_err(invalid)?;
+        let (id, owner) = (grant.file, grant.signer());
+        if !self.verifier.registry.for_commit(version.commit())?.profile().public {
+            return Err(invalid(records::Error::Mismatch("its scheme needs a secret")));
+        }
+        let mut tx = self.db().write().await?;
+        if !ledger::watch(&mut tx, &version, &table, &[], Some(&grant)).await? {
+            return Err(invalid(records::Error::Mismatch("its file id is another owner's")));
+        }
+        tx.commit().await?;
+        let finding = self.audit_now(id, false, strength).await?;
+        let label = format!("{} (file {id} of owner {owner})", shown(path));
+        let report =
+            super::audit::report(&label, &finding, "Tell its owner", "its owner has deleted it");
+        Ok(report.with("id", id.to_string()).with("owner", owner.to_string()))
+    }
+}
+
+fn decode(bytes: &[u8]) -> Result<(Version, Signed<Grant>, Table), records::Error> {
+    const MALFORMED: records::Error = records::Error::Malformed("publication");
+    let body = bytes.strip_prefix(MAGIC).ok_or(MALFORMED)?;
+    let body = body.strip_prefix(FORMAT).ok_or(records::Error::NewerFormat("publication"))?;
+    let publication = pb::Publication::decode(body).map_err(|_| MALFORMED)?;
+    let version = Version::from_wire(publication.version)?;
+    let grant = Signed::<Grant>::verify_from(publication.grant, version.commit().signer())?;
+    if (grant.file, grant.auditor) != (version.commit().file, None) {
+        return Err(records::Error::Mismatch("its grant is not an open one for that file"));
+    }
+    let table = Table::from_pages(version.commit(), publication.pages)?;
+    Ok((version, grant, table))
+}
