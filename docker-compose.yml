@@ -53,7 +53,8 @@ services:
     restart: unless-stopped
     stop_signal: SIGINT
     shm_size: 256m
-    tmpfs: ["/var/run/postgresql:mode=1777"]
+    tmpfs: [/tmp]
+    environment: { PGHOST: /tmp }
     depends_on:
       setup: { condition: service_completed_successfully }
     healthcheck:

@@ -18,4 +18,4 @@ if [ ! -d "$PGDATA" ]; then
     mv "$PGDATA.new" "$PGDATA"
     sync
 fi
-exec postgres -c listen_addresses='*'
+exec postgres -c listen_addresses='*' -c unix_socket_directories=/tmp
