@@ -86,17 +86,22 @@ fn calls() -> Vec<(Role, &'static str, Call)> {
             client.upload(stream::iter([first])).await.map(|_| true)?
         };
         Storage "ListChunks": |client, loot| {
-            client.list_chunks(pb::ListChunksRequest { file: loot.file().to_vec(), check: false }).await.map(|_| true)?
+            client.list_chunks(pb::ListChunksRequest { file: loot.file().to_vec(), ..Default::default() }).await.map(|_| true)?
         };
         Storage "CommitVersion": |client, loot| {
             let commit = Signed::new((**loot.version.commit()).clone(), &loot.key).to_wire();
             let header = commit::Part::Header(commit::Header { commit: Some(commit), manifest: loot.manifest });
-            let parts = [header, commit::Part::Page(pb::TablePage { rows: loot.page })];
+            let parts = [header, commit::Part::Page(pb::TablePage { rows: loot.page, ..Default::default() })];
             client.commit_version(stream::iter(parts.map(|part| pb::CommitVersionRequest { part: Some(part) }))).await.map(|_| true)?
+        };
+        Storage "GetVersion": |client, loot| client.get_version(pb::GetVersionRequest { file: loot.file().to_vec() }).await.map(|_| true)?;
+        Auditor "Advance": |client, loot| {
+            let part = Some(pb::advance_request::Part::Header(loot.version.to_wire()));
+            client.advance(stream::iter([pb::AdvanceRequest { part }])).await.map(|_| true)?
         };
         Storage "GetTable": |client, loot| client.get_table(pb::GetTableRequest { access: loot.access() }).await.map(|_| true)?;
         Storage "Fetch": |client, loot| {
-            client.fetch(pb::FetchRequest { access: loot.access(), chunks: vec![loot.page[..32].into()] }).await.map(|_| true)?
+            client.fetch(pb::FetchRequest { access: loot.access(), chunks: vec![loot.page[..32].into()], continuing: true }).await.map(|_| true)?
         };
         Storage "Prove": |client, loot| {
             let challenge = Some(Challenge::fresh(Scope::Sample(1)).to_wire());
@@ -112,7 +117,7 @@ fn calls() -> Vec<(Role, &'static str, Call)> {
                 every_ms: 3_600_000,
                 ..Default::default()
             };
-            let parts = [delegate::Part::Header(header), delegate::Part::Page(pb::TablePage { rows: loot.page })];
+            let parts = [delegate::Part::Header(header), delegate::Part::Page(pb::TablePage { rows: loot.page, ..Default::default() })];
             client.delegate(stream::iter(parts.map(|part| pb::DelegateRequest { part: Some(part) }))).await.map(|_| true)?
         };
         Auditor "AddTokens": |client, loot| {

@@ -21,8 +21,8 @@ fn set_up() -> (Cloud, Owner, Cheat) {
 /// Version `number` of the file, as `owner` would sign it and `server` would receipt it.
 fn version(of: &Version, number: u64, owner: &SigningKey, server: &SigningKey) -> Box<Version> {
     let old = of.commit();
-    let parent_root = (number > 1).then_some(old.root);
-    let commit = Signed::new(Commit { version: number, parent_root, ..(**old).clone() }, owner);
+    let parent = (number > 1).then(|| of.as_parent());
+    let commit = Signed::new(Commit { version: number, parent, ..(**old).clone() }, owner);
     let (owner, statement) = (owner.party(), commit.digest());
     let receipt =
         Receipt { owner, file: old.file, version: number, statement, time: Timestamp::now() };

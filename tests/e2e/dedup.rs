@@ -66,7 +66,7 @@ impl Intruder {
         let scheme = Registry::standard().get("secdpos").unwrap();
         let layout = Layout::new(scheme.profile().geometry, &self.table).into();
         let query = scheme.query(self.file, layout, challenge.clone()).unwrap();
-        let prover = scheme.prover(&[], &[], &query).unwrap();
+        let prover = scheme.prover(&[], Default::default(), &query).unwrap();
         chunks.iter().enumerate().for_each(|(i, chunk)| query.feed(&*prover, i, chunk));
         let request =
             pb::ProveOwnershipRequest { file: self.file.to_vec(), response: prover.finish() };
@@ -93,7 +93,7 @@ impl Intruder {
     fn commit(&mut self) -> Result<(), Code> {
         let commit = Some(Signed::new(self.commit.clone(), &self.identity.key).to_wire());
         let header = commit::Part::Header(commit::Header { commit, manifest: Vec::new() });
-        let pages = self.table.pages().map(|rows| commit::Part::Page(pb::TablePage { rows }));
+        let pages = self.table.to_wire(None).into_iter().map(commit::Part::Page);
         let parts: Vec<_> = [header]
             .into_iter()
             .chain(pages)

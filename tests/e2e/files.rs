@@ -81,7 +81,7 @@ fn a_taken_name_keeps_its_content() {
     content[3 * MIB - 1] ^= 1;
     for other in [&content[..], &original[..3 * MIB - 1], &[&original[..], b"x"].concat()] {
         owner.write("f", other);
-        owner.run("put f").expect(1).says("other content");
+        owner.run("put f").expect(1).says("holdproof update");
     }
     owner.run("put f --name f/inner").expect(1).says("a file and a folder");
     owner.assert_holds("f", &original);

@@ -21,5 +21,6 @@ mod schemes;
 mod settings;
 mod tokens;
 mod toy_scheme;
+mod updates;
 mod uploads;
 mod verdicts;

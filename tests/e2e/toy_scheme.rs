@@ -3,8 +3,8 @@
 use holdproof_local::Cloud;
 use holdproof_records::Secret;
 use holdproof_schemes::{
-    Audits, Chunk, Error, Geometry, Profile, Prover, Query, Registry, Rejected, Run, Scheme, Setup,
-    TagJob, Tagger,
+    Audits, Chunk, Error, Geometry, Kept, Profile, Prover, Query, Registry, Rejected, Run, Scheme,
+    Setup, TagJob, Tagger,
 };
 use serde_json::Value;
 
@@ -50,7 +50,7 @@ impl Scheme for Toy {
         Ok(ToyTagger(job.secret.derive("toy")))
     }
 
-    fn prover((): (), _: &[u8], _: &Query) -> Result<Toy, Error> {
+    fn prover((): (), _: Kept<'_>, _: &Query) -> Result<Toy, Error> {
         Ok(Toy)
     }
 

@@ -68,10 +68,11 @@ fn an_object_that_the_collector_has_claimed_is_never_indexed() {
 fn the_server_refuses_chunks_that_are_not_what_they_claim() {
     let cloud = Cloud::start();
     let owner = cloud.owner();
-    owner.store(1000, "");
+    owner.store(1000, "--scheme sampling");
     let client = StorageClient::new(cloud.storage.link(&owner.identity()).transport());
     let upload = |file: FileId, id: ChunkId, data: &[u8], tags: usize| {
-        let header = pb::upload_request::Header { file: file.to_vec(), scheme: "algebraic".into() };
+        let scheme = if file == owner.file_id() { "sampling" } else { "algebraic" };
+        let header = pb::upload_request::Header { file: file.to_vec(), scheme: scheme.into() };
         let chunk = pb::Chunk {
             id: id.to_vec().into(),
             data: data.to_vec().into(),
@@ -88,7 +89,7 @@ fn the_server_refuses_chunks_that_are_not_what_they_claim() {
     assert_eq!(upload(new, id, b"data", 15), Code::InvalidArgument);
     assert_eq!(upload(new, ChunkId::of(b""), b"", 0), Code::InvalidArgument);
     assert_eq!(upload(new, ChunkId::of(&huge), &huge, 768 * 16), Code::InvalidArgument);
-    assert_eq!(upload(owner.file_id(), id, b"data", 16), Code::FailedPrecondition);
+    assert_eq!(upload(owner.file_id(), id, b"data", 0), Code::FailedPrecondition);
 }
 
 #[test]

@@ -22,7 +22,7 @@ pub use manifest::Manifest;
 pub use share::{ParseShareError, Share};
 pub use signed::{Signed, Statement};
 pub use statements::{
-    Answer, Commit, Deletion, Enrolment, Grant, Receipt, Response, Revocation, Version,
+    Answer, Commit, Deletion, Enrolment, Grant, Parent, Receipt, Response, Revocation, Version,
 };
 pub use table::{Row, Table, TableBuilder};
 pub use time::Timestamp;

@@ -16,8 +16,8 @@ pub struct Commit {
     pub version: u64,
     /// The hash of the record table.
     pub root: Root,
-    /// The root of the version before.
-    pub parent_root: Option<Root>,
+    /// The version that this one changes; none if it stands alone.
+    pub parent: Option<Parent>,
     /// The length of the record table.
     pub rows: u64,
     /// The negotiated scheme.
@@ -30,6 +30,15 @@ pub struct Commit {
     pub audit_key_digest: Digest,
     /// Binds the sealed manifest.
     pub manifest_digest: Digest,
+}
+
+/// The version before.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Parent {
+    /// Its root.
+    pub root: Root,
+    /// Its commit. A file can come back to an earlier root, but never to an earlier commit.
+    pub commit: Digest,
 }
 
 /// Owner: "remove this file for good".
@@ -138,6 +147,11 @@ impl Version {
         &self.receipt
     }
 
+    /// How the next version refers to this one.
+    pub fn as_parent(&self) -> Parent {
+        Parent { root: self.commit.root, commit: self.commit.digest() }
+    }
+
     /// Whether this is a later version of the same file, between the same two parties.
     pub fn follows(&self, earlier: &Self) -> bool {
         let lineage = |Self { commit, receipt }: &Self| {
@@ -182,7 +196,9 @@ impl Statement for Commit {
             file: self.file.to_vec(),
             version: self.version,
             root: self.root.to_vec(),
-            parent_root: self.parent_root.map(|root| root.to_vec()).unwrap_or_default(),
+            parent: self
+                .parent
+                .map(|it| pb::Parent { root: it.root.to_vec(), commit: it.commit.to_vec() }),
             rows: self.rows,
             scheme: self.scheme.clone(),
             scheme_format: self.scheme_format,
@@ -193,11 +209,12 @@ impl Statement for Commit {
     }
 
     fn from_wire(wire: pb::Commit) -> Result<Self, Error> {
-        let parent_root = match wire.version {
-            0 => return Err(Error::Malformed(Self::NAME)),
-            1 if wire.parent_root.is_empty() => None,
-            _ => Some(Root::parse(&wire.parent_root)?),
+        let parent = |it: pb::Parent| {
+            Ok(Parent { root: Root::parse(&it.root)?, commit: Digest::parse(&it.commit)? })
         };
+        if wire.version == 0 {
+            return Err(Error::Malformed(Self::NAME));
+        }
         if !(1..=Table::MAX_ROWS).contains(&wire.rows) {
             return Err(Error::Malformed("number of rows"));
         }
@@ -205,7 +222,7 @@ impl Statement for Commit {
             file: FileId::parse(&wire.file)?,
             version: counter(wire.version)?,
             root: Root::parse(&wire.root)?,
-            parent_root,
+            parent: wire.parent.map(parent).transpose()?,
             rows: wire.rows,
             scheme: wire.scheme,
             scheme_format: wire.scheme_format,

@@ -1,6 +1,8 @@
 //! The record table: the ordered chunks of one version.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
+
+use holdproof_proto::v1 as pb;
 
 use crate::{ChunkId, Commit, Error, Root, chunk};
 
@@ -8,7 +10,7 @@ const ROW_LEN: usize = 36;
 const PAGE_ROWS: usize = 16_384;
 
 /// One chunk of a version.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Row {
     /// The hash of its ciphertext.
     pub id: ChunkId,
@@ -62,7 +64,9 @@ impl Table {
     /// The table that `commit` names, from its stored pages.
     pub fn from_pages(commit: &Commit, pages: Vec<Vec<u8>>) -> Result<Self, Error> {
         let mut builder = TableBuilder::new(commit);
-        pages.into_iter().try_for_each(|page| builder.push(&page))?;
+        pages.into_iter().try_for_each(|rows| {
+            builder.push(&pb::TablePage { rows, ..Default::default() }, None)
+        })?;
         builder.finish()
     }
 
@@ -76,15 +80,40 @@ impl Table {
         self.rows.iter().map(|row| row.plaintext_len() as u64).sum()
     }
 
+    /// The distinct chunks that `other` does not have.
+    pub fn without(&self, other: &Self) -> Vec<Row> {
+        let theirs: HashSet<ChunkId> = other.rows.iter().map(|row| row.id).collect();
+        self.distinct().filter(|row| !theirs.contains(&row.id)).collect()
+    }
+
     /// Each chunk once, in order of first appearance.
     pub fn distinct(&self) -> impl Iterator<Item = Row> + '_ {
         let mut seen = HashSet::with_capacity(self.rows.len());
         self.rows.iter().filter(move |row| seen.insert(&row.id)).copied()
     }
 
-    /// The table as it is stored and sent.
+    /// The table as it is stored.
     pub fn pages(&self) -> impl Iterator<Item = Vec<u8>> + '_ {
         self.rows.chunks(PAGE_ROWS).map(|rows| rows.iter().flat_map(Row::encode).collect())
+    }
+
+    /// The table as it is sent: for a receiver that has `parent`, as splices of that.
+    pub fn to_wire(&self, parent: Option<&Self>) -> Vec<pb::TablePage> {
+        let old = parent.map_or(&[][..], Self::rows);
+        let mut places = HashMap::with_capacity(old.len());
+        old.iter().enumerate().rev().for_each(|(place, row)| _ = places.insert(row.id, place));
+        let (mut pages, mut rest) = (Vec::new(), self.rows());
+        while let Some(first) = rest.first() {
+            let from = places.get(&first.id).copied().unwrap_or(old.len());
+            let kept = rest.iter().zip(&old[from..]).take_while(|(new, old)| new == old).count();
+            let is_new =
+                |(i, row): &(usize, &Row)| (kept, *i) == (0, 0) || !places.contains_key(&row.id);
+            let new = rest[kept..].iter().enumerate().take(PAGE_ROWS).take_while(is_new).count();
+            let rows = rest[kept..kept + new].iter().flat_map(Row::encode).collect();
+            pages.push(pb::TablePage { rows, kept_from: from as u64, kept: kept as u64 });
+            rest = &rest[kept + new..];
+        }
+        pages
     }
 
     /// The hash of all rows, however they are paged.
@@ -111,16 +140,23 @@ impl TableBuilder {
         Self { rows: Vec::new(), expected_rows: commit.rows, expected_root: commit.root }
     }
 
-    /// Adds the next page.
-    pub fn push(&mut self, page: &[u8]) -> Result<(), Error> {
-        let (rows, rest) = page.as_chunks();
-        if rows.is_empty() || !rest.is_empty() {
-            return Err(Error::Malformed("record table page"));
-        }
-        if (self.rows.len() + rows.len()) as u64 > self.expected_rows.min(Table::MAX_ROWS) {
+    /// Adds the next page, which may keep rows of `parent`.
+    pub fn push(&mut self, page: &pb::TablePage, parent: Option<&Table>) -> Result<(), Error> {
+        const MALFORMED: Error = Error::Malformed("record table page");
+        let (rows, []) = page.rows.as_chunks() else { return Err(MALFORMED) };
+        let kept = match page.kept as usize {
+            0 => Some(&[][..]).filter(|_| !rows.is_empty()),
+            kept => {
+                parent.and_then(|parent| parent.rows.get(page.kept_from as usize..)?.get(..kept))
+            }
+        };
+        let kept = kept.ok_or(MALFORMED)?;
+        if (self.rows.len() + kept.len() + rows.len()) as u64
+            > self.expected_rows.min(Table::MAX_ROWS)
+        {
             return Err(Error::Mismatch("the record table has more rows than its commit"));
         }
-        self.rows.extend(rows.iter().map(Row::decode));
+        self.rows.extend(kept.iter().copied().chain(rows.iter().map(Row::decode)));
         Ok(())
     }
 
@@ -145,7 +181,9 @@ mod tests {
     fn rebuild(of: &Table, pages: impl IntoIterator<Item = Vec<u8>>) -> Result<Table, Error> {
         let (expected_rows, expected_root) = (of.rows.len() as u64, of.root());
         let mut builder = TableBuilder { rows: Vec::new(), expected_rows, expected_root };
-        pages.into_iter().try_for_each(|page| builder.push(&page))?;
+        pages.into_iter().try_for_each(|rows| {
+            builder.push(&pb::TablePage { rows, ..Default::default() }, None)
+        })?;
         builder.finish()
     }
 
@@ -174,6 +212,25 @@ mod tests {
         let page = committed.pages().next().unwrap();
         assert!(rebuild(&committed, std::iter::repeat(page)).is_err());
         assert!(rebuild(&committed, std::iter::repeat(Vec::new())).is_err());
+    }
+
+    proptest::proptest! {
+        #[test]
+        fn splices_of_any_parent_rebuild_the_table(
+            old in proptest::collection::vec(0u32..12, 1..40),
+            new in proptest::collection::vec(0u32..16, 1..40),
+        ) {
+            let (old, new) = (table(old), table(new));
+            let mut builder = TableBuilder { rows: Vec::new(), expected_rows: new.rows.len() as u64, expected_root: new.root() };
+            new.to_wire(Some(&old)).iter().for_each(|page| builder.push(page, Some(&old)).unwrap());
+            assert_eq!(builder.finish().unwrap(), new);
+        }
+    }
+
+    #[test]
+    fn one_changed_row_is_all_that_is_sent() {
+        let pages = table((0..500).chain([9999]).chain(501..1000)).to_wire(Some(&table(0..1000)));
+        assert_eq!((pages.len(), pages.iter().map(|page| page.rows.len()).sum()), (2, ROW_LEN));
     }
 
     #[test]

@@ -26,7 +26,7 @@ pub use plugin::{Claim, Plugin, Proving, Tagging};
 pub use profile::{Audits, Dedup, Profile};
 pub use query::Query;
 pub use registry::Registry;
-pub use roles::{Chunk, Prover, Run, Scheme, Setup, TagJob, Tagger, TokenOrder, Wire};
+pub use roles::{Chunk, Kept, Prover, Run, Scheme, Setup, TagJob, Tagger, TokenOrder, Wire};
 
 /// Why a scheme could not do its part. None of these is the prover's fault.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

@@ -9,8 +9,8 @@ use holdproof_records::{Batch, Challenge, Digest, FileId, Secret, Token};
 use zeroize::Zeroizing;
 
 use crate::{
-    Chunk, Error, Layout, Profile, Prover, Query, Rejected, Run, Scheme, Setup, TagJob, Tagger,
-    Wire,
+    Chunk, Error, Kept, Layout, Profile, Prover, Query, Rejected, Run, Scheme, Setup, TagJob,
+    Tagger, Wire,
 };
 
 /// Any scheme, behind opaque bytes.
@@ -30,11 +30,14 @@ pub trait Plugin: Send + Sync {
     /// See [`Scheme::leased_token`].
     fn leased_token(&self, audit_key: &[u8], batch: &Batch, index: u32) -> Result<Token, Error>;
 
+    /// See [`Scheme::retire`].
+    fn retire(&self, params: &[u8], carry: &[u8], run: Run<'_>) -> Result<Vec<u8>, Error>;
+
     /// Starts a proof. Feed it every span of [`Query::reads`].
     fn prover(
         &self,
         params: &[u8],
-        attachment: &[u8],
+        kept: Kept<'_>,
         query: &Query,
     ) -> Result<Arc<dyn Proving>, Error>;
 
@@ -79,6 +82,12 @@ pub struct Claim<'a> {
 
 pub(crate) struct Erased<S>(pub(crate) PhantomData<fn() -> S>);
 
+impl<S: Scheme> Erased<S> {
+    fn params(bytes: &[u8]) -> Result<S::Params, Error> {
+        Wire::decode(bytes).ok_or(Error::Malformed("parameters"))
+    }
+}
+
 impl<S: Scheme> Plugin for Erased<S> {
     fn profile(&self) -> Profile {
         S::PROFILE
@@ -93,7 +102,11 @@ impl<S: Scheme> Plugin for Erased<S> {
     }
 
     fn attachment(&self, params: &[u8], challenge: &Challenge) -> Result<Option<Digest>, Error> {
-        Ok(S::attachment(&Wire::decode(params).ok_or(Error::Malformed("parameters"))?, challenge))
+        Ok(S::attachment(&Self::params(params)?, challenge))
+    }
+
+    fn retire(&self, params: &[u8], carry: &[u8], run: Run<'_>) -> Result<Vec<u8>, Error> {
+        S::retire(&Self::params(params)?, carry, run).ok_or(Error::Malformed("carry"))
     }
 
     fn leased_token(&self, audit_key: &[u8], batch: &Batch, index: u32) -> Result<Token, Error> {
@@ -104,15 +117,15 @@ impl<S: Scheme> Plugin for Erased<S> {
     fn prover(
         &self,
         params: &[u8],
-        attachment: &[u8],
+        kept: Kept<'_>,
         query: &Query,
     ) -> Result<Arc<dyn Proving>, Error> {
-        let params = Wire::decode(params).ok_or(Error::Malformed("parameters"))?;
-        Ok(Arc::new(SharedProver::<S>(S::prover(params, attachment, query)?, Sums::default())))
+        let params = Self::params(params)?;
+        Ok(Arc::new(SharedProver::<S>(S::prover(params, kept, query)?, Sums::default())))
     }
 
     fn verify(&self, claim: &Claim<'_>, proof: &[u8]) -> Result<Result<(), Rejected>, Error> {
-        let params = Wire::decode(claim.params).ok_or(Error::Malformed("parameters"))?;
+        let params = Self::params(claim.params)?;
         let key = Wire::decode(claim.audit_key).ok_or(Error::Malformed("audit key"))?;
         if S::PROFILE.counted() && claim.expected.is_empty() {
             return Err(Error::Malformed("token"));

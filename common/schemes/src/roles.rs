@@ -39,12 +39,14 @@ pub trait Scheme: Sized + 'static {
         None
     }
 
-    /// Starts on a challenge. `attachment` is empty unless [`Self::attachment`] named one.
-    fn prover(
-        params: Self::Params,
-        attachment: &[u8],
-        query: &Query,
-    ) -> Result<Self::Prover, Error>;
+    /// Folds blocks that an update removes into what the server carries from version to version.
+    /// Only a scheme whose proofs read the whole file is asked to.
+    fn retire(_params: &Self::Params, _carry: &[u8], _run: Run<'_>) -> Option<Vec<u8>> {
+        None
+    }
+
+    /// Starts on a challenge.
+    fn prover(params: Self::Params, kept: Kept<'_>, query: &Query) -> Result<Self::Prover, Error>;
 
     /// Checks a proof. `expected` is from the token that was spent; empty if there was none.
     fn verify(
@@ -101,6 +103,18 @@ pub struct TagJob<'a> {
     pub owner_key: &'a [u8],
     /// The tokens to make, for a scheme with counted audits.
     pub tokens: Option<TokenOrder>,
+    /// In an update, the parameters of the version before. The tagger then sees only the chunks
+    /// that version did not have.
+    pub parent: Option<&'a [u8]>,
+}
+
+/// What the server keeps for a prover, beside the chunks.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Kept<'a> {
+    /// The one that [`Scheme::attachment`] named, if it named one.
+    pub attachment: &'a [u8],
+    /// What [`Scheme::retire`] gave last, if anything has been retired.
+    pub carry: &'a [u8],
 }
 
 /// A batch of tokens to make.

@@ -15,7 +15,7 @@ use holdproof_schemes::{
     Query,
     plan::{self, Strength},
 };
-use tonic::Status;
+use tonic::{Code, Status};
 
 use crate::{
     Error, Refusal, Verifier, Watched,
@@ -27,6 +27,8 @@ use crate::{
 /// The slowest store that is still given time to answer: its reading speed, and its time to seek.
 const BYTES_PER_SECOND: u64 = 4 << 20;
 const PER_READ: Duration = Duration::from_millis(10);
+/// How often a server that says "the file changed meanwhile" is asked again at once.
+const RETRIES: u32 = 8;
 /// Clocks further apart than this are worth a warning.
 pub const SKEW: Duration = Duration::from_secs(300);
 
@@ -92,11 +94,13 @@ impl Verifier {
     /// Audits `file` with this strength, unless an earlier audit is still open: then it asks that
     /// one again, and the finding is marked late.
     pub async fn audit(&self, file: FileId, strength: Strength) -> Result<Finding, Error> {
-        let file = Arc::new(self.watched(file).await?);
+        let mut file = Arc::new(self.watched(file).await?);
         let (pending, late) = loop {
             match self.open(&file, strength).await {
                 Err(Error::TokensSpent | Error::TokensTooWeak { .. })
                     if self.refill(&file, strength).await? => {}
+                // A new version has come since it was loaded.
+                Err(Error::NotWatched) => file = Arc::new(self.watched(file.id()).await?),
                 opened => break opened?,
             }
         };
@@ -106,7 +110,8 @@ impl Verifier {
     /// Audits with a token that was made just now and is kept nowhere.
     pub async fn audit_with(&self, file: FileId, token: Token) -> Result<Finding, Error> {
         let file = Arc::new(self.watched(file).await?);
-        let finding = self.pursue(file, Pending::new(token, plan::DEFAULT_DAMAGE), false).await?;
+        let pending = Pending::new(&file.version, token, plan::DEFAULT_DAMAGE);
+        let finding = self.pursue(file, pending, false).await?;
         Ok(Finding { pending: None, ..finding })
     }
 
@@ -129,7 +134,7 @@ impl Verifier {
                 sample => sample,
             })
         };
-        let pending = Pending::new(token, strength.damage());
+        let pending = Pending::new(&file.version, token, strength.damage());
         ledger::set_pending(&mut tx, file.id(), &pending).await?;
         tx.commit().await?;
         Ok((pending, false))
@@ -148,21 +153,29 @@ impl Verifier {
         };
         let started = Instant::now();
         let mut finding = Finding { pending: Some(open.id), ..Finding::new(&file.version) };
-        let outcome = loop {
-            let judgement = self.ask(&file, &mut open, &mut finding).await?;
-            match (&judgement, &open.token.challenge.scope) {
+        let mut retries = 0..RETRIES;
+        let (verdict, reason) = loop {
+            let outcome = match (
+                self.ask(&file, &mut open, &mut finding).await?,
+                &open.token.challenge.scope,
+            ) {
                 (Ok(Judgement::Passed), Scope::Range(done)) if done.end < total => {
                     let next = plan::next_range(&profile, &file.layout, done.end);
                     open.token = fresh(Scope::Range(next));
                     ledger::advance_pending(&self.db, file.id(), &open).await?;
+                    continue;
                 }
-                _ => break judgement,
+                (Ok(Judgement::Passed), _) => Ok((Verdict::Passed, String::new())),
+                (Ok(Judgement::Refused(refusal)), _) => {
+                    self.follow(&file, refusal, &mut finding).await
+                }
+                (Err(status), _) => Err(status),
+            };
+            match outcome {
+                Err(status) if status.code() == Code::Aborted && retries.next().is_some() => {}
+                Err(status) => break (Verdict::Unanswered, self.link.explain(&status)),
+                Ok(concluded) => break concluded,
             }
-        };
-        let (verdict, reason) = match outcome {
-            Ok(Judgement::Passed) => (Verdict::Passed, String::new()),
-            Ok(Judgement::Refused(refusal)) => self.follow(&file, refusal, &mut finding).await,
-            Err(status) => (Verdict::Unanswered, self.link.explain(&status)),
         };
         finding.conclude(verdict, reason);
         let entry = &mut finding.entry;
@@ -206,26 +219,24 @@ impl Verifier {
         file: &Watched,
         refusal: Refusal,
         finding: &mut Finding,
-    ) -> (Verdict, String) {
-        match refusal {
-            Refusal::Failed(reason) => (Verdict::Failed, reason),
-            Refusal::Deleted => {
-                finding.successor = Some(Successor::Deleted);
-                (Verdict::Superseded, "the owner has deleted the file".into())
+    ) -> Result<(Verdict, String), Status> {
+        let (reason, successor) = match refusal {
+            Refusal::Failed(reason) => return Ok((Verdict::Failed, reason)),
+            Refusal::Deleted => ("the owner has deleted the file".into(), Successor::Deleted),
+            Refusal::Newer(newer) => {
+                let table = self.fetch_table(file, &newer).await?;
+                (
+                    format!("the owner has committed version {}", newer.commit().version),
+                    Successor::Version(newer, table),
+                )
             }
-            Refusal::Newer(newer) => match self.fetch_table(file, &newer).await {
-                Ok(table) => {
-                    let reason =
-                        format!("the owner has committed version {}", newer.commit().version);
-                    finding.successor = Some(Successor::Version(newer, table));
-                    (Verdict::Superseded, reason)
-                }
-                Err(status) => (Verdict::Unanswered, self.link.explain(&status)),
-            },
-        }
+        };
+        finding.successor = Some(successor);
+        Ok((Verdict::Superseded, reason))
     }
 
-    async fn fetch_table(&self, file: &Watched, version: &Version) -> Result<Table, Status> {
+    /// Fetches the record table of a later version of `file`.
+    pub async fn fetch_table(&self, file: &Watched, version: &Version) -> Result<Table, Status> {
         let request = pb::GetTableRequest { access: Some(file.access(version)) };
         let wrong = |error: holdproof_records::Error| Status::internal(error.to_string());
         let allowance = Duration::from_micros(100) * version.commit().rows as u32;
@@ -233,7 +244,7 @@ impl Verifier {
             let mut pages = self.storage().get_table(request).await?.into_inner();
             let mut table = TableBuilder::new(version.commit());
             while let Some(page) = pages.message().await? {
-                table.push(&page.rows).map_err(wrong)?;
+                table.push(&page, None).map_err(wrong)?;
             }
             table.finish().map_err(wrong)
         })

@@ -2,13 +2,14 @@
 //! verdict other than `unanswered`, so neither stalling nor a crash makes a challenge go away.
 
 use holdproof_proto::v1 as pb;
-use holdproof_records::{Challenge, Error, Share, Timestamp, Token, random};
+use holdproof_records::{Challenge, Error, Share, Timestamp, Token, Version, random};
 use prost::Message;
 use zeroize::Zeroizing;
 
 #[derive(Clone)]
 pub(crate) struct Pending {
     pub(crate) id: [u8; 16],
+    pub(crate) version: u64,
     pub(crate) first_asked: Timestamp,
     /// In a full audit, every block before this challenge's range has passed.
     pub(crate) token: Token,
@@ -17,13 +18,21 @@ pub(crate) struct Pending {
 }
 
 impl Pending {
-    pub(crate) fn new(token: Token, damage: Share) -> Self {
-        Self { id: random(), first_asked: Timestamp::now(), token, damage, proof_bytes: 0 }
+    pub(crate) fn new(version: &Version, token: Token, damage: Share) -> Self {
+        Self {
+            id: random(),
+            version: version.commit().version,
+            first_asked: Timestamp::now(),
+            token,
+            damage,
+            proof_bytes: 0,
+        }
     }
 
     pub(crate) fn encode(&self) -> Vec<u8> {
         let wire = pb::PendingAudit {
             id: self.id.to_vec(),
+            version: self.version,
             first_asked: self.first_asked.0,
             challenge: Some(self.token.challenge.to_wire()),
             expected: self.token.expected.to_vec(),
@@ -40,6 +49,7 @@ impl Pending {
         let challenge = Challenge::from_wire(wire.challenge)?;
         Ok(Self {
             id: wire.id.try_into().map_err(|_| MALFORMED)?,
+            version: wire.version,
             first_asked: Timestamp(wire.first_asked),
             token: Token { challenge, expected: Zeroizing::new(wire.expected) },
             damage: Share::from_billionths(wire.damage)?,

@@ -32,6 +32,14 @@ impl auditor_server::Auditor for Service {
         Ok(Response::new(pb::DelegateResponse { status: Some(status) }))
     }
 
+    async fn advance(
+        &self,
+        request: Request<Streaming<pb::AdvanceRequest>>,
+    ) -> Reply<pb::AdvanceResponse> {
+        self.0.advance(owner(&request)?, request.into_inner()).await?;
+        Ok(Response::new(pb::AdvanceResponse {}))
+    }
+
     async fn add_tokens(
         &self,
         request: Request<pb::AddTokensRequest>,

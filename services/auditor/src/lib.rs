@@ -1,5 +1,6 @@
 //! The third-party auditor: audits delegated files on a schedule, and keeps the log.
 
+mod advance;
 mod cli;
 mod delegations;
 mod grpc;

@@ -61,7 +61,7 @@ impl Auditor {
         let (mut table, mut supplies) = (TableBuilder::new(commit), Vec::new());
         while let Some(message) = next_message(&mut stream).await? {
             match message.part {
-                Some(Part::Page(page)) => table.push(&page.rows)?,
+                Some(Part::Page(page)) => table.push(&page, None)?,
                 Some(Part::Tokens(lot)) if supplies.len() < MAX_LOTS => {
                     supplies.push(Supply::Tokens(lot))
                 }
@@ -215,7 +215,7 @@ async fn take_in(tx: &mut Conn, file: FileId, supply: Supply) -> Result<(), RpcE
     Ok(())
 }
 
-fn unknown() -> Status {
+pub(crate) fn unknown() -> Status {
     Status::not_found("you have not delegated this file here")
 }
 
@@ -267,5 +267,6 @@ async fn status(
         next_audit: schedule.due.0,
         overdue_at: schedule.overdue.0,
         now: now.0,
+        version: ledger::version(conn, file).await?.map_or(0, |version| version.commit().version),
     }))
 }

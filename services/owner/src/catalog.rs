@@ -26,6 +26,8 @@ pub(crate) struct Entry {
     pub(crate) scheme: String,
     /// 0 until the first receipt.
     pub(crate) version: u64,
+    /// The highest version that has been signed, receipted or not.
+    pub(crate) signed: u64,
     /// Sealed.
     pub(crate) manifest: Vec<u8>,
     pub(crate) has_draft: bool,
@@ -46,12 +48,12 @@ pub(crate) enum Delegation {
 }
 
 type Bytes = Option<Vec<u8>>;
-type Row = (Vec<u8>, FileId, String, u64, Bytes, bool, u32, bool, Bytes);
+type Row = (Vec<u8>, FileId, String, u64, u64, Bytes, bool, u32, bool, Bytes);
 
 macro_rules! select {
     ($rest:literal) => {
         concat!(
-            "SELECT name, id, scheme, version, manifest, draft IS NOT NULL, delegation, published,
+            "SELECT name, id, scheme, version, signed, manifest, draft IS NOT NULL, delegation, published,
                     last_word
              FROM files ",
             $rest
@@ -67,17 +69,33 @@ impl Delegation {
 }
 
 impl Entry {
+    /// No number is signed twice, even after a refusal: a server could keep both commits.
+    pub(crate) fn next_version(&self) -> u64 {
+        self.version.max(self.signed) + 1
+    }
+
     fn from_row(row: Row) -> Result<Self, Error> {
         use Delegation::*;
         const MALFORMED: records::Error = records::Error::Malformed("catalog entry");
-        let (name, id, scheme, version, manifest, has_draft, delegation, published, last_word) =
-            row;
+        let (
+            name,
+            id,
+            scheme,
+            version,
+            signed,
+            manifest,
+            has_draft,
+            delegation,
+            published,
+            last_word,
+        ) = row;
         let last_word = last_word.map(|bytes| pb::FileStatus::decode(&bytes[..])).transpose();
         Ok(Self {
             name: Name::new(&name).map_err(|_| MALFORMED)?,
             id,
             scheme,
             version,
+            signed,
             manifest: manifest.unwrap_or_default(),
             has_draft,
             published,
@@ -131,8 +149,12 @@ pub(crate) async fn reserve(db: &Db, name: &Name, id: FileId, scheme: &str) -> R
 
 /// Keeps a signed commit before it is sent. False if another process has signed that version.
 pub(crate) async fn save_draft(db: &Db, entry: &Entry, draft: &pb::Draft) -> Result<bool, Error> {
-    let update = "UPDATE files SET draft = $3 WHERE id = $1 AND version = $2 AND draft IS NULL";
-    Ok(db.run(sql!(update, entry.id, entry.version, draft.encode_to_vec())).await? == 1)
+    let update = "UPDATE files SET draft = $4, signed = $3
+                  WHERE id = $1 AND version = $2 AND signed < $3 AND draft IS NULL";
+    Ok(db
+        .run(sql!(update, entry.id, entry.version, entry.next_version(), draft.encode_to_vec()))
+        .await?
+        == 1)
 }
 
 pub(crate) async fn draft(conn: &mut Conn, id: FileId) -> Result<Option<pb::Draft>, Error> {
@@ -140,6 +162,19 @@ pub(crate) async fn draft(conn: &mut Conn, id: FileId) -> Result<Option<pb::Draf
     let bytes: Option<Zeroizing<Vec<u8>>> = bytes.maybe(conn).await?;
     let draft = bytes.map(|bytes| pb::Draft::decode(&bytes[..])).transpose();
     Ok(draft.map_err(|_| records::Error::Malformed("draft"))?)
+}
+
+pub(crate) async fn drop_draft(db: &Db, id: FileId) -> Result<(), Error> {
+    db.run(sql!("UPDATE files SET draft = NULL WHERE id = $1", id)).await.map(drop)
+}
+
+/// Delegated files with a version that the auditor has not confirmed.
+pub(crate) async fn untold(conn: &mut Conn) -> Result<Vec<FileId>, Error> {
+    sql!("SELECT id FROM files WHERE delegation IN (1, 2) AND told < version").all(conn).await
+}
+
+pub(crate) async fn set_told(tx: &mut Conn, id: FileId, version: u64) -> Result<(), Error> {
+    sql!("UPDATE files SET told = $2 WHERE id = $1", id, version).run(tx).await.map(drop)
 }
 
 /// Makes a draft the file's version. False if another process has done so.

@@ -118,6 +118,15 @@ pub(crate) enum FileCommand {
     Status(Any),
     /// Show a file's audit log
     History(History),
+    /// Make a stored file or folder equal to a local one, sending only what changed
+    Update(Update),
+    /// Add to the end of a stored file
+    Append(Update),
+    /// Change, insert or delete bytes of a stored file, with no local copy
+    #[command(
+        after_help = "Example:\n  printf 2027 | holdproof edit ledger.csv --at 4096 --remove 4 --insert -"
+    )]
+    Edit(Edit),
     /// Make more tokens, for a scheme that counts its audits
     Renew(Renew),
     /// Let any enrolled party audit a file whose scheme needs no secret
@@ -238,6 +247,30 @@ pub(crate) struct History {
     /// Show only the newest N audits
     #[arg(long, value_name = "N", default_value = "1000", value_parser = value_parser!(u32).range(1..))]
     pub(crate) limit: u32,
+}
+
+#[derive(Args)]
+pub(crate) struct Update {
+    /// The stored name
+    pub(crate) name: OsString,
+    /// The local content; - for standard input
+    pub(crate) path: PathBuf,
+}
+
+#[derive(Args)]
+#[command(group(clap::ArgGroup::new("change").args(["remove", "insert"]).required(true).multiple(true)))]
+pub(crate) struct Edit {
+    /// A stored file
+    pub(crate) name: OsString,
+    /// Where the change begins, in bytes from the start
+    #[arg(long, value_name = "OFFSET", value_parser = parse_size)]
+    pub(crate) at: u64,
+    /// How many bytes to delete there
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    pub(crate) remove: Option<u64>,
+    /// What to put there; - for standard input
+    #[arg(long, value_name = "PATH")]
+    pub(crate) insert: Option<PathBuf>,
 }
 
 #[derive(Args)]

@@ -42,6 +42,13 @@ pub(crate) enum Error {
     StillDamaged(String),
     #[error("it changed while it was being read; try again when nothing writes to it")]
     Changed,
+    #[error("the local file is not the stored one")]
+    Differs,
+    #[error("conflict: {0}; look at the file as it is now, and then try again")]
+    Conflict(&'static str),
+    /// The version being read has been replaced, from another copy of this home.
+    #[error("a newer version was committed meanwhile; run the command again")]
+    Superseded,
     #[error("the catalog: {0}")]
     Catalog(#[from] db::Error),
     #[error(transparent)]

@@ -7,6 +7,7 @@ mod console;
 mod error;
 mod name;
 mod session;
+mod stored;
 mod transfer;
 
 use std::{ffi::OsString, process::ExitCode};

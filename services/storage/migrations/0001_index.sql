@@ -7,7 +7,8 @@ CREATE TABLE files (
     revoked    BIGINT NOT NULL, -- grants up to this serial are void
     deletion   BYTEA,
     touched_at BIGINT NOT NULL,
-    holder     BYTEA NOT NULL   -- whose chunks it has: its own id, or a row of `shared`
+    holder     BYTEA NOT NULL,  -- whose chunks it has: its own id, or a row of `shared`
+    read_until BIGINT NOT NULL DEFAULT 0 -- a long read keeps chunks that have left until then
 );
 CREATE INDEX files_sharing ON files (holder) WHERE holder <> id;
 CREATE INDEX files_unfinished ON files (touched_at) WHERE version = 0 AND deletion IS NULL;
@@ -17,6 +18,7 @@ CREATE TABLE versions (
     version  BIGINT NOT NULL,
     signed   BYTEA NOT NULL, -- the commit and its receipt
     manifest BYTEA NOT NULL,
+    carry    BYTEA NOT NULL, -- what the scheme keeps of the chunks that have left
     PRIMARY KEY (file, version)
 );
 
@@ -59,8 +61,10 @@ CREATE TABLE chunks (
     len      BIGINT NOT NULL, -- of the ciphertext; the object also has the tags
     object   BYTEA NOT NULL,
     checksum BYTEA NOT NULL,  -- BLAKE3(id || tags), and so of the whole object
+    expires  BIGINT,          -- set while it is not in the current version
     PRIMARY KEY (holder, id)
 );
+CREATE INDEX chunks_spare ON chunks (expires) WHERE expires IS NOT NULL;
 
 -- Every object that may exist and that `chunks` does not name.
 CREATE TABLE garbage (

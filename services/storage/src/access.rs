@@ -11,8 +11,9 @@ use holdproof_proto::v1 as pb;
 use holdproof_records::{
     Answer, Challenge, FileId, Grant, PartyId, Receipt, Response, Signed, Table, Timestamp, Version,
 };
-use holdproof_runtime::{RpcError, db::Conn};
+use holdproof_runtime::{RpcError, Shutdown, db::Conn};
 use holdproof_schemes::Plugin;
+use tokio_util::sync::DropGuard;
 use tonic::Status;
 
 use crate::{
@@ -33,6 +34,7 @@ pub(crate) struct Held {
     pub(crate) version: Version,
     pub(crate) scheme: Arc<dyn Plugin>,
     pub(crate) holder: Holder,
+    pub(crate) carry: Vec<u8>,
 }
 
 impl Access {
@@ -83,7 +85,8 @@ impl Server {
         if file.version < asked.version {
             return Ok(Err(Answer::HasVersion(file.version)));
         }
-        let version = versions::find(conn, file.id, file.version).await?.ok_or_else(changing)?;
+        let (version, carry) =
+            versions::find_with_carry(conn, file.id, file.version).await?.ok_or_else(changing)?;
         if file.version > asked.version {
             return Ok(Err(Answer::Newer(version.into())));
         }
@@ -93,7 +96,7 @@ impl Server {
         }
         let scheme = self.registry.for_commit(version.commit());
         let scheme = scheme.map_err(|error| Status::unimplemented(error.to_string()))?;
-        Ok(Ok(Held { version, scheme, holder: file.holder }))
+        Ok(Ok(Held { version, scheme, holder: file.holder, carry }))
     }
 
     /// As [`Self::resolve`], with the version's record table.
@@ -110,6 +113,20 @@ impl Server {
             .await?
             .ok_or_else(changing)?;
         Ok(Ok((held, table)))
+    }
+
+    /// Keeps the collector from the chunks that leave `file`, until the guard is dropped. They are
+    /// left alone for a while anyway, so a short read never touches the database for this.
+    pub(crate) fn pin(&self, file: FileId) -> DropGuard {
+        let (db, grace, ended) = (self.db.clone(), self.grace, Shutdown::new());
+        tokio::spawn(ended.clone().run_until_cancelled_owned(async move {
+            loop {
+                tokio::time::sleep(grace / 4).await;
+                // If this fails, the read may end in `superseded`, and no worse.
+                let _ = files::pin(&db, file, Timestamp::now() + grace).await;
+            }
+        }));
+        ended.drop_guard()
     }
 
     pub(crate) fn respond(

@@ -1,15 +1,16 @@
 //! Deletes the objects that nothing names, and the uploads that nobody finished.
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::HashSet, sync::Arc, time::Duration};
 
 use futures::{StreamExt, TryStreamExt, stream};
-use holdproof_records::Timestamp;
+use holdproof_records::{ChunkId, Table, Timestamp};
 use holdproof_runtime::RpcError;
 
 use crate::{
     Server,
-    index::{files, garbage},
+    index::{chunks, files, garbage},
     link::release,
+    upload::committed_table,
 };
 
 const PAUSE: Duration = Duration::from_secs(10);
@@ -20,6 +21,7 @@ impl Server {
         loop {
             // A failure has been logged, and what it left is due again later.
             while let Ok(true) = self.drop_abandoned_upload().await {}
+            while let Ok(true) = self.drop_expired_chunks().await {}
             while let Ok(true) = self.delete_some_garbage().await {}
             let _ =
                 tokio::time::timeout(PAUSE.min(self.grace), self.garbage_added.notified()).await;
@@ -35,6 +37,23 @@ impl Server {
         release(&mut tx, &file).await?;
         tx.commit().await?;
         tracing::info!(file = %file.id, "dropped an abandoned upload");
+        Ok(true)
+    }
+
+    /// Drops chunks that have left a file, or were sent for an update that never came.
+    async fn drop_expired_chunks(&self) -> Result<bool, RpcError> {
+        let mut tx = self.db.write().await?;
+        let Some(file) = files::lock_with_expired(&mut tx).await? else { return Ok(false) };
+        // The record table has the last word: a chunk that was sent to mend the file is in it.
+        let table = committed_table(&mut tx, &file).await?;
+        let current: HashSet<ChunkId> =
+            table.iter().flat_map(Table::rows).map(|row| row.id).collect();
+        let expired = chunks::expired(&mut tx, &file.holder).await?;
+        let (kept, dropped): (Vec<ChunkId>, Vec<ChunkId>) =
+            expired.iter().partition(|id| current.contains(id));
+        chunks::set_expiry(&mut tx, &file.holder, &kept, None).await?;
+        chunks::discard(&mut tx, &file.holder, &dropped, Timestamp::now()).await?;
+        tx.commit().await?;
         Ok(true)
     }
 

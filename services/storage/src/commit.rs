@@ -8,13 +8,14 @@ use holdproof_records::{
     Signed, Table, TableBuilder, Timestamp, Version,
 };
 use holdproof_runtime::{RpcError, blocking, db::Conn, next_message};
-use holdproof_schemes::{Layout, Profile};
+use holdproof_schemes::{Kept, Layout, Profile};
 use tonic::{Status, Streaming};
 
 use crate::{
     Server,
     index::{Holder, attachments, chunks, files, shared, versions},
     link::{release, share},
+    update::{Base, check_follows},
 };
 
 const MAX_MANIFEST: usize = 64 << 10;
@@ -37,30 +38,37 @@ impl Server {
                 Status::invalid_argument("the manifest is too long, or not the commit's").into()
             );
         }
+        let parent = match self.parent_of(&commit).await? {
+            Base::Done(receipt) => return Ok(*receipt),
+            Base::Parent(parent) => Some(parent),
+            Base::Nothing => None,
+        };
         let mut table = TableBuilder::new(&commit);
         while let Some(message) = next_message(&mut stream).await? {
             let Some(Part::Page(page)) = message.part else {
                 return Err(Status::invalid_argument("only pages may follow the header").into());
             };
-            table.push(&page.rows)?;
+            table.push(&page, parent.as_ref().map(|parent| &parent.table))?;
         }
         let table = table.finish()?;
         let profile = self.check_provable(&commit, &table).await?;
+        let carry = match &parent {
+            Some(parent) => self.retire(parent, &table).await?,
+            None => Vec::new(),
+        };
 
         let mut tx = self.db.write().await?;
         let file = files::lock(&mut tx, commit.file, owner, &commit.scheme).await?;
         let file = file.owned_by(owner)?.not_deleted()?;
-        if let Some(done) = versions::find(&mut tx, file.id, commit.version).await?
-            && done.commit().digest() == commit.digest()
-        {
-            return Ok(done.receipt().clone());
+        let current = versions::find(&mut tx, file.id, file.version).await?;
+        if let Some(receipt) = check_follows(&commit, &file, current.as_ref())? {
+            return Ok(receipt);
         }
-        if (file.version, commit.version) != (0, 1) || file.scheme != commit.scheme {
-            return Err(
-                Status::failed_precondition("the commit does not follow the file's state").into()
-            );
+        if commit.version == 1 {
+            self.require_enabled(&commit.scheme)?;
+        } else if !profile.updates {
+            return Err(Status::failed_precondition("that scheme has no updates").into());
         }
-        self.require_enabled(&commit.scheme)?;
         if file.holder.is_shared() {
             if file.holder != Holder::shared(&commit.scheme, commit.root) {
                 return Err(
@@ -69,17 +77,20 @@ impl Server {
             }
             shared::lock(&mut tx, &file.holder).await?;
         }
-        keep_only(&mut tx, &file.holder, &table).await?;
+        match &parent {
+            Some(parent) => self.splice(&mut tx, &file.holder, &parent.table, &table).await?,
+            None => keep_only(&mut tx, &file.holder, &table).await?,
+        }
         let receipt = self.receipt(owner, file.id, commit.version, commit.digest());
         let version = Version::new(commit, receipt.clone())?;
-        versions::insert(&mut tx, &version, &header.manifest).await?;
+        versions::replace(&mut tx, &version, &header.manifest, &carry).await?;
+        files::set_version(&mut tx, file.id, receipt.version).await?;
         let holder = if profile.dedup.is_some() {
             share(&mut tx, &file, &version).await?
         } else {
             file.holder
         };
         versions::put_table(&mut tx, &holder, receipt.version, &table).await?;
-        files::set_version(&mut tx, file.id, receipt.version).await?;
         tx.commit().await?;
         if holder.is_shared() {
             self.garbage_added.notify_one();
@@ -138,9 +149,11 @@ impl Server {
         let query =
             scheme.query(commit.file, Layout::new(profile.geometry, table).into(), challenge);
         let params = commit.params.clone();
-        blocking(move || scheme.prover(&params, &attachment, &query?).map(drop))
-            .await
-            .map_err(refuse)?;
+        blocking(move || {
+            scheme.prover(&params, Kept { attachment: &attachment, carry: &[] }, &query?).map(drop)
+        })
+        .await
+        .map_err(refuse)?;
         Ok(profile)
     }
 
@@ -160,7 +173,7 @@ async fn keep_only(tx: &mut Conn, holder: &Holder, table: &Table) -> Result<(), 
     }
     let (mut page, mut found) = (Vec::new(), 0);
     loop {
-        page = chunks::page(tx, holder, &page).await?;
+        page = chunks::page(tx, holder, false, &page).await?;
         if page.is_empty() {
             break;
         }

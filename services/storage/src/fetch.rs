@@ -2,12 +2,13 @@
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use futures::{
     StreamExt, TryStreamExt,
     stream::{self, BoxStream},
 };
 use holdproof_proto::v1::{self as pb, fetch_response::Part};
-use holdproof_records::{ChunkId, FileId, PartyId};
+use holdproof_records::{Answer, ChunkId, FileId, PartyId, Timestamp};
 use holdproof_runtime::{RpcError, blocking};
 use holdproof_schemes::Geometry;
 use tonic::Status;
@@ -18,7 +19,7 @@ use crate::{
     index::{
         Holder,
         chunks::{self, Stored},
-        files,
+        files, versions,
     },
     prove::{Source, Stop},
 };
@@ -35,6 +36,7 @@ impl Server {
         self: Arc<Self>,
         access: Access,
         ids: &[Vec<u8>],
+        continuing: bool,
     ) -> Result<Replies<pb::FetchResponse>, RpcError> {
         if ids.len() > MAX_FETCH {
             return Err(
@@ -47,13 +49,23 @@ impl Server {
         let mut conn = self.db.read().await?;
         let (holder, geometry) = match self.resolve(&mut conn, &access).await? {
             Ok(held) => (held.holder, held.scheme.profile().geometry),
+            // Chunks that have left are kept for a while, for the downloads that had begun.
+            Err(Answer::Newer(newer)) if continuing => {
+                let scheme = self.registry.for_commit(newer.commit()).map_err(|_| changing())?;
+                (access.file().into(), scheme.profile().geometry)
+            }
             Err(answer) => {
                 let response = Part::Response(self.respond(&access, None, answer));
                 return Ok(stream::iter([Ok(reply(response))]).boxed());
             }
         };
         let index = chunks::find(&mut conn, &holder, &ids).await?;
-        let shared = Arc::new((access, holder));
+        drop(conn);
+        if continuing {
+            files::pin(&self.db, access.file(), Timestamp::now() + self.grace).await?;
+        }
+        let pin = self.pin(access.file());
+        let shared = Arc::new((access, holder, pin));
         let parts = stream::iter(ids).map(move |id| {
             let (server, shared, stored) = (self.clone(), shared.clone(), index.get(&id).copied());
             async move { server.fetch_one(&shared.0, &shared.1, geometry, id, stored).await }
@@ -85,8 +97,28 @@ impl Server {
 
     pub(crate) async fn table(&self, access: &Access) -> Result<Replies<pb::TablePage>, RpcError> {
         let (_, table) = self.resolve_table(access).await?.map_err(|_| changing())?;
-        let pages: Vec<_> = table.pages().map(|rows| Ok(pb::TablePage { rows })).collect();
-        Ok(stream::iter(pages).boxed())
+        let pages: Vec<_> = table.to_wire(None);
+        Ok(stream::iter(pages).map(Ok).boxed())
+    }
+
+    pub(crate) async fn version(
+        &self,
+        owner: PartyId,
+        file: &[u8],
+    ) -> Result<pb::StoredVersion, RpcError> {
+        let (mut conn, id) = (self.db.read().await?, FileId::parse(file)?);
+        // The version is read first, so that a deletion in between is seen, and never taken for a loss.
+        let current = versions::current(&mut conn, id).await?;
+        let file =
+            files::find(&mut conn, id).await?.map(|file| file.owned_by(owner)).transpose()?;
+        let Some(file) = file else { return Ok(pb::StoredVersion::default()) };
+        let (version, manifest) =
+            current.map(|(version, manifest)| (version.to_wire(), manifest)).unzip();
+        Ok(pb::StoredVersion {
+            version,
+            manifest: manifest.unwrap_or_default(),
+            deletion: file.deletion.map(|it| it.to_wire()),
+        })
     }
 
     pub(crate) async fn list(
@@ -105,8 +137,9 @@ impl Server {
         let geometry = scheme.profile().geometry;
         let pages = stream::try_unfold(
             (self.db.clone(), file.holder, Vec::new()),
-            |(db, holder, last)| async move {
-                let page = chunks::page(&mut *db.read().await?, &holder, &last).await?;
+            move |(db, holder, last)| async move {
+                let page = chunks::page(&mut *db.read().await?, &holder, request.spare_only, &last)
+                    .await?;
                 let chunks = stream::iter(page.clone()).map(Ok::<Stored, RpcError>);
                 Ok::<_, RpcError>((!page.is_empty()).then_some((chunks, (db, holder, page))))
             },
@@ -114,7 +147,7 @@ impl Server {
         let listed = pages.try_flatten().err_into::<Status>().map_ok(move |chunk| {
             let server = self.clone();
             async move {
-                let keep = !request.check || server.is_whole(geometry, chunk).await?;
+                let keep = !request.check || server.read_whole(geometry, chunk).await?.is_some();
                 Ok(keep.then(|| chunk.row.id.to_vec()))
             }
         });
@@ -126,14 +159,18 @@ impl Server {
             .boxed())
     }
 
-    async fn is_whole(&self, geometry: Geometry, chunk: Stored) -> Result<bool, Status> {
+    /// A chunk's ciphertext and tags, if they match its checksum.
+    pub(crate) async fn read_whole(
+        &self,
+        geometry: Geometry,
+        chunk: Stored,
+    ) -> Result<Option<[Bytes; 2]>, Status> {
         let len = u64::from(chunk.row.len);
         let ranges = [0..len, len..len + geometry.tags_len(chunk.row.len)];
         let parts = self.read_object(geometry, Some(chunk), &ranges).await?;
-        let matches = move || match parts.as_deref() {
-            Some([data, tags]) => Stored::checksum(ChunkId::of(data), tags) == chunk.checksum,
-            _ => false,
+        let whole = move |[data, tags]: &[Bytes; 2]| {
+            Stored::checksum(ChunkId::of(data), tags) == chunk.checksum
         };
-        Ok(blocking(matches).await)
+        Ok(blocking(move || parts?.try_into().ok().filter(whole)).await)
     }
 }

@@ -85,6 +85,14 @@ impl Storage for Service {
         Ok(Response::new(pb::CommitVersionResponse { receipt: Some(receipt.to_wire()) }))
     }
 
+    async fn get_version(
+        &self,
+        request: Request<pb::GetVersionRequest>,
+    ) -> Reply<pb::StoredVersion> {
+        let owner = Caller::require(&request, OWNER)?;
+        Ok(Response::new(self.0.version(owner, &request.get_ref().file).await?))
+    }
+
     async fn get_table(
         &self,
         request: Request<pb::GetTableRequest>,
@@ -96,11 +104,11 @@ impl Storage for Service {
 
     async fn fetch(&self, request: Request<pb::FetchRequest>) -> Reply<Self::FetchStream> {
         let owner = Caller::require(&request, OWNER)?;
-        let pb::FetchRequest { access, chunks } = request.into_inner();
+        let pb::FetchRequest { access, chunks, continuing } = request.into_inner();
         // A grant allows challenges, not downloads.
         let access = access.map(|access| pb::Access { grant: None, ..access });
         let access = self.0.authorise(owner, access).await?;
-        Ok(Response::new(self.0.clone().fetch(access, &chunks).await?))
+        Ok(Response::new(self.0.clone().fetch(access, &chunks, continuing).await?))
     }
 
     async fn prove(&self, request: Request<pb::ProveRequest>) -> Reply<pb::ProveResponse> {

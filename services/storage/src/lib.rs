@@ -13,6 +13,7 @@ mod metrics;
 mod objects;
 mod prove;
 mod settings;
+mod update;
 mod upload;
 
 use std::{sync::Arc, time::Duration};
@@ -40,7 +41,7 @@ struct Server {
     registry: Registry,
     /// The schemes that new files may use.
     enabled: Vec<&'static str>,
-    /// How long an object may wait between being written and being indexed.
+    /// How long an object is left alone before it is indexed, and after it has left its file.
     grace: Duration,
     /// How long an unfinished upload waits to be resumed.
     keep_unfinished: Duration,

@@ -14,7 +14,7 @@ use holdproof_runtime::{
     RpcError, blocking,
     db::{self, Conn},
 };
-use holdproof_schemes::{Dedup, Layout, Plugin};
+use holdproof_schemes::{Dedup, Kept, Layout, Plugin};
 use subtle::ConstantTimeEq;
 use tonic::Status;
 
@@ -136,7 +136,7 @@ impl Server {
             let query = shared.scheme.query(file.id, shared.layout(), challenge)?;
             shared
                 .scheme
-                .prover(&shared.first.commit().params, &[], &query)
+                .prover(&shared.first.commit().params, Kept::default(), &query)
                 .map(|prover| (query, prover))
         });
         match proof.await {
@@ -175,7 +175,9 @@ impl Server {
                 layout.clone(),
                 Challenge::fresh(scope.clone()),
             )?;
-            scheme.prover(&first.commit().params, &[], &query).map(|prover| (query, prover))
+            scheme
+                .prover(&first.commit().params, Kept::default(), &query)
+                .map(|prover| (query, prover))
         };
         let provers = blocking(move || {
             (0..dedup.ownership_responses).map(start).collect::<Result<Arc<[_]>, _>>()

@@ -7,7 +7,7 @@ use futures::{TryStreamExt, stream::FuturesUnordered};
 use holdproof_proto::v1 as pb;
 use holdproof_records::{Answer, Challenge, ChunkId, Digest};
 use holdproof_runtime::{RpcError, blocking, db};
-use holdproof_schemes::{Geometry, Layout, Proving, Query, Run, Span};
+use holdproof_schemes::{Geometry, Kept, Layout, Proving, Query, Run, Span};
 use tonic::Status;
 
 use crate::{
@@ -65,7 +65,8 @@ impl Server {
 
     async fn make_proof(&self, access: &Access, challenge: Challenge) -> Result<Vec<u8>, Stop> {
         let (held, table) = self.resolve_table(access).await?.map_err(Stop::Answer)?;
-        let Held { version, scheme, holder } = held;
+        let Held { version, scheme, holder, carry } = held;
+        let _pin = self.pin(access.file());
         let (commit, geometry) = (version.commit().clone(), scheme.profile().geometry);
         let attachment =
             match scheme.attachment(&commit.params, &challenge).map_err(unanswerable)? {
@@ -79,7 +80,9 @@ impl Server {
         self.run_prover(source, move || {
             let query =
                 scheme.query(commit.file, Layout::new(geometry, &table).into(), challenge)?;
-            scheme.prover(&commit.params, &attachment, &query).map(|prover| (query, prover))
+            scheme
+                .prover(&commit.params, Kept { attachment: &attachment, carry: &carry }, &query)
+                .map(|prover| (query, prover))
         })
         .await
     }

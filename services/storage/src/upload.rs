@@ -54,7 +54,8 @@ impl Server {
             _ => self.require_enabled(&target.scheme)?,
         }
         let scheme = self.registry.get(&target.scheme);
-        let geometry = scheme.map_err(|e| Status::unimplemented(e.to_string()))?.profile().geometry;
+        let profile = scheme.map_err(|e| Status::unimplemented(e.to_string()))?.profile();
+        let geometry = profile.geometry;
 
         // Whatever was written is indexed even if the stream breaks, so that a retry can skip it.
         let (written, mut to_index) = mpsc::channel(db::BATCH);
@@ -74,7 +75,7 @@ impl Server {
         let index = async move {
             let mut batch = Vec::new();
             while to_index.recv_many(&mut batch, db::BATCH).await > 0 {
-                self.index(&target, std::mem::take(&mut batch)).await?;
+                self.index(&target, profile.updates, std::mem::take(&mut batch)).await?;
             }
             Ok::<(), RpcError>(())
         };
@@ -133,13 +134,21 @@ impl Server {
     }
 
     /// A chunk that is sent again replaces the stored one, which is how a damaged one is mended.
-    async fn index(&self, target: &Target, batch: Vec<Stored>) -> Result<(), RpcError> {
+    async fn index(
+        &self,
+        target: &Target,
+        updates: bool,
+        batch: Vec<Stored>,
+    ) -> Result<(), RpcError> {
         let batch: HashMap<ChunkId, Stored> = batch.into_iter().map(|c| (c.row.id, c)).collect();
         let (ids, batch): (Vec<ChunkId>, Vec<Stored>) = batch.into_iter().unzip();
         let mut tx = self.db.write().await?;
         let file =
             target.check(files::lock(&mut tx, target.file, target.owner, &target.scheme).await?)?;
-        let table = fixed_table(&mut tx, &file).await?;
+        // With updates, any chunk may be for the next version, and waits for that to be committed.
+        let expires =
+            (updates && file.version > 0).then(|| Timestamp::now() + self.keep_unfinished);
+        let table = if updates { None } else { committed_table(&mut tx, &file).await? };
         if let Some(table) = &table {
             let mut foreign: HashSet<&ChunkId> = ids.iter().collect();
             table.rows().iter().for_each(|row| _ = foreign.remove(&row.id));
@@ -155,9 +164,9 @@ impl Server {
             return Err(Status::aborted("the upload stalled for too long; send it again").into());
         }
         chunks::discard(&mut tx, &file.holder, &ids, Timestamp::now()).await?;
-        chunks::insert(&mut tx, &file.holder, &batch).await?;
+        chunks::insert(&mut tx, &file.holder, &batch, expires).await?;
         tx.commit().await?;
-        if table.is_some() {
+        if file.version > 0 || file.holder.is_shared() {
             self.garbage_added.notify_one();
         }
         Ok(())
@@ -174,8 +183,11 @@ impl Target {
     }
 }
 
-/// The table that the file's chunks are bound to, if they are. Shared chunks are locked.
-async fn fixed_table(tx: &mut db::Conn, file: &files::File) -> Result<Option<Table>, RpcError> {
+/// The record table of the file's chunks, once there is one. Shared chunks are locked.
+pub(crate) async fn committed_table(
+    tx: &mut db::Conn,
+    file: &files::File,
+) -> Result<Option<Table>, RpcError> {
     let version = match file.version {
         _ if file.holder.is_shared() => shared::lock(tx, &file.holder).await?,
         0 => return Ok(None),

@@ -137,7 +137,9 @@ impl Storage for State {
     /// Sends a record table that never ends.
     async fn get_table(&self, _: Request<pb::GetTableRequest>) -> Reply<Self::GetTableStream> {
         Ok(Response::new(
-            futures::stream::repeat(pb::TablePage { rows: vec![1; 36] }).map(Ok).boxed(),
+            futures::stream::repeat(pb::TablePage { rows: vec![1; 36], ..Default::default() })
+                .map(Ok)
+                .boxed(),
         ))
     }
 
@@ -190,6 +192,13 @@ impl Storage for State {
 
     async fn check_copy(&self, _: Request<pb::CheckCopyRequest>) -> Reply<pb::CheckCopyResponse> {
         not_served()
+    }
+
+    async fn get_version(
+        &self,
+        request: Request<pb::GetVersionRequest>,
+    ) -> Reply<pb::StoredVersion> {
+        self.honest.clone().get_version(request.into_inner()).await
     }
 
     async fn list_chunks(

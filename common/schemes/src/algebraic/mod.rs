@@ -22,8 +22,8 @@ use self::{
     kernel::{Kernel, WideBlock},
 };
 use crate::{
-    Audits, Chunk, Error, Geometry, Profile, Prover, Query, Rejected, Run, Scheme, Setup, TagJob,
-    Tagger, Wire, sample,
+    Audits, Chunk, Error, Geometry, Kept, Profile, Prover, Query, Rejected, Run, Scheme, Setup,
+    TagJob, Tagger, Wire, sample,
 };
 
 const SECTORS: usize = 256;
@@ -90,7 +90,7 @@ impl Scheme for Algebraic {
         Ok(Key::new(job.secret.derive("holdproof v1 algebraic audit key")))
     }
 
-    fn prover((): (), _: &[u8], query: &Query) -> Result<Combiner, Error> {
+    fn prover((): (), _: Kept<'_>, query: &Query) -> Result<Combiner, Error> {
         Ok(Combiner { coefficients: Coefficients::of(query), kernel: Kernel::fastest() })
     }
 

@@ -18,8 +18,8 @@ use rayon::prelude::*;
 use zeroize::Zeroizing;
 
 use crate::{
-    Audits, Chunk, Error, Geometry, Profile, Prover, Query, Rejected, Run, Scheme, Setup, TagJob,
-    Tagger, Wire,
+    Audits, Chunk, Error, Geometry, Kept, Profile, Prover, Query, Rejected, Run, Scheme, Setup,
+    TagJob, Tagger, Wire,
     kzg::{
         self, BLOCK_LEN, Combination, Curve, Draw, OwnerKey, POINT_LEN, Powers, PublicKey,
         SCALAR_LEN,
@@ -90,8 +90,8 @@ impl<C: Curve> Scheme for Bls<C> {
         Some(key.powers)
     }
 
-    fn prover(key: PublicKey<C>, powers: &[u8], query: &Query) -> Result<Opener<C>, Error> {
-        Ok(Opener { draw: Draw::of(query), powers: Powers::load(key.powers, powers)? })
+    fn prover(key: PublicKey<C>, kept: Kept<'_>, query: &Query) -> Result<Opener<C>, Error> {
+        Ok(Opener { draw: Draw::of(query), powers: Powers::load(key.powers, kept.attachment)? })
     }
 
     fn verify(

@@ -9,7 +9,7 @@ use crate::{Wire, sample};
 /// Every number on the wire is this long, and little-endian.
 pub(super) const NUMBER_LEN: usize = 384;
 const BITS: u32 = NUMBER_LEN as u32 * 8;
-const GENERATOR: u32 = 4;
+pub(super) const GENERATOR: u32 = 4;
 
 /// `N` and `φ(N)`.
 #[derive(Clone)]
@@ -40,11 +40,15 @@ impl Group {
         Self { modulus: Integer::from(&p * &q), order: (p - 1) * (q - 1) }
     }
 
-    /// `g` to the power of all the products together.
-    pub(super) fn accumulate(&self, products: Vec<Product>) -> Integer {
+    /// `base` to the power of all the products together.
+    pub(super) fn accumulate<'a>(
+        &self,
+        base: &Integer,
+        products: impl IntoIterator<Item = &'a Product>,
+    ) -> Integer {
         let exponent =
-            products.iter().fold(Integer::from(1), |all, it| all * &it.value % &self.order);
-        self.power(&GENERATOR.into(), &exponent)
+            products.into_iter().fold(Integer::from(1), |all, it| all * &it.value % &self.order);
+        self.power(base, &exponent)
     }
 
     pub(super) fn power(&self, base: &Integer, exponent: &Integer) -> Integer {
@@ -81,6 +85,21 @@ pub(super) fn bytes(number: &Integer) -> [u8; NUMBER_LEN] {
     let mut bytes = [0; NUMBER_LEN];
     number.write_digits(&mut bytes, Order::Lsf);
     bytes
+}
+
+/// No bytes stand for the empty product.
+impl Wire for Product {
+    fn encode(&self) -> Vec<u8> {
+        bytes(&self.value).into()
+    }
+
+    fn decode(bytes: &[u8]) -> Option<Self> {
+        match bytes.len() {
+            0 => Some(Self::default()),
+            NUMBER_LEN => Some(Self { value: number(bytes), ..Self::default() }),
+            _ => None,
+        }
+    }
 }
 
 impl Wire for Group {

@@ -6,6 +6,8 @@
 //! accumulator   acc = g^(∏ b mod φ(N)) mod N
 //! proof         the sampled blocks, and for the first of them, j:  w = g^(∏ b, leaving out b_j)
 //! check         w^(b_j) = acc, and each sampled block's tag
+//! update        acc ← acc^(∏ b) for blocks that join;   Accr ← Accr · ∏ b for blocks that leave,
+//!               and every later witness has Accr in its exponent
 //! ```
 //!
 //! The server has φ(N), so it could work out `w` from the product alone. The witness therefore
@@ -20,11 +22,11 @@ use zeroize::Zeroizing;
 
 use self::{
     block::{Block, SEGMENT_LEN, TAG_LEN},
-    group::{Group, NUMBER_LEN, Product},
+    group::{GENERATOR, Group, NUMBER_LEN, Product},
 };
 use crate::{
-    Audits, Chunk, Error, Geometry, Profile, Prover, Query, Rejected, Run, Scheme, Setup, TagJob,
-    Tagger, Wire,
+    Audits, Chunk, Error, Geometry, Kept, Profile, Prover, Query, Rejected, Run, Scheme, Setup,
+    TagJob, Tagger, Wire,
 };
 
 pub(crate) struct Capdp;
@@ -40,10 +42,14 @@ pub(crate) struct Proof(Vec<[u8; NUMBER_LEN]>);
 pub(crate) struct Accumulator {
     group: Group,
     tag_key: Secret,
+    /// The accumulator so far, or `g`.
+    base: Integer,
 }
 
 pub(crate) struct Witness {
     group: Group,
+    /// The paper's Accr.
+    retired: Product,
     /// In order. The witness is for the first.
     asked: Vec<u64>,
     /// A full audit checks every block by its tag, which leaves a witness nothing to add.
@@ -89,12 +95,25 @@ impl Scheme for Capdp {
 
     fn tagger(job: &TagJob<'_>) -> Result<Accumulator, Error> {
         let group = Group::decode(job.owner_key).ok_or(Error::Malformed("modulus"))?;
-        Ok(Accumulator { group, tag_key: job.secret.derive("holdproof v1 capdp tag key") })
+        let base = match job.parent {
+            Some(params) => {
+                Params::decode(params).ok_or(Error::Malformed("parameters"))?.accumulator
+            }
+            None => GENERATOR.into(),
+        };
+        Ok(Accumulator { group, tag_key: job.secret.derive("holdproof v1 capdp tag key"), base })
     }
 
-    fn prover(params: Params, _: &[u8], query: &Query) -> Result<Witness, Error> {
+    fn retire(params: &Params, carry: &[u8], run: Run<'_>) -> Option<Vec<u8>> {
+        let mut retired = Product::decode(carry)?;
+        blocks(run).for_each(|block| retired.multiply(&block, &params.group));
+        Some(retired.encode())
+    }
+
+    fn prover(params: Params, kept: Kept<'_>, query: &Query) -> Result<Witness, Error> {
         let sampled = matches!(query.challenge().scope, Scope::Sample(_));
-        Ok(Witness { group: params.group, asked: query.positions().collect(), sampled })
+        let retired = Product::decode(kept.carry).ok_or(Error::Malformed("carry"))?;
+        Ok(Witness { group: params.group, retired, asked: query.positions().collect(), sampled })
     }
 
     fn verify(
@@ -138,7 +157,7 @@ impl Tagger<Capdp> for Accumulator {
     }
 
     fn finish(&self, products: Vec<Product>) -> Setup<Params, Secret> {
-        let accumulator = self.group.accumulate(products);
+        let accumulator = self.group.accumulate(&self.base, &products);
         let params = Params { group: self.group.clone(), accumulator };
         Setup::new(params, self.tag_key.clone())
     }
@@ -150,9 +169,7 @@ impl Prover<Capdp> for Witness {
     fn absorb(&self, sum: &mut Gathered, run: Run<'_>) {
         let mut asked =
             self.asked[self.asked.partition_point(|it| *it < run.position)..].iter().peekable();
-        let blocks = run.data.chunks(SEGMENT_LEN).zip(run.tags.as_chunks().0);
-        for (position, (segment, tag)) in (run.position..).zip(blocks) {
-            let block = Block::new(segment, tag);
+        for (position, block) in (run.position..).zip(blocks(run)) {
             if self.sampled && self.asked.first() != Some(&position) {
                 sum.others.multiply(&block, &self.group);
             }
@@ -165,11 +182,22 @@ impl Prover<Capdp> for Witness {
     fn finish(&self, sums: Vec<Gathered>) -> Proof {
         let (products, asked): (Vec<_>, Vec<_>) =
             sums.into_iter().map(|it| (it.others, it.asked)).unzip();
-        let witness = self.sampled.then(|| group::bytes(&self.group.accumulate(products)));
+        let witness = self.sampled.then(|| {
+            group::bytes(
+                &self.group.accumulate(&GENERATOR.into(), products.iter().chain([&self.retired])),
+            )
+        });
         let mut asked: Vec<(u64, Block)> = asked.into_iter().flatten().collect();
         asked.sort_by_key(|(position, _)| *position);
         Proof(witness.into_iter().chain(asked.iter().map(|(_, block)| block.to_bytes())).collect())
     }
+}
+
+fn blocks(run: Run<'_>) -> impl Iterator<Item = Block> {
+    run.data
+        .chunks(SEGMENT_LEN)
+        .zip(run.tags.as_chunks().0)
+        .map(|(segment, tag)| Block::new(segment, tag))
 }
 
 impl Wire for Params {

@@ -4,7 +4,9 @@
 use holdproof_records::{Challenge, FileId, Row, Scope, Secret, Table};
 
 use super::{BLOCK_LEN, Curve};
-use crate::{Chunk, Layout, Prover, Query, Run, Scheme, TagJob, Tagger, Wire, bls::Bls, zss::Zss};
+use crate::{
+    Chunk, Kept, Layout, Prover, Query, Run, Scheme, TagJob, Tagger, Wire, bls::Bls, zss::Zss,
+};
 
 const VECTORS: &str = include_str!("vectors.txt");
 
@@ -13,7 +15,13 @@ fn lines<S: Scheme>(prepare: impl Fn(&mut S::Prover)) -> String {
     let mut data = vec![0; 2 * BLOCK_LEN + 100];
     blake3::Hasher::new().finalize_xof().fill(&mut data);
     let (file, row, secret) = (FileId([2; 16]), Row::of(&data), Secret::from([1; 32]));
-    let job = TagJob { file, secret: &secret, owner_key: &S::owner_key(&secret), tokens: None };
+    let job = TagJob {
+        file,
+        secret: &secret,
+        owner_key: &S::owner_key(&secret),
+        tokens: None,
+        parent: None,
+    };
     let tagger = S::tagger(&job).unwrap();
     let tags = tagger.tag(&mut Default::default(), Chunk { id: row.id, row: 0, data: &data });
     let setup = tagger.finish(Vec::new());
@@ -23,8 +31,12 @@ fn lines<S: Scheme>(prepare: impl Fn(&mut S::Prover)) -> String {
     let query =
         Query::new(&S::PROFILE, file, layout.into(), Challenge::new([3; 32], Scope::Range(1..3)))
             .unwrap();
-    let mut prover =
-        S::prover(Wire::decode(&params).unwrap(), &setup.attachment.unwrap(), &query).unwrap();
+    let mut prover = S::prover(
+        Wire::decode(&params).unwrap(),
+        Kept { attachment: &setup.attachment.unwrap(), carry: &[] },
+        &query,
+    )
+    .unwrap();
     prepare(&mut prover);
     let mut sum = Default::default();
     let run = Run {

@@ -13,8 +13,8 @@ use holdproof_records::{Challenge, Token};
 use subtle::ConstantTimeEq;
 
 use crate::{
-    Audits, Chunk, Error, Geometry, Profile, Prover, Query, Rejected, Run, Scheme, Setup, TagJob,
-    Tagger, TokenOrder, schedule::Schedule,
+    Audits, Chunk, Error, Geometry, Kept, Profile, Prover, Query, Rejected, Run, Scheme, Setup,
+    TagJob, Tagger, TokenOrder, schedule::Schedule,
 };
 
 const BLOCK_LEN: usize = 8192;
@@ -70,7 +70,7 @@ impl Scheme for Sampling {
         Ok(TokenMaker { schedule: Schedule::new(&order, &keys)?, keys: keys.into(), order })
     }
 
-    fn prover((): (), _: &[u8], query: &Query) -> Result<Hasher, Error> {
+    fn prover((): (), _: Kept<'_>, query: &Query) -> Result<Hasher, Error> {
         Ok(Hasher(query.challenge().seed))
     }
 

@@ -18,8 +18,8 @@ use subtle::ConstantTimeEq;
 
 use self::batch::{BatchKeys, Hint, SEALED_LEN, Sealed};
 use crate::{
-    Audits, Chunk, Dedup, Error, Geometry, Profile, Prover, Query, Rejected, Run, Scheme, Setup,
-    TagJob, Tagger, TokenOrder, Wire, schedule::Schedule, xor_all,
+    Audits, Chunk, Dedup, Error, Geometry, Kept, Profile, Prover, Query, Rejected, Run, Scheme,
+    Setup, TagJob, Tagger, TokenOrder, Wire, schedule::Schedule, xor_all,
 };
 
 const GEOMETRY: Geometry = Geometry { block_bits: 1, tag_len: 0 };
@@ -115,15 +115,19 @@ impl Scheme for Secdpos {
         (counter < batch.count).then(|| Token { challenge, expected: keys.opener(counter).into() })
     }
 
-    fn prover((): (), batch: &[u8], query: &Query) -> Result<Responder, Error> {
+    fn prover((): (), kept: Kept<'_>, query: &Query) -> Result<Responder, Error> {
         let challenge = query.challenge().clone();
         if challenge.hint.is_empty() {
             let nonce = blake3::derive_key("holdproof v1 secdpos ownership nonce", &challenge.seed);
             return Ok(Responder { challenge, nonce, sealed: None });
         }
         let hint = Hint::decode(&challenge.hint).ok_or(Error::Malformed("hint"))?;
-        let sealed =
-            batch.as_chunks().0.get(hint.counter as usize).ok_or(Error::Malformed("counter"))?;
+        let sealed = kept
+            .attachment
+            .as_chunks()
+            .0
+            .get(hint.counter as usize)
+            .ok_or(Error::Malformed("counter"))?;
         Ok(Responder { challenge, nonce: hint.nonce, sealed: Some(*sealed) })
     }
 

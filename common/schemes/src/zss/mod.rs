@@ -21,8 +21,8 @@ use rayon::prelude::*;
 use zeroize::Zeroizing;
 
 use crate::{
-    Audits, Chunk, Error, Geometry, Profile, Prover, Query, Rejected, Run, Scheme, Setup, TagJob,
-    Tagger, Wire,
+    Audits, Chunk, Error, Geometry, Kept, Profile, Prover, Query, Rejected, Run, Scheme, Setup,
+    TagJob, Tagger, Wire,
     kzg::{
         self, BLOCK_LEN, Combination, Curve, Draw, OwnerKey, POINT_LEN, Powers, PublicKey,
         SCALAR_LEN,
@@ -97,9 +97,9 @@ impl<C: Curve> Scheme for Zss<C> {
         Some(key.powers)
     }
 
-    fn prover(key: PublicKey<C>, powers: &[u8], query: &Query) -> Result<Opener<C>, Error> {
+    fn prover(key: PublicKey<C>, kept: Kept<'_>, query: &Query) -> Result<Opener<C>, Error> {
         let (powers, mask) =
-            (Powers::load(key.powers, powers)?, [(); 2].map(|()| random_scalar::<C>()));
+            (Powers::load(key.powers, kept.attachment)?, [(); 2].map(|()| random_scalar::<C>()));
         Ok(Opener { query: query.clone(), draw: Draw::of(query), powers, mask })
     }
 

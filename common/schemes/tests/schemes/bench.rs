@@ -10,7 +10,7 @@ use holdproof_records::{
     chunk::{ChunkCodec, Chunking, FIXED_PLAINTEXT},
 };
 use holdproof_schemes::{
-    Chunk, Claim, Layout, Plugin, Query, Registry, Rejected, Run, Span, TagJob, TokenOrder,
+    Chunk, Claim, Kept, Layout, Plugin, Query, Registry, Rejected, Run, Span, TagJob, TokenOrder,
 };
 
 pub(crate) type Objects = HashMap<ChunkId, Vec<u8>>;
@@ -103,6 +103,7 @@ impl File {
             secret: &self.secret,
             owner_key: &OWNER_KEYS[profile.name],
             tokens: profile.counted().then(|| order.clone()),
+            parent: None,
         };
         let tagger = self.scheme.tagger(&job).unwrap();
         let mut objects = Objects::new();
@@ -172,8 +173,14 @@ impl File {
         let query = self.query(token);
         let needed = self.scheme.attachment(&self.params, &token.challenge).unwrap();
         let attachment = needed.map(|digest| self.attachments.lock().unwrap()[&digest].clone());
-        let prover =
-            self.scheme.prover(&self.params, &attachment.unwrap_or_default(), &query).unwrap();
+        let prover = self
+            .scheme
+            .prover(
+                &self.params,
+                Kept { attachment: &attachment.unwrap_or_default(), carry: &[] },
+                &query,
+            )
+            .unwrap();
         for span in query.reads().collect::<Vec<_>>().into_iter().rev() {
             let (data, tags) = read(&span);
             let Span { position, index, count, .. } = span;

@@ -84,7 +84,7 @@ fn a_client_with_95_percent_of_the_file_never_gives_the_ownership_response() {
 
         // An owner, which goes chunk by chunk, arrives at what the server does.
         let query = file.query(&token);
-        let prover = file.scheme.prover(&[], &[], &query).unwrap();
+        let prover = file.scheme.prover(&[], Default::default(), &query).unwrap();
         for (i, row) in file.layout.chunks().iter().enumerate() {
             query.feed(&*prover, i, &file.objects[&row.id]);
         }

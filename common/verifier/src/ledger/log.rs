@@ -1,7 +1,7 @@
 //! The log of audits, and their tally.
 
 use holdproof_proto::v1 as pb;
-use holdproof_records::{FileId, Signed, Standing, Timestamp, Verdict, Version};
+use holdproof_records::{FileId, Signed, Standing, Timestamp, Verdict};
 use holdproof_runtime::{
     db::{Conn, Error},
     sql,
@@ -16,14 +16,17 @@ type Time = Option<Timestamp>;
 
 /// Logs a finding, counts it, and closes its challenge unless it went unanswered.
 ///
-/// A pass counts once: if another process has closed the same challenge, or the version has
-/// changed, nothing is recorded and the result is false. A failure always counts.
+/// A pass counts once: if another process has closed the same challenge, nothing is recorded and
+/// the result is false. A failure always counts.
 pub async fn record(tx: &mut Conn, finding: &Finding) -> Result<bool, Error> {
     let Finding { file, verdict, ref entry, .. } = *finding;
     let row = sql!("SELECT pending_id, entries FROM watched WHERE file = $1 FOR UPDATE", file);
     let Some((open, entries)) = row.maybe::<(Option<[u8; 16]>, u64)>(tx).await? else {
         return Ok(false);
     };
+    if let Some(Successor::Version(newer, table)) = &finding.successor {
+        super::adopt(tx, newer, table).await?;
+    }
     let still_open = open.is_some() && open == finding.pending;
     if finding.pending.is_some() && !still_open && verdict != Verdict::Failed {
         return Ok(false);
@@ -68,13 +71,6 @@ pub async fn record(tx: &mut Conn, finding: &Finding) -> Result<bool, Error> {
         finding.response.as_ref().map(Signed::encode),
     );
     insert.run(tx).await?;
-    if let Some(Successor::Version(newer, table)) = &finding.successor {
-        let known: Version =
-            sql!("SELECT version FROM watched WHERE file = $1", file).one(tx).await?;
-        if newer.follows(&known) {
-            super::adopt(tx, newer, table).await?;
-        }
-    }
     Ok(true)
 }
 

@@ -76,10 +76,10 @@ pub async fn watch(
         audit_key,
     );
     let Some(known) = upsert.maybe::<Version>(tx).await? else { return Ok(false) };
-    if version.follows(&known) {
-        adopt(tx, version, table).await?;
-    } else if version.commit().digest() == known.commit().digest() {
+    if version.commit().digest() == known.commit().digest() {
         put_pages(tx, file, table).await?;
+    } else {
+        adopt(tx, version, table).await?;
     }
     Ok(true)
 }
@@ -113,13 +113,21 @@ pub async fn forget(tx: &mut Conn, file: FileId) -> Result<(), db::Error> {
     Ok(())
 }
 
-/// Moves on to a later version. A challenge about the one before no longer has an answer.
-async fn adopt(tx: &mut Conn, version: &Version, table: &Table) -> Result<(), db::Error> {
+/// Moves on to `version`, if it follows the one watched.
+pub async fn adopt(tx: &mut Conn, version: &Version, table: &Table) -> Result<(), db::Error> {
     let file = version.commit().file;
-    let update =
-        "UPDATE watched SET version = $2, pending_id = NULL, pending = NULL WHERE file = $1";
-    sql!(update, file, version).run(tx).await?;
-    put_pages(tx, file, table).await
+    let known =
+        sql!("SELECT version FROM watched WHERE file = $1 FOR UPDATE", file).maybe(tx).await?;
+    if known.is_some_and(|known| version.follows(&known)) {
+        sql!("UPDATE watched SET version = $2 WHERE file = $1", file, version).run(tx).await?;
+        put_pages(tx, file, table).await?;
+    }
+    Ok(())
+}
+
+/// The version that the server is held to.
+pub async fn version(conn: &mut Conn, file: FileId) -> Result<Option<Version>, db::Error> {
+    sql!("SELECT version FROM watched WHERE file = $1", file).maybe(conn).await
 }
 
 async fn put_pages(tx: &mut Conn, file: FileId, table: &Table) -> Result<(), db::Error> {
@@ -168,7 +176,10 @@ pub(crate) async fn lock_pending(
         version,
     );
     let pending: Option<Vec<u8>> = row.maybe(tx).await?.ok_or(Error::NotWatched)?;
-    Ok(pending.map(|bytes| Pending::decode(&bytes)).transpose().map_err(db::Error::from)?)
+    let pending =
+        pending.map(|bytes| Pending::decode(&bytes)).transpose().map_err(db::Error::from)?;
+    // A challenge about an earlier version no longer has an answer.
+    Ok(pending.filter(|pending| pending.version == version.commit().version))
 }
 
 pub(crate) async fn set_pending(

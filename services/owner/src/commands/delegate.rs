@@ -77,7 +77,7 @@ impl Session<'_> {
         };
         let parts: Vec<pb::DelegateRequest> = [Part::Header(header)]
             .into_iter()
-            .chain(file.table.pages().map(|rows| Part::Page(pb::TablePage { rows })))
+            .chain(file.table.to_wire(None).into_iter().map(Part::Page))
             .chain(lots.iter().map(|lot| Part::Tokens(lot.to_wire())))
             .chain(batches.iter().filter(|it| it.unleased > 0).map(|it| Part::Batch(it.to_wire())))
             .map(|part| pb::DelegateRequest { part: Some(part) })
@@ -88,6 +88,7 @@ impl Session<'_> {
 
         let mut tx = self.db().write().await?;
         catalog::set_delegation(&mut tx, entry.id, serial, Delegation::Accepted, None).await?;
+        catalog::set_told(&mut tx, entry.id, file.version.commit().version).await?;
         for lot in &lots {
             tokens::handed_over(&mut tx, entry.id, lot).await?;
         }

@@ -9,13 +9,13 @@ use std::{
 };
 
 use futures::TryStreamExt;
-use holdproof_records::{Manifest, chunk::ChunkCodec};
-use holdproof_runtime::{blocking, db, text};
+use holdproof_records::Manifest;
+use holdproof_runtime::{blocking, text};
 use serde_json::json;
 
 use crate::{
     catalog::Entry, cli::Get, console::Report, error::Error, name::shown, session::Session,
-    transfer::target::Target,
+    stored::Stored, transfer::target::Target,
 };
 
 impl Session<'_> {
@@ -50,44 +50,38 @@ impl Session<'_> {
         target: Target,
         force: bool,
     ) -> Result<Report, Error> {
-        let (manifest, path) = (self.manifest(entry)?, target.path());
-        let size = manifest.size;
-        if manifest.folder {
+        let (stored, path) = (self.load_latest(entry).await?, target.path());
+        let Manifest { size, mode, modified, folder, .. } = stored.manifest;
+        if folder {
             blocking(move || target.create_folder()).await?;
         } else {
             let _room = self.room_for(Some(size)).await;
             let (file, partial) = blocking(move || target.begin(force)).await?;
             let file = Arc::new(file);
-            self.write_out(entry, &manifest, &file, &path).await?;
-            blocking(move || partial.finish(&file, manifest.mode, manifest.modified)).await?;
+            self.write_out(&stored, &file, &path).await?;
+            blocking(move || partial.finish(&file, mode, modified)).await?;
         }
         let text = format!("got  {}  ({}, to {})", entry.name, text::size(size), shown(&path));
-        Ok(Report::new(text, json!({ "size": size, "path": shown(&path) })))
+        Ok(Report::new(
+            text,
+            json!({ "size": size, "version": stored.entry.version, "path": shown(&path) }),
+        ))
     }
 
     /// Only checked bytes are written, but those before any damage cannot be taken back.
     async fn get_to_stdout(&self, entry: &Entry) -> Result<Report, Error> {
         let path = Path::new("standard output");
         let stdout = io::stdout().as_fd().try_clone_to_owned().map_err(Error::at(path))?;
-        match self.write_out(entry, &self.manifest(entry)?, &Arc::new(stdout.into()), path).await {
+        match self.write_out(&self.load_latest(entry).await?, &Arc::new(stdout.into()), path).await
+        {
             Err(Error::File { source, .. }) if source.kind() == io::ErrorKind::BrokenPipe => {}
             result => result?,
         }
         Ok(Report::default())
     }
 
-    async fn write_out(
-        &self,
-        entry: &Entry,
-        manifest: &Manifest,
-        out: &Arc<File>,
-        path: &Path,
-    ) -> Result<(), Error> {
-        let file = self.verifier.watched(entry.id).await?;
-        let codec = ChunkCodec::new(&manifest.secret, file.scheme.profile().chunking());
-        // The chunk is the one that was stored, so a key that does not open it is our own trouble.
-        let open = move |_, _, chunk| Ok(codec.open(chunk).map_err(db::Error::from)?);
-        let mut plaintexts = self.download(&file, open);
+    async fn write_out(&self, stored: &Stored, out: &Arc<File>, path: &Path) -> Result<(), Error> {
+        let mut plaintexts = self.plaintexts(stored, 0..stored.file.table.rows().len());
         let mut next = plaintexts.try_next().await?;
         while let Some(plaintext) = next {
             let mut out = out.clone();

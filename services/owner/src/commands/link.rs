@@ -14,7 +14,7 @@ use holdproof_records::{
     random,
 };
 use holdproof_runtime::{blocking, db, within};
-use holdproof_schemes::{Claim, Layout, Plugin, Tagging, TokenOrder};
+use holdproof_schemes::{Claim, Kept, Layout, Plugin, Tagging, TokenOrder};
 use holdproof_verifier::ledger::batches::HeldBatch;
 use subtle::ConstantTimeEq;
 use tonic::Code;
@@ -89,7 +89,7 @@ impl Session<'_> {
         let mut bytes = match &linked {
             Some(linked) => linked.bytes_sent,
             None => {
-                let held = self.chunks_held(entry, true).await?;
+                let held = self.chunks_held(entry, false).await?;
                 self.upload(entry, file.copy.chunks(Tagger::new(Vec::new()))?, &held)
                     .await?
                     .bytes_sent
@@ -165,7 +165,7 @@ impl Session<'_> {
             .await?;
         let Ok(challenge) = Challenge::from_wire(reply.challenge) else { return Ok(None) };
         let query = file.scheme.query(file.entry.id, file.layout.clone(), challenge)?;
-        let prover = file.scheme.prover(file.params, &[], &query)?;
+        let prover = file.scheme.prover(file.params, Kept::default(), &query)?;
 
         // Whoever made the batch may have made it wrong, so it is made again and compared.
         let alike =
@@ -199,7 +199,7 @@ impl Session<'_> {
         let (mut bytes_sent, mut trust) = (0, [true, false].into_iter());
         while !self.copy_is_whole(file, check).await? {
             let held = match trust.next() {
-                Some(true) => self.chunks_held(file.entry, true).await?,
+                Some(true) => self.chunks_held(file.entry, false).await?,
                 Some(false) => HashSet::new(),
                 None => return Err(Error::StillDamaged("it does not hash to what we have".into())),
             };

@@ -69,6 +69,8 @@ impl Session<'_> {
             }
         }
         catalog::remove(self.db(), entry.id).await?;
+        // Most files never had one.
+        let _ = std::fs::remove_file(self.lock_path(entry));
         Ok(report)
     }
 }

@@ -1,9 +1,9 @@
 //! `put` of a name that is already stored. "Already stored" would be a claim about the server, so
 //! every byte is audited before it is made, and what is damaged is sent again.
 
-use std::{collections::HashSet, sync::Arc};
+use std::collections::HashSet;
 
-use holdproof_records::{ChunkId, Manifest, Share, Token, Verdict, chunk::ChunkCodec};
+use holdproof_records::{ChunkId, Manifest, Share, Token, Verdict};
 use holdproof_runtime::blocking;
 use holdproof_schemes::{TokenOrder, plan::Strength};
 use holdproof_verifier::{Watched, ledger::batches};
@@ -14,6 +14,7 @@ use crate::{
     console::Report,
     error::Error,
     session::Session,
+    stored::Stored,
     transfer::{copy::LocalCopy, seal::Tagger, source::Source},
 };
 
@@ -27,35 +28,34 @@ pub(super) struct Pair<'a> {
 
 impl<'a> Pair<'a> {
     pub(super) fn new(
-        entry: &'a Entry,
-        file: &'a Watched,
-        manifest: &'a Manifest,
+        stored: &'a Stored,
         source: &'a Source,
         differs: fn() -> Error,
     ) -> Result<Self, Error> {
+        let Stored { entry, file, manifest } = stored;
         if source.is_folder() != manifest.folder {
             return Err(differs());
         }
-        let codec = Arc::new(ChunkCodec::new(&manifest.secret, file.scheme.profile().chunking()));
         Ok(Self {
             entry,
             file,
             manifest,
-            copy: LocalCopy { source, table: &file.table, codec, differs },
+            copy: LocalCopy { source, table: &file.table, codec: stored.codec(), differs },
         })
     }
 }
 
 impl Session<'_> {
     pub(super) async fn put_again(&self, entry: &Entry, source: &Source) -> Result<Report, Error> {
-        let (file, manifest) = (self.verifier.watched(entry.id).await?, self.manifest(entry)?);
+        let stored = self.load_latest(entry).await?;
+        let entry = &stored.entry;
         let differs = || {
             Error::Refused(
-                "other content is stored under this name; `holdproof rm` it first, or use --name"
+                "other content is stored under this name; use `holdproof update` to change it, or --name"
                     .into(),
             )
         };
-        let pair = Pair::new(entry, &file, &manifest, source, differs)?;
+        let pair = Pair::new(&stored, source, differs)?;
         let mut tokens = self.compare(&pair).await?;
         if self.find_damage(entry, tokens.pop()).await?.is_none() {
             let bytes_sent = self.restore_batches(&pair).await?;
@@ -67,7 +67,7 @@ impl Session<'_> {
         }
         // The server's own list of whole chunks is a hint. If it lied, send everything.
         let (mut bytes_sent, mut damage) = (0, String::new());
-        for held in [self.chunks_held(entry, true).await?, HashSet::new()] {
+        for held in [self.chunks_held(entry, false).await?, HashSet::new()] {
             bytes_sent += self.resend(&pair, &held).await?;
             match self.find_damage(entry, tokens.pop()).await? {
                 None => {
@@ -108,7 +108,7 @@ impl Session<'_> {
             sent += self.attach(entry, attachment, None).await?;
         }
         // A server that has lost its index needs the commit again too. The audit will tell.
-        self.send_commit(file.version.commit(), &entry.manifest, &file.table).await?;
+        self.send_commit(file.version.commit(), &entry.manifest, &file.table, None).await?;
         Ok(sent)
     }
 

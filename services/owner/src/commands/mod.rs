@@ -2,6 +2,7 @@
 
 mod audit;
 mod delegate;
+mod edit;
 mod get;
 mod history;
 mod init;
@@ -14,6 +15,7 @@ mod put;
 mod renew;
 mod schemes;
 mod status;
+mod update;
 
 use clap::CommandFactory;
 use holdproof_schemes::Registry;
@@ -48,6 +50,9 @@ pub(crate) async fn run(cli: Cli, registry: Registry, console: &Console) -> Resu
 
 impl Session<'_> {
     async fn run(&self, command: FileCommand) -> Result<(), Error> {
+        if !matches!(command, FileCommand::Ls(_) | FileCommand::Get(_)) {
+            self.empty_outbox().await?;
+        }
         match command {
             FileCommand::Put(put) => self.put(put).await,
             FileCommand::Get(get) => self.get(get).await,
@@ -59,6 +64,13 @@ impl Session<'_> {
             FileCommand::Status(files) => self.status(&files.names).await,
             FileCommand::History(history) => self.history(history).await,
             FileCommand::Renew(renew) => self.renew(renew).await,
+            FileCommand::Update(update) => self.update(update).await,
+            FileCommand::Append(append) => {
+                self.edit(&append.name, None, 0, Some(append.path)).await
+            }
+            FileCommand::Edit(it) => {
+                self.edit(&it.name, Some(it.at), it.remove.unwrap_or(0), it.insert).await
+            }
             FileCommand::Publish(publish) => self.publish(publish).await,
         }
     }

@@ -4,10 +4,7 @@ use std::{collections::HashSet, sync::Arc};
 
 use futures::{StreamExt, stream};
 use holdproof_proto::v1 as pb;
-use holdproof_records::{
-    Commit, Digest, FileId, Manifest, Secret, Share, Signed, Table, Token, chunk::ChunkCodec,
-    random,
-};
+use holdproof_records::{FileId, Manifest, Secret, Share, Table, chunk::ChunkCodec, random};
 use holdproof_runtime::{blocking, db, text};
 use holdproof_schemes::{
     Audits, Plugin, Profile, Setup, TagJob, Tagging, TokenOrder, plan::Strength,
@@ -110,7 +107,7 @@ impl Session<'_> {
         })
     }
 
-    async fn put_item(
+    pub(super) async fn put_item(
         &self,
         item: &Item,
         scheme: &Arc<dyn Plugin>,
@@ -152,14 +149,25 @@ impl Session<'_> {
             order => self.send_new(&entry, &source, &profile, order, resumed).await?,
         };
         let (bytes_sent, linked) = (sent.bytes, sent.linked);
-        let draft = self.sign(&entry, &source, &profile, sent);
+        let (mode, modified) = (source.mode(), source.modified());
+        let (name, size) = (entry.name.bytes().to_vec(), sent.table.plaintext_len());
+        let manifest = Manifest {
+            name,
+            size,
+            folder: source.is_folder(),
+            mode,
+            modified,
+            secret: sent.secret,
+        };
+        let mut draft = self.sign(&entry, &profile, &manifest, None, &sent.table, sent.setup);
+        draft.batches = sent.batches.iter().map(HeldBatch::to_wire).collect();
         if !catalog::save_draft(self.db(), &entry, &draft).await? {
             return Err(Error::Refused(
                 "another command is storing this name; run this one again".into(),
             ));
         }
         let manifest = draft.manifest.clone();
-        if let Reply::Refused(reason) = self.submit(draft).await? {
+        if let Reply::Refused(reason) | Reply::Damaged(reason) = self.submit(draft, None).await? {
             self.abandon(&entry).await?;
             return Err(Error::Refused(format!("{reason}; run the command again")));
         }
@@ -190,8 +198,10 @@ impl Session<'_> {
                 if entry.has_draft { catalog::draft(&mut conn, entry.id).await? } else { None };
             drop(conn);
             if let Some(draft) = draft {
-                if let Reply::Refused(_) = self.submit(draft).await? {
-                    self.abandon(&entry).await?;
+                match self.submit(draft, None).await? {
+                    Reply::Receipted(_) => {}
+                    _ if entry.version == 0 => self.abandon(&entry).await?,
+                    _ => catalog::drop_draft(self.db(), entry.id).await?,
                 }
             } else if entry.version == 0 && entry.scheme != profile.name {
                 self.abandon(&entry).await?;
@@ -238,7 +248,7 @@ impl Session<'_> {
     ) -> Result<Sent, Error> {
         let secret = self.identity.seed.derive_for("holdproof v1 file secret", &entry.id.0);
         let tagging = self.tagging(entry, &secret, order).await?;
-        let held = if resumed { self.chunks_held(entry, true).await? } else { HashSet::new() };
+        let held = if resumed { self.chunks_held(entry, false).await? } else { HashSet::new() };
         let codec = ChunkCodec::new(&secret, profile.chunking()).into();
         let sealed = seal(source, codec, Tagger::new(vec![tagging.clone()]), None)?;
         let uploaded = self.upload(entry, sealed, &held).await?;
@@ -252,39 +262,6 @@ impl Session<'_> {
         Ok(Sent { secret, table, setup, batches: Vec::new(), bytes, linked: false })
     }
 
-    fn sign(&self, entry: &Entry, source: &Source, profile: &Profile, sent: Sent) -> pb::Draft {
-        let Sent { secret, table, setup, batches, .. } = sent;
-        let manifest = Manifest {
-            name: entry.name.bytes().to_vec(),
-            size: table.plaintext_len(),
-            folder: source.is_folder(),
-            mode: source.mode(),
-            modified: source.modified(),
-            secret,
-        };
-        let manifest = manifest.seal(&self.identity.seed, entry.id);
-        let commit = Commit {
-            file: entry.id,
-            version: 1,
-            root: table.root(),
-            parent_root: None,
-            rows: table.rows().len() as u64,
-            scheme: profile.name.into(),
-            scheme_format: profile.format,
-            params: setup.params,
-            audit_key_digest: Digest::of(&setup.audit_key),
-            manifest_digest: Digest::of(&manifest),
-        };
-        pb::Draft {
-            commit: Some(Signed::new(commit, &self.identity.key).to_wire()),
-            manifest,
-            pages: table.pages().collect(),
-            audit_key: setup.audit_key.to_vec(),
-            tokens: setup.tokens.iter().map(Token::to_wire).collect(),
-            batches: batches.iter().map(HeldBatch::to_wire).collect(),
-        }
-    }
-
     /// Starts the file's scheme on one pass over the file.
     pub(super) async fn tagging(
         &self,
@@ -292,16 +269,33 @@ impl Session<'_> {
         secret: &Secret,
         tokens: Option<TokenOrder>,
     ) -> Result<Arc<dyn Tagging>, Error> {
+        self.tagging_after(entry, secret, tokens, None).await
+    }
+
+    /// The same, for the chunks that an update adds to the version with the parameters `parent`.
+    pub(crate) async fn tagging_after(
+        &self,
+        entry: &Entry,
+        secret: &Secret,
+        tokens: Option<TokenOrder>,
+        parent: Option<Vec<u8>>,
+    ) -> Result<Arc<dyn Tagging>, Error> {
         let scheme = self.verifier.registry.get(&entry.scheme)?;
         let (file, secret, owner_key) =
             (entry.id, secret.clone(), self.owner_key(&entry.scheme).await?);
         Ok(blocking(move || {
-            scheme.tagger(&TagJob { file, secret: &secret, owner_key: &owner_key, tokens })
+            scheme.tagger(&TagJob {
+                file,
+                secret: &secret,
+                owner_key: &owner_key,
+                tokens,
+                parent: parent.as_deref(),
+            })
         })
         .await?)
     }
 
-    pub(super) fn stored(
+    pub(crate) fn stored(
         &self,
         result: &str,
         entry: &Entry,

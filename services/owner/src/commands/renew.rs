@@ -27,6 +27,7 @@ use crate::{
     error::Error,
     name::Name,
     session::Session,
+    stored::Stored,
     transfer::{
         seal::Tagger,
         source::{Origin, Source},
@@ -43,7 +44,8 @@ impl Session<'_> {
     }
 
     async fn renew_one(&self, entry: &Entry, renew: &Renew) -> Result<Report, Error> {
-        let (file, manifest) = (self.verifier.watched(entry.id).await?, self.manifest(entry)?);
+        let stored = self.load(entry).await?;
+        let Stored { file, manifest, .. } = &stored;
         let profile = file.scheme.profile();
         let Some(order) = renew.tokens.order(&profile, manifest.size) else {
             let text = format!("unlimited  {}  `{}` needs no tokens", entry.name, entry.scheme);
@@ -52,7 +54,7 @@ impl Session<'_> {
         renew.tokens.check(&profile)?;
         let _room = self.room_for(None).await;
         let made = match local_path(&entry.name, renew).filter(|_| !manifest.folder) {
-            None => self.tokens_from_download(entry, &file, &manifest, order.clone()).await?,
+            None => self.tokens_from_download(entry, file, manifest, order.clone()).await?,
             Some(path) => {
                 let source = blocking(move || Source::open(&Origin::File(path))).await?;
                 let differs = || {
@@ -61,11 +63,7 @@ impl Session<'_> {
                             .into(),
                     )
                 };
-                self.tokens_from_copy(
-                    &Pair::new(entry, &file, &manifest, &source, differs)?,
-                    order.clone(),
-                )
-                .await?
+                self.tokens_from_copy(&Pair::new(&stored, &source, differs)?, order.clone()).await?
             }
         };
         let batch = made.attachment.as_ref().map(|sealed| order.batch(sealed));
@@ -116,7 +114,9 @@ impl Session<'_> {
         let tagging = self.tagging(entry, &manifest.secret, Some(order)).await?;
         let tagger = Tagger::new(vec![tagging.clone()]);
         let mut chunks =
-            self.download(file, move |index, row, chunk| Ok(tagger.tag(index, row, chunk).row));
+            self.download(file, 0..file.table.rows().len(), move |index, row, chunk| {
+                Ok(tagger.tag(index, row, chunk).row)
+            });
         while chunks.try_next().await?.is_some() {}
         Ok(blocking(move || tagging.finish()).await)
     }

@@ -23,6 +23,7 @@ fn describe(profile: &Profile, default: bool) -> (String, Value) {
         if profile.counted() { "counted audits" } else { "unlimited audits" },
         if profile.public { "checked with no secret" } else { "checked with a secret" },
         if profile.dedup.is_some() { "one copy for all owners" } else { "a copy for each owner" },
+        if profile.updates { "files can change" } else { "files cannot change" },
     ];
     let text = format!(
         "{name}{}, after {source}\n  Pick it if  {pick_when}\n  Guarantee   {guarantee}\n  Offers      {}; {} of proof for {USUAL_SAMPLE} blocks",
@@ -37,7 +38,8 @@ fn describe(profile: &Profile, default: bool) -> (String, Value) {
         "pick_when": pick_when,
         "guarantee": guarantee,
         "counted": profile.counted(),
-        "public": profile.public,
+        "updates": profile.updates,
+    "public": profile.public,
     "dedup": profile.dedup.is_some(),
         "proof_bytes": proof,
     });

@@ -103,6 +103,10 @@ impl Session<'_> {
             self.report_intact(entry.id, began).await;
         }
         let auditing = live.filter(|status| status.delegated);
+        // An auditor that was restored from a backup has to be told again.
+        if auditing.is_some_and(|status| status.version < entry.version) {
+            self.tell_auditor(entry.id, None).await?;
+        }
         let dropped =
             view.is_ok() && auditing.is_none() && entry.delegation == Delegation::Accepted;
         let spent = auditing.map_or(our_tokens, |status| status.tokens_left) == Some(0);

@@ -5,8 +5,11 @@
 
 use futures::stream;
 use holdproof_proto::v1::{self as pb, commit_version_request::Part};
-use holdproof_records::{Commit, Deletion, FileId, Receipt, Signed, Table, Token, Version};
+use holdproof_records::{
+    Commit, Deletion, Digest, FileId, Manifest, Parent, Receipt, Signed, Table, Token, Version,
+};
 use holdproof_runtime::{db, within};
+use holdproof_schemes::{Profile, Setup};
 use holdproof_verifier::ledger::{
     self,
     batches::{self, HeldBatch},
@@ -14,26 +17,69 @@ use holdproof_verifier::ledger::{
 };
 use tonic::Code;
 
-use crate::{catalog, error::Error, session::Session};
+use crate::{
+    catalog::{self, Entry},
+    error::Error,
+    session::Session,
+};
 
 /// What became of a commit.
 pub(crate) enum Reply {
     Receipted(Box<Version>),
     /// For good, with the server's reason.
     Refused(String),
+    /// For good too: a chunk that it removes has to be repaired first.
+    Damaged(String),
 }
 
 impl Session<'_> {
+    /// Signs the file's next version.
+    pub(crate) fn sign(
+        &self,
+        entry: &Entry,
+        profile: &Profile,
+        manifest: &Manifest,
+        parent: Option<Parent>,
+        table: &Table,
+        setup: Setup,
+    ) -> pb::Draft {
+        let manifest = manifest.seal(&self.identity.seed, entry.id);
+        let commit = Commit {
+            file: entry.id,
+            version: entry.next_version(),
+            root: table.root(),
+            parent,
+            rows: table.rows().len() as u64,
+            scheme: profile.name.into(),
+            scheme_format: profile.format,
+            params: setup.params,
+            audit_key_digest: Digest::of(&setup.audit_key),
+            manifest_digest: Digest::of(&manifest),
+        };
+        pb::Draft {
+            commit: Some(Signed::new(commit, &self.identity.key).to_wire()),
+            manifest,
+            pages: table.pages().collect(),
+            audit_key: setup.audit_key.to_vec(),
+            tokens: setup.tokens.iter().map(Token::to_wire).collect(),
+            ..Default::default()
+        }
+    }
+
     /// Sends a draft and, if it is receipted, makes it the file's version.
-    pub(crate) async fn submit(&self, draft: pb::Draft) -> Result<Reply, Error> {
-        let pb::Draft { commit, manifest, pages, audit_key, tokens, batches } = draft;
+    pub(crate) async fn submit(
+        &self,
+        draft: pb::Draft,
+        parent: Option<&Table>,
+    ) -> Result<Reply, Error> {
+        let pb::Draft { commit, manifest, pages, audit_key, tokens, batches, .. } = draft;
         let commit = Signed::<Commit>::verify(commit).map_err(db::Error::from)?;
         let table = Table::from_pages(&commit, pages).map_err(db::Error::from)?;
         let tokens = tokens.into_iter().map(Token::from_wire).collect::<Result<Vec<_>, _>>();
         let tokens = tokens.map_err(db::Error::from)?;
         let batches = batches.into_iter().map(HeldBatch::from_wire).collect::<Result<Vec<_>, _>>();
         let batches = batches.map_err(db::Error::from)?;
-        let reply = self.send_commit(&commit, &manifest, &table).await?;
+        let reply = self.send_commit(&commit, &manifest, &table, parent).await?;
         if let Reply::Receipted(version) = &reply {
             let mut tx = self.db().write().await?;
             if catalog::settle(&mut tx, version, &manifest).await? {
@@ -55,25 +101,32 @@ impl Session<'_> {
         commit: &Signed<Commit>,
         manifest: &[u8],
         table: &Table,
+        parent: Option<&Table>,
     ) -> Result<Reply, Error> {
         let header = pb::commit_version_request::Header {
             commit: Some(commit.to_wire()),
             manifest: manifest.to_vec(),
         };
-        let pages = table.pages().map(|rows| Part::Page(pb::TablePage { rows }));
+        let pages = table.to_wire(parent).into_iter().map(Part::Page);
         let parts: Vec<pb::CommitVersionRequest> = [Part::Header(header)]
             .into_iter()
             .chain(pages)
             .map(|part| pb::CommitVersionRequest { part: Some(part) })
             .collect();
-        let link = &self.verifier.link;
+        // Some schemes read the chunks that leave.
+        let (rows, bytes) =
+            parent.map_or((0, 0), |it| (it.rows().len() as u32, it.plaintext_len()));
+        let (link, deadline) =
+            (&self.verifier.link, self.stall_limit() + self.verifier.time_to_read(rows, bytes));
         let reply =
-            within(self.stall_limit(), self.verifier.storage().commit_version(stream::iter(parts)))
-                .await;
+            within(deadline, self.verifier.storage().commit_version(stream::iter(parts))).await;
         let receipt = match reply {
             Ok(reply) => self.receipt(reply.into_inner().receipt)?,
             Err(status) if status.code() == Code::FailedPrecondition => {
                 return Ok(Reply::Refused(link.explain(&status)));
+            }
+            Err(status) if status.code() == Code::DataLoss => {
+                return Ok(Reply::Damaged(link.explain(&status)));
             }
             Err(status) => return Err(Error::from_call(link)(status)),
         };

@@ -5,6 +5,7 @@ pub(crate) mod copy;
 pub(crate) mod download;
 pub(crate) mod seal;
 pub(crate) mod source;
+pub(crate) mod splice;
 pub(crate) mod target;
 pub(crate) mod upload;
 pub(crate) mod walk;

@@ -45,6 +45,12 @@ impl Tagger {
         Arc::new(Self { taggings, proof, seen: Mutex::default() })
     }
 
+    /// For an update: chunks that `parent` has are neither tagged nor sent.
+    pub(crate) fn after(parent: &Table, tagging: Arc<dyn Tagging>) -> Arc<Self> {
+        let seen = Mutex::new(parent.rows().iter().map(|row| row.id).collect());
+        Arc::new(Self { taggings: vec![tagging], proof: None, seen })
+    }
+
     pub(crate) fn tag(&self, index: u64, row: Row, data: Vec<u8>) -> Sealed {
         let first = self.seen.lock().unwrap_or_else(PoisonError::into_inner).insert(row.id);
         let object = first.then(|| {
@@ -87,7 +93,7 @@ pub(crate) fn each_chunk<T: Send + 'static, F: Fn(u64, Vec<u8>) -> T + Send + Sy
         lengths: lengths.map(Vec::into_iter),
         left: source.size().unwrap_or(u64::MAX),
         ahead: Vec::new(),
-        started: false,
+        started: source.may_be_nothing,
     };
     let (path, work) = (source.path.clone(), Arc::new(work));
     let plaintexts = stream::try_unfold(cutter, |mut cutter| {

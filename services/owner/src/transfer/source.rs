@@ -8,6 +8,7 @@ use std::{
     sync::Arc,
 };
 
+use bytes::Bytes;
 use holdproof_records::Timestamp;
 use rustix::fs::OFlags;
 
@@ -28,6 +29,10 @@ pub(crate) struct Source {
     content: Content,
     /// As it was when opened; absent for standard input.
     metadata: Option<Metadata>,
+    /// Bytes to read before the content, and after it.
+    around: [Bytes; 2],
+    /// Whether no bytes make no chunk. An empty file has one, but an empty part of a file has none.
+    pub(crate) may_be_nothing: bool,
 }
 
 enum Content {
@@ -36,6 +41,13 @@ enum Content {
     /// Standard input, copied so that it has a size and can be read twice.
     Spooled(Arc<File>, u64),
     Stdin,
+}
+
+impl Origin {
+    /// A file, or standard input for `-`.
+    pub(crate) fn of(path: PathBuf) -> Self {
+        if path.as_os_str() == "-" { Self::Stdin } else { Self::File(path) }
+    }
 }
 
 impl Source {
@@ -57,7 +69,17 @@ impl Source {
                 (path.clone(), Content::File(file.into()), Some(metadata))
             }
         };
-        Ok(Self { path, content, metadata })
+        Ok(Self { path, content, metadata, ..Self::nothing() })
+    }
+
+    pub(crate) fn nothing() -> Self {
+        let (path, around) = (PathBuf::new(), Default::default());
+        Self { path, content: Content::Nothing, metadata: None, around, may_be_nothing: false }
+    }
+
+    /// The content between `head` and `tail`, as a part of a file that has `other_parts`.
+    pub(crate) fn between(self, head: Vec<u8>, tail: Vec<u8>, other_parts: bool) -> Self {
+        Self { around: [head.into(), tail.into()], may_be_nothing: other_parts, ..self }
     }
 
     /// Copies standard input to a file in `folder` that has no name, and so outlives nothing.
@@ -72,6 +94,10 @@ impl Source {
 
     /// Unknown for standard input, until it is spooled.
     pub(crate) fn size(&self) -> Option<u64> {
+        self.own_size().map(|size| size + (self.around[0].len() + self.around[1].len()) as u64)
+    }
+
+    fn own_size(&self) -> Option<u64> {
         match &self.content {
             Content::Nothing => Some(0),
             Content::File(_) => self.metadata.as_ref().map(Metadata::len),
@@ -94,14 +120,16 @@ impl Source {
 
     /// Reads from the start. It stops one byte past the known size, so a growing file has an end.
     pub(crate) fn reader(&self) -> Result<Box<dyn Read + Send>, Error> {
-        Ok(match &self.content {
+        let content: Box<dyn Read + Send> = match &self.content {
             Content::Nothing => Box::new(io::empty()),
             Content::Stdin => Box::new(io::stdin()),
             Content::File(file) | Content::Spooled(file, _) => {
                 file.clone().rewind().map_err(Error::at(&self.path))?;
-                Box::new(file.clone().take(self.size().unwrap_or_default() + 1))
+                Box::new(file.clone().take(self.own_size().unwrap_or_default() + 1))
             }
-        })
+        };
+        let [head, tail] = self.around.clone().map(io::Cursor::new);
+        Ok(Box::new(head.chain(content).chain(tail)))
     }
 
     /// Checks that the `read` bytes were one state of the file, and not a mixture.
@@ -109,7 +137,7 @@ impl Source {
         let state = |m: &Metadata| (m.len(), m.mtime(), m.mtime_nsec(), m.ctime(), m.ctime_nsec());
         if let Content::File(file) = &self.content {
             let now = file.metadata().map_err(Error::at(&self.path))?;
-            if self.metadata.as_ref().map(state) != Some(state(&now)) || now.len() != read {
+            if self.metadata.as_ref().map(state) != Some(state(&now)) || self.size() != Some(read) {
                 return Err(Error::Changed);
             }
         }

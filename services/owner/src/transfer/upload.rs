@@ -108,13 +108,13 @@ impl Session<'_> {
         Ok(self.ask_storage(self.verifier.storage().attach(request)).await?.held)
     }
 
-    /// The chunks that the server says it has of a file; with `check`, those it finds whole.
+    /// The chunks of a file that the server finds whole, or only those that no version has.
     pub(crate) async fn chunks_held(
         &self,
         entry: &Entry,
-        check: bool,
+        spare_only: bool,
     ) -> Result<HashSet<ChunkId>, Error> {
-        let request = pb::ListChunksRequest { file: entry.id.to_vec(), check };
+        let request = pb::ListChunksRequest { file: entry.id.to_vec(), check: true, spare_only };
         let mut pages = self.ask_storage(self.verifier.storage().list_chunks(request)).await?;
         let mut held = HashSet::new();
         // The list only saves work, so one that is too long or too garbled is simply cut short.

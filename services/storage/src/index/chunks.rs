@@ -56,28 +56,67 @@ pub(crate) async fn find(
 pub(crate) async fn page(
     conn: &mut Conn,
     holder: &Holder,
+    spare_only: bool,
     previous: &[Stored],
 ) -> Result<Vec<Stored>, Error> {
     if (1..PAGE as usize).contains(&previous.len()) {
         return Ok(Vec::new());
     }
     let rows = sql!(
-        "SELECT id, len, object, checksum FROM chunks WHERE holder = $1 AND id > $2 ORDER BY id LIMIT $3",
+        "SELECT id, len, object, checksum FROM chunks WHERE holder = $1 AND id > $2
+         AND ($4 = 0 OR expires IS NOT NULL) ORDER BY id LIMIT $3",
         holder,
         previous.last().map(|chunk| chunk.row.id.to_vec()).unwrap_or_default(),
         PAGE,
+        spare_only,
     );
     Ok(rows.all(conn).await?.into_iter().map(Stored::from_columns).collect())
 }
 
-pub(crate) async fn insert(tx: &mut Conn, holder: &Holder, chunks: &[Stored]) -> Result<(), Error> {
+pub(crate) async fn insert(
+    tx: &mut Conn,
+    holder: &Holder,
+    chunks: &[Stored],
+    expires: Option<Timestamp>,
+) -> Result<(), Error> {
     for chunks in chunks.chunks(BATCH) {
         let rows = chunks.iter().map(|&Stored { row, object, checksum }| {
-            [holder.into(), row.id.into(), row.len.into(), object.into(), checksum.into()]
+            [
+                holder.into(),
+                row.id.into(),
+                row.len.into(),
+                object.into(),
+                checksum.into(),
+                expires.into(),
+            ]
         });
         sql!("INSERT INTO chunks VALUES {}").rows(rows).run(tx).await?;
     }
     Ok(())
+}
+
+/// Says when these chunks may go; `None` for never.
+pub(crate) async fn set_expiry(
+    tx: &mut Conn,
+    holder: &Holder,
+    ids: &[ChunkId],
+    expires: Option<Timestamp>,
+) -> Result<(), Error> {
+    for ids in ids.chunks(BATCH) {
+        let update = sql!(
+            "UPDATE chunks SET expires = $2 WHERE holder = $1 AND id IN ({})",
+            holder,
+            expires
+        );
+        update.list(ids.iter().copied()).run(tx).await?;
+    }
+    Ok(())
+}
+
+/// Some of the holder's chunks that are past their time.
+pub(crate) async fn expired(tx: &mut Conn, holder: &Holder) -> Result<Vec<ChunkId>, Error> {
+    let select = "SELECT id FROM chunks WHERE holder = $1 AND expires < $2 LIMIT $3";
+    sql!(select, holder, Timestamp::now(), PAGE).all(tx).await
 }
 
 /// Unreferences those of `ids` that the holder has, and makes their objects garbage from `time` on.

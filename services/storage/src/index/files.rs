@@ -2,7 +2,7 @@
 
 use holdproof_records::{Deletion, FileId, PartyId, Signed, Timestamp};
 use holdproof_runtime::{
-    db::{Conn, Error},
+    db::{Conn, Db, Error},
     sql,
 };
 use tonic::Status;
@@ -59,7 +59,7 @@ pub(crate) async fn lock(
     scheme: &str,
 ) -> Result<File, Error> {
     let row = sql!(
-        "INSERT INTO files VALUES ($1, $2, $3, 0, 0, NULL, $4, $1)
+        "INSERT INTO files VALUES ($1, $2, $3, 0, 0, NULL, $4, $1, 0)
          ON CONFLICT (id) DO UPDATE SET touched_at = $4
          RETURNING id, owner, scheme, version, revoked, deletion, holder",
         id,
@@ -76,6 +76,24 @@ pub(crate) async fn set_version(tx: &mut Conn, id: FileId, version: u64) -> Resu
 
 pub(crate) async fn set_holder(tx: &mut Conn, id: FileId, holder: &Holder) -> Result<(), Error> {
     sql!("UPDATE files SET holder = $2 WHERE id = $1", id, holder).run(tx).await.map(drop)
+}
+
+/// Keeps the chunks that have left the file until `time`.
+pub(crate) async fn pin(db: &Db, id: FileId, time: Timestamp) -> Result<(), Error> {
+    db.run(sql!("UPDATE files SET read_until = $2 WHERE id = $1 AND read_until < $2", id, time))
+        .await
+        .map(drop)
+}
+
+/// Locks one file that has chunks past their time, and that nobody is reading.
+pub(crate) async fn lock_with_expired(tx: &mut Conn) -> Result<Option<File>, Error> {
+    let lock = sql!(
+        "SELECT id, owner, scheme, version, revoked, deletion, holder FROM files
+         WHERE read_until < $1 AND id IN (SELECT holder FROM chunks WHERE expires < $1)
+         LIMIT 1 FOR UPDATE SKIP LOCKED",
+        Timestamp::now(),
+    );
+    Ok(lock.maybe(tx).await?.map(File::from_row))
 }
 
 /// The serial only rises, so replaying an old revocation undoes nothing.

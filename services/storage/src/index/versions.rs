@@ -8,9 +8,16 @@ use holdproof_runtime::{
 
 use super::Holder;
 
-pub(crate) async fn insert(tx: &mut Conn, version: &Version, manifest: &[u8]) -> Result<(), Error> {
+/// Stores a version, in place of the one before.
+pub(crate) async fn replace(
+    tx: &mut Conn,
+    version: &Version,
+    manifest: &[u8],
+    carry: &[u8],
+) -> Result<(), Error> {
     let (file, number) = (version.commit().file, version.commit().version);
-    sql!("INSERT INTO versions VALUES ($1, $2, $3, $4)", file, number, version, manifest)
+    remove_all(tx, file).await?;
+    sql!("INSERT INTO versions VALUES ($1, $2, $3, $4, $5)", file, number, version, manifest, carry)
         .run(tx)
         .await
         .map(drop)
@@ -24,6 +31,25 @@ pub(crate) async fn find(
     sql!("SELECT signed FROM versions WHERE file = $1 AND version = $2", file, number)
         .maybe(conn)
         .await
+}
+
+/// A version, with what its scheme carries over from those before.
+pub(crate) async fn find_with_carry(
+    conn: &mut Conn,
+    file: FileId,
+    number: u64,
+) -> Result<Option<(Version, Vec<u8>)>, Error> {
+    sql!("SELECT signed, carry FROM versions WHERE file = $1 AND version = $2", file, number)
+        .maybe(conn)
+        .await
+}
+
+/// The current version, with its sealed manifest.
+pub(crate) async fn current(
+    conn: &mut Conn,
+    file: FileId,
+) -> Result<Option<(Version, Vec<u8>)>, Error> {
+    sql!("SELECT signed, manifest FROM versions WHERE file = $1", file).maybe(conn).await
 }
 
 pub(crate) async fn remove_all(tx: &mut Conn, file: FileId) -> Result<(), Error> {

@@ -1,0 +1,121 @@
+//! `edit`, and `append`, which is an edit at the end.
+
+use std::{ffi::OsString, ops::Range, path::PathBuf};
+
+use futures::TryStreamExt;
+use holdproof_records::{Digest, Manifest, Timestamp};
+use holdproof_runtime::blocking;
+
+use crate::{
+    catalog::Entry,
+    console::Report,
+    error::Error,
+    session::Session,
+    stored::Stored,
+    transfer::{
+        source::{Origin, Source},
+        splice::{Splice, cannot_change},
+    },
+};
+
+impl Session<'_> {
+    /// With no `at`, the change is at the end.
+    pub(super) async fn edit(
+        &self,
+        name: &OsString,
+        at: Option<u64>,
+        remove: u64,
+        insert: Option<PathBuf>,
+    ) -> Result<(), Error> {
+        let entries = self.select_one(name).await?;
+        self.each(&entries, |entry| self.edit_one(entry, at, remove, insert.clone())).await;
+        Ok(())
+    }
+
+    async fn edit_one(
+        &self,
+        entry: &Entry,
+        at: Option<u64>,
+        remove: u64,
+        insert: Option<PathBuf>,
+    ) -> Result<Report, Error> {
+        if !self.verifier.registry.get(&entry.scheme)?.profile().updates {
+            return Err(cannot_change(entry));
+        }
+        let home = self.home.clone();
+        let (insert, intent) = blocking(move || {
+            let source = insert.map_or(Ok(Source::nothing()), |path| {
+                Source::open(&Origin::of(path))?.spooled(&home)
+            })?;
+            let mut hasher = blake3::Hasher::new_derive_key("holdproof v1 edit");
+            hasher.update(&at.unwrap_or(u64::MAX).to_le_bytes()).update(&remove.to_le_bytes());
+            hasher.update_reader(source.reader()?).map_err(Error::at(&source.path))?;
+            Ok::<_, Error>((source, Digest(hasher.finalize().into())))
+        })
+        .await?;
+        let (turn, stored) = self.begin_change(entry).await?;
+        if turn.finished == Some(intent) {
+            self.empty_outbox().await?;
+            return self.stored("updated", &stored.entry, 0);
+        }
+        let size = stored.manifest.size;
+        let at = at.unwrap_or(size);
+        if stored.manifest.folder {
+            return Err(Error::Refused("it is a folder".into()));
+        }
+        let Some(end) = at.checked_add(remove).filter(|end| *end <= size) else {
+            return Err(Error::Refused(format!("that reaches past its end, at {size} bytes")));
+        };
+        if remove == 0 && insert.size() == Some(0) {
+            return self.stored("unchanged", &stored.entry, 0);
+        }
+
+        let (rows, bytes) = stored.rows_around(at..end);
+        self.console.count_bytes(None);
+        let (head, tail) =
+            self.edges(&stored, rows.clone(), at - bytes.start, bytes.end - end).await?;
+        let source = insert.between(head, tail, rows.len() < stored.file.table.rows().len());
+        let manifest = Manifest { modified: Some(Timestamp::now()), ..stored.manifest.clone() };
+        self.splice(turn, &stored, Splice { rows, source: &source, manifest, intent: Some(intent) })
+            .await
+    }
+
+    /// The first `head` and the last `tail` bytes of these rows. Rows in between are not fetched.
+    async fn edges(
+        &self,
+        stored: &Stored,
+        rows: Range<usize>,
+        head: u64,
+        tail: u64,
+    ) -> Result<(Vec<u8>, Vec<u8>), Error> {
+        let lengths =
+            stored.file.table.rows()[rows.clone()].iter().map(|row| row.plaintext_len() as u64);
+        let needed = |lengths: &mut dyn Iterator<Item = u64>, bytes: u64| {
+            lengths
+                .scan(0, |sum, len| Some(std::mem::replace(sum, *sum + len)))
+                .take_while(|sum| *sum < bytes)
+                .count()
+        };
+        let front = rows.start..rows.start + needed(&mut lengths.clone(), head);
+        let back = (rows.end - needed(&mut lengths.rev(), tail)).max(front.end)..rows.end;
+        let back = if tail == 0 { rows.end..rows.end } else { back };
+        let mut bytes = self.plaintexts(stored, front).try_concat().await?;
+        bytes.extend(self.plaintexts(stored, back).try_concat().await?);
+        let tail = bytes[bytes.len() - tail as usize..].to_vec();
+        bytes.truncate(head as usize);
+        Ok((bytes, tail))
+    }
+}
+
+impl Stored {
+    /// The rows that a change of `bytes` touches, at least one, and the bytes that they hold.
+    fn rows_around(&self, bytes: Range<u64>) -> (Range<usize>, Range<u64>) {
+        let mut starts = vec![0];
+        for row in self.file.table.rows() {
+            starts.push(starts[starts.len() - 1] + row.plaintext_len() as u64);
+        }
+        let first = starts[..starts.len() - 1].partition_point(|start| *start <= bytes.start) - 1;
+        let end = starts.partition_point(|start| *start < bytes.end).max(first + 1);
+        (first..end, starts[first]..starts[end])
+    }
+}

@@ -1,0 +1,109 @@
+//! `update`.
+
+use std::collections::{HashMap, HashSet};
+
+use futures::{StreamExt, stream};
+use holdproof_records::Manifest;
+use holdproof_runtime::blocking;
+
+use super::{list::describe, mend::Pair};
+use crate::{
+    catalog::Entry,
+    cli::{Tokens, Update},
+    console::Report,
+    error::Error,
+    name::Name,
+    session::{FILES_AT_ONCE, Session},
+    transfer::{
+        seal::Tagger,
+        source::Source,
+        splice::{Splice, cannot_change},
+        walk::{Item, walk},
+    },
+};
+
+impl Session<'_> {
+    pub(super) async fn update(&self, Update { name, path }: Update) -> Result<(), Error> {
+        let entries = self.select(std::slice::from_ref(&name)).await?;
+        let Some(model) = entries.first() else { return Ok(()) };
+        let found = blocking(move || walk(&[path], Some(&name))).await;
+        // What could not be listed may well be there still.
+        let complete = found.skipped.is_empty();
+        for (name, error) in found.skipped {
+            self.console.file(&name, Err(error));
+        }
+        self.console.count_bytes(found.items.iter().map(|item| item.size).sum());
+        let stored: HashMap<&Name, &Entry> =
+            entries.iter().map(|entry| (&entry.name, entry)).collect();
+        let results = stream::iter(&found.items).map(async |item| match stored.get(&item.name) {
+            Some(entry) => (item, self.update_one(entry, item).await),
+            None => (item, self.add_like(model, item).await),
+        });
+        let mut results = results.buffered(FILES_AT_ONCE);
+        while let Some((item, result)) = results.next().await {
+            self.console.file(item.name.bytes(), result);
+        }
+
+        let present: HashSet<&[u8]> = found
+            .items
+            .iter()
+            .flat_map(|item| item.name.folders().chain([item.name.bytes()]))
+            .collect();
+        for entry in entries.iter().filter(|entry| !present.contains(entry.name.bytes())) {
+            let why = if complete {
+                "it is gone from the folder"
+            } else {
+                "it was not found in the folder"
+            };
+            let text = format!("kept       {}  {why}; `holdproof rm` removes it", entry.name);
+            let report = self.manifest(entry).map(|manifest| describe(text, entry, &manifest));
+            self.console.file(
+                entry.name.bytes(),
+                report.map(|it| it.with("bytes_sent", 0).with("result", "gone")),
+            );
+        }
+        Ok(())
+    }
+
+    /// Stores a file that is new in the folder, as the folder's others are stored.
+    async fn add_like(&self, model: &Entry, item: &Item) -> Result<Report, Error> {
+        let mut report = self
+            .put_item(item, &self.verifier.registry.get(&model.scheme)?, Tokens::default())
+            .await?;
+        if model.delegation.is_open() {
+            report
+                .warnings
+                .push("it is new, and so not delegated; run `holdproof delegate` again".into());
+        }
+        Ok(report)
+    }
+
+    async fn update_one(&self, entry: &Entry, item: &Item) -> Result<Report, Error> {
+        let _room = self.room_for(item.size).await;
+        let (turn, stored) = self.begin_change(entry).await?;
+        let (origin, home) = (item.origin.clone(), self.home.clone());
+        let source = blocking(move || Source::open(&origin)?.spooled(&home)).await?;
+        if source.is_folder() != stored.manifest.folder {
+            return Err(Error::Refused(
+                "one is a file and the other a folder; `holdproof rm` it first".into(),
+            ));
+        }
+        // An edit may have left cuts that a fresh reading would not make. Equal content stays as it is.
+        let pair = Pair::new(&stored, &source, || Error::Differs)?;
+        match self.read_copy(&pair.copy, Tagger::new(Vec::new())).await {
+            Ok(()) => return self.stored("unchanged", &stored.entry, 0),
+            Err(Error::Differs) => {}
+            Err(error) => return Err(error),
+        }
+        if !stored.file.scheme.profile().updates {
+            return Err(cannot_change(entry));
+        }
+        let manifest = Manifest {
+            mode: source.mode().or(stored.manifest.mode),
+            modified: source.modified(),
+            ..stored.manifest.clone()
+        };
+        let rows = 0..stored.file.table.rows().len();
+        self.splice(turn, &stored, Splice { rows, source: &source, manifest, intent: None }).await
+    }
+}

@@ -1,0 +1,139 @@
+//! One version of a stored file, and keeping up with newer ones.
+
+use std::sync::Arc;
+
+use futures::stream;
+use holdproof_proto::v1::{self as pb, advance_request::Part};
+use holdproof_records::{Digest, FileId, Manifest, Table, Version, chunk::ChunkCodec};
+use holdproof_runtime::within;
+use holdproof_verifier::{Watched, ledger};
+use tonic::Code;
+
+use crate::{
+    catalog::{self, Entry},
+    error::Error,
+    session::Session,
+};
+
+/// The catalog's, the ledger's and the manifest's view of the same version.
+pub(crate) struct Stored {
+    pub(crate) entry: Entry,
+    pub(crate) file: Watched,
+    pub(crate) manifest: Manifest,
+}
+
+impl Stored {
+    pub(crate) fn codec(&self) -> Arc<ChunkCodec> {
+        ChunkCodec::new(&self.manifest.secret, self.file.scheme.profile().chunking()).into()
+    }
+}
+
+impl Session<'_> {
+    /// The newest version that we know of.
+    pub(crate) async fn load(&self, entry: &Entry) -> Result<Stored, Error> {
+        for _ in 0..8 {
+            let file = self.verifier.watched(entry.id).await?;
+            let now = catalog::find(&mut *self.db().read().await?, &entry.name).await?;
+            let entry = now
+                .filter(|now| now.id == entry.id)
+                .ok_or(holdproof_verifier::Error::NotWatched)?;
+            if Digest::of(&entry.manifest) == file.version.commit().manifest_digest {
+                return Ok(Stored { manifest: self.manifest(&entry)?, entry, file });
+            }
+            // An audit has met a version whose manifest we lack, or an update has just finished.
+            self.catch_up(&entry, &file).await?;
+        }
+        Err(Error::Damaged("the server does not have the manifest of its newest version".into()))
+    }
+
+    /// The same, after asking the server if it has a newer one: an update may have been cut short
+    /// after it was committed, or been made from another copy of this home.
+    pub(crate) async fn load_latest(&self, entry: &Entry) -> Result<Stored, Error> {
+        let stored = self.load(entry).await?;
+        if stored.file.scheme.profile().updates
+            && self.catch_up(&stored.entry, &stored.file).await?
+        {
+            return self.load(entry).await;
+        }
+        Ok(stored)
+    }
+
+    /// The server's version of a file, if it has one that we signed, with its sealed manifest.
+    pub(crate) async fn servers_version(
+        &self,
+        file: FileId,
+    ) -> Result<Option<(Version, Vec<u8>)>, Error> {
+        let request = pb::GetVersionRequest { file: file.to_vec() };
+        let reply = self.ask_storage(self.verifier.storage().get_version(request)).await?;
+        let ours = |version: &Version| {
+            let commit = version.commit();
+            (commit.signer(), commit.file, commit.manifest_digest)
+                == (self.identity.party(), file, Digest::of(&reply.manifest))
+        };
+        Ok(Version::from_wire(reply.version)
+            .ok()
+            .filter(ours)
+            .map(|version| (version, reply.manifest)))
+    }
+
+    /// Adopts the server's version if it is newer than the catalog's, and says if it was.
+    async fn catch_up(&self, entry: &Entry, file: &Watched) -> Result<bool, Error> {
+        let Some((version, manifest)) = self.servers_version(entry.id).await? else {
+            return Ok(false);
+        };
+        let known = version.commit().digest() == file.version.commit().digest();
+        if version.commit().version <= entry.version || !(known || version.follows(&file.version)) {
+            return Ok(false);
+        }
+        let table = self
+            .verifier
+            .fetch_table(file, &version)
+            .await
+            .map_err(Error::from_call(&self.verifier.link))?;
+        let mut tx = self.db().write().await?;
+        catalog::settle(&mut tx, &version, &manifest).await?;
+        ledger::adopt(&mut tx, &version, &table).await?;
+        tx.commit().await?;
+        Ok(true)
+    }
+
+    /// Tells the auditor of the versions that it missed. If it is still down, they wait.
+    pub(crate) async fn empty_outbox(&self) -> Result<(), Error> {
+        let untold = catalog::untold(&mut *self.db().read().await?).await?;
+        for file in untold {
+            if let Err(Error::Unreachable(_)) = self.tell_auditor(file, None).await {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// Holds the auditor to the file's newest version. `parent` is the table of the one before.
+    pub(crate) async fn tell_auditor(
+        &self,
+        file: FileId,
+        parent: Option<&Table>,
+    ) -> Result<(), Error> {
+        let file = self.verifier.watched(file).await?;
+        let send = async |parent| {
+            let pages = file.table.to_wire(parent).into_iter().map(Part::Page);
+            let parts = [Part::Header(file.version.to_wire())].into_iter().chain(pages);
+            let parts = stream::iter(parts.map(|part| pb::AdvanceRequest { part: Some(part) }));
+            let deadline = self.verifier.time_to_read(0, file.table.rows().len() as u64 * 1024);
+            within(deadline, self.auditor().advance(parts)).await
+        };
+        let reply = match send(parent).await {
+            Err(status) if status.code() == Code::FailedPrecondition && parent.is_some() => {
+                send(None).await
+            }
+            reply => reply,
+        };
+        // If it has no such delegation, `status` says so, and there is nothing to tell.
+        if let Some(status) = reply.err().filter(|status| status.code() != Code::NotFound) {
+            return Err(Error::from_call(&self.auditor)(status));
+        }
+        let mut tx = self.db().write().await?;
+        catalog::set_told(&mut tx, file.id(), file.version.commit().version).await?;
+        Ok(tx.commit().await?)
+    }
+}

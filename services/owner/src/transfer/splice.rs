@@ -1,0 +1,182 @@
+//! Changing a stored file. Every change is one splice of its record table, committed as the next
+//! version.
+
+use std::{
+    collections::HashSet,
+    fs::{File, TryLockError},
+    ops::Range,
+    path::PathBuf,
+};
+
+use holdproof_proto::v1 as pb;
+use holdproof_records::{Digest, Manifest, Table};
+use holdproof_runtime::{blocking, files};
+
+use super::{
+    commit::Reply,
+    seal::{Tagger, seal},
+    source::Source,
+};
+use crate::{
+    catalog::{self, Entry},
+    console::Report,
+    error::Error,
+    session::Session,
+    stored::Stored,
+};
+
+/// The right to change one file from this home. The system drops it if the process dies.
+pub(crate) struct Turn {
+    /// One byte long while a change is under way, so the next holder knows if one was cut short.
+    lock: File,
+    resuming: bool,
+    /// What an interrupted command had signed, and has now been finished.
+    pub(crate) finished: Option<Digest>,
+}
+
+/// New content for some rows of a file.
+pub(crate) struct Splice<'a> {
+    pub(crate) rows: Range<usize>,
+    pub(crate) source: &'a Source,
+    /// With the attributes that the file is to have.
+    pub(crate) manifest: Manifest,
+    /// Names the command, if doing it twice would not be the same as doing it once.
+    pub(crate) intent: Option<Digest>,
+}
+
+impl Session<'_> {
+    /// Takes the file's turn, finishes any commit that was left, and gives the current version.
+    pub(crate) async fn begin_change(&self, entry: &Entry) -> Result<(Turn, Stored), Error> {
+        let path = self.lock_path(entry);
+        files::create_private_dir(files::parent(&path))?;
+        let lock =
+            File::options().create(true).append(true).open(&path).map_err(Error::at(&path))?;
+        if let Err(TryLockError::WouldBlock) = lock.try_lock() {
+            return Err(Error::Conflict("another command is changing it"));
+        }
+        let resuming = lock.metadata().is_ok_and(|metadata| metadata.len() > 0);
+        let (draft, mut finished) =
+            (catalog::draft(&mut *self.db().read().await?, entry.id).await?, None);
+        if let Some(draft) = draft {
+            let intent = Digest::parse(&draft.intent).ok();
+            match self.submit(draft, None).await? {
+                Reply::Receipted(_) => finished = intent,
+                Reply::Refused(_) | Reply::Damaged(_) => {
+                    catalog::drop_draft(self.db(), entry.id).await?
+                }
+            }
+        }
+        Ok((Turn { lock, resuming, finished }, self.load_latest(entry).await?))
+    }
+
+    pub(crate) fn lock_path(&self, entry: &Entry) -> PathBuf {
+        self.home.join("locks").join(entry.id.to_string())
+    }
+
+    /// Sends the chunks that are new, and commits. If nothing changes, there is no new version.
+    pub(crate) async fn splice(
+        &self,
+        turn: Turn,
+        stored: &Stored,
+        splice: Splice<'_>,
+    ) -> Result<Report, Error> {
+        let (Stored { entry, file, .. }, Splice { rows, source, manifest, intent }) =
+            (stored, splice);
+        let held =
+            if turn.resuming { self.chunks_held(entry, true).await? } else { HashSet::new() };
+        turn.mark(true);
+        let params = Some(file.version.commit().params.clone());
+        let tagging = self.tagging_after(entry, &manifest.secret, None, params).await?;
+        let sealed =
+            seal(source, stored.codec(), Tagger::after(&file.table, tagging.clone()), None)?;
+        let uploaded = self.upload(entry, sealed, &held).await?;
+        source.check_unchanged(uploaded.rows.iter().map(|row| row.plaintext_len() as u64).sum())?;
+
+        let old = file.table.rows();
+        let table = Table::new([&old[..rows.start], &uploaded.rows, &old[rows.end..]].concat());
+        let table =
+            table.map_err(|_| Error::Refused("it would pass the limit of about 2 TiB".into()))?;
+        if table == file.table {
+            turn.mark(false);
+            return self.stored("unchanged", entry, 0);
+        }
+        let manifest = Manifest { size: table.plaintext_len(), ..manifest };
+        let (setup, parent) =
+            (blocking(move || tagging.finish()).await, Some(file.version.as_parent()));
+        let mut draft = self.sign(entry, &file.scheme.profile(), &manifest, parent, &table, setup);
+        draft.intent = intent.map(|intent| intent.to_vec()).unwrap_or_default();
+        let report = self.commit_change(stored, draft, uploaded.bytes_sent).await?;
+        turn.mark(false);
+        Ok(report)
+    }
+
+    pub(crate) async fn commit_change(
+        &self,
+        stored: &Stored,
+        draft: pb::Draft,
+        bytes_sent: u64,
+    ) -> Result<Report, Error> {
+        const LOST_THE_RACE: Error = Error::Conflict("another change was committed first");
+        let Stored { entry, file, .. } = stored;
+        if !catalog::save_draft(self.db(), entry, &draft).await? {
+            return Err(LOST_THE_RACE);
+        }
+        let manifest = draft.manifest.clone();
+        let reply = self.submit(draft, Some(&file.table)).await?;
+        let version = match reply {
+            Reply::Receipted(version) => version.commit().version,
+            Reply::Damaged(reason) => {
+                return Err(self.refused(stored, Error::Damaged(reason)).await?);
+            }
+            Reply::Refused(reason) => {
+                let theirs =
+                    self.servers_version(entry.id).await?.map_or(0, |it| it.0.commit().version);
+                let error = match theirs.cmp(&entry.version) {
+                    std::cmp::Ordering::Greater => LOST_THE_RACE,
+                    std::cmp::Ordering::Equal => {
+                        Error::Refused(format!("{reason}; run the command again"))
+                    }
+                    std::cmp::Ordering::Less => {
+                        Error::Damaged(format!("the server has lost version {}", entry.version))
+                    }
+                };
+                return Err(self.refused(stored, error).await?);
+            }
+        };
+        let mut report =
+            self.stored("updated", &Entry { version, manifest, ..entry.clone() }, bytes_sent)?;
+        if entry.delegation.is_open()
+            && let Err(error) = self.tell_auditor(entry.id, Some(&file.table)).await
+        {
+            report
+                .warnings
+                .push(format!("your next command will tell the auditor of this version ({error})"));
+        }
+        Ok(report)
+    }
+
+    /// Drops a draft that will never be receipted.
+    async fn refused(&self, stored: &Stored, error: Error) -> Result<Error, Error> {
+        catalog::drop_draft(self.db(), stored.entry.id).await?;
+        if let Error::Damaged(reason) = &error {
+            self.note_damage(&stored.file, reason).await;
+        }
+        Ok(error)
+    }
+}
+
+impl Turn {
+    /// The mark only saves sending chunks twice, so failing to set it loses nothing.
+    fn mark(&self, under_way: bool) {
+        let _ = self.lock.set_len(under_way.into());
+    }
+}
+
+/// The refusal for a scheme that has no updates.
+pub(crate) fn cannot_change(entry: &Entry) -> Error {
+    Error::Refused(format!(
+        "a file under `{}` cannot change; `holdproof put` the new content under another --name, or \
+         `holdproof rm` this one first",
+        entry.scheme
+    ))
+}

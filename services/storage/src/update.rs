@@ -1,0 +1,136 @@
+//! Committing a version that changes the one before.
+
+use futures::{StreamExt, TryStreamExt, stream};
+use holdproof_records::{ChunkId, Commit, Receipt, Row, Signed, Table, Timestamp, Version};
+use holdproof_runtime::{RpcError, blocking, db::Conn};
+use holdproof_schemes::Run;
+use tonic::Status;
+
+use crate::{
+    Server,
+    access::changing,
+    index::{
+        Holder, chunks,
+        files::{self, File},
+        versions,
+    },
+};
+
+const READS_AHEAD: usize = 4;
+
+/// What a commit starts from.
+pub(crate) enum Base {
+    /// It has been carried out already.
+    Done(Box<Signed<Receipt>>),
+    Parent(Box<Parent>),
+    Nothing,
+}
+
+pub(crate) struct Parent {
+    version: Version,
+    pub(crate) table: Table,
+    carry: Vec<u8>,
+}
+
+impl Server {
+    /// Looks without locking, so that a large update holds up nobody. The commit looks again.
+    pub(crate) async fn parent_of(&self, commit: &Signed<Commit>) -> Result<Base, RpcError> {
+        if commit.parent.is_none() {
+            return Ok(Base::Nothing);
+        }
+        let mut conn = self.db.read().await?;
+        let file = files::find(&mut conn, commit.file).await?.ok_or_else(conflict)?;
+        let file = file.owned_by(commit.signer())?.not_deleted()?;
+        let found = versions::find_with_carry(&mut conn, file.id, file.version).await?;
+        let (version, carry) =
+            found.ok_or_else(|| if file.version == 0 { conflict() } else { changing() })?;
+        if let Some(receipt) = check_follows(commit, &file, Some(&version))? {
+            return Ok(Base::Done(receipt.into()));
+        }
+        let table = versions::table(&mut conn, &file.holder, version.commit())
+            .await?
+            .ok_or_else(changing)?;
+        Ok(Base::Parent(Parent { version, table, carry }.into()))
+    }
+
+    /// The carry of the next version. What goes into it is there for good, so a chunk that is
+    /// damaged stops the update.
+    pub(crate) async fn retire(&self, parent: &Parent, next: &Table) -> Result<Vec<u8>, RpcError> {
+        let commit = parent.version.commit();
+        let scheme =
+            self.registry.for_commit(commit).map_err(|e| Status::unimplemented(e.to_string()))?;
+        let (geometry, holder) = (scheme.profile().geometry, &Holder::from(commit.file));
+        let leaving =
+            if scheme.profile().reads_whole_file { parent.table.without(next) } else { Vec::new() };
+        let reads = stream::iter(leaving).map(|row: Row| async move {
+            let stored =
+                chunks::find(&mut *self.db.read().await?, holder, &[row.id]).await?.remove(&row.id);
+            let damaged =
+                || Status::data_loss(format!("chunk {} is damaged, and cannot be retired", row.id));
+            Ok::<_, RpcError>(
+                self.read_whole(geometry, stored.ok_or_else(damaged)?)
+                    .await?
+                    .ok_or_else(damaged)?,
+            )
+        });
+        let fold = |carry: Vec<u8>, [data, tags]: [bytes::Bytes; 2]| {
+            let (scheme, params) = (scheme.clone(), commit.params.clone());
+            blocking(move || {
+                let count = geometry.blocks_in(data.len() as u32) as u32;
+                let run = Run { position: 0, index: 0, count, data: &data, tags: &tags };
+                scheme
+                    .retire(&params, &carry, run)
+                    .map_err(|error| Status::internal(error.to_string()).into())
+            })
+        };
+        reads.buffered(READS_AHEAD).try_fold(parent.carry.clone(), fold).await
+    }
+
+    /// Checks that the chunks which join are here and keeps them, and lets those that leave expire.
+    pub(crate) async fn splice(
+        &self,
+        tx: &mut Conn,
+        holder: &Holder,
+        old: &Table,
+        new: &Table,
+    ) -> Result<(), RpcError> {
+        let ids = |rows: &[Row]| rows.iter().map(|row| row.id).collect::<Vec<ChunkId>>();
+        let joining = ids(&new.without(old));
+        let here = chunks::find(tx, holder, &joining).await?.into_values().map(|chunk| chunk.row);
+        let known: std::collections::HashSet<Row> =
+            here.chain(old.rows().iter().copied()).collect();
+        if !new.rows().iter().all(|row| known.contains(row)) {
+            return Err(Status::failed_precondition("some chunks were not uploaded").into());
+        }
+        chunks::set_expiry(tx, holder, &joining, None).await?;
+        Ok(chunks::set_expiry(
+            tx,
+            holder,
+            &ids(&old.without(new)),
+            Some(Timestamp::now() + self.grace),
+        )
+        .await?)
+    }
+}
+
+/// Checks that `commit` may follow the file's current version. If it *is* that version, gives the
+/// receipt again.
+pub(crate) fn check_follows(
+    commit: &Signed<Commit>,
+    file: &File,
+    current: Option<&Version>,
+) -> Result<Option<Signed<Receipt>>, Status> {
+    if let Some(done) = current.filter(|current| current.commit().digest() == commit.digest()) {
+        return Ok(Some(done.receipt().clone()));
+    }
+    let builds_on_it = commit.parent.is_none() || commit.parent == current.map(Version::as_parent);
+    if builds_on_it && commit.version > file.version && commit.scheme == file.scheme {
+        Ok(None)
+    } else {
+        Err(conflict())
+    }
+}
+
+fn conflict() -> Status {
+    Status::failed_precondition("the commit does not follow the file's current version")
+}
