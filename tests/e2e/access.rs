@@ -99,9 +99,13 @@ fn calls() -> Vec<(Role, &'static str, Call)> {
             let part = Some(pb::advance_request::Part::Header(loot.version.to_wire()));
             client.advance(stream::iter([pb::AdvanceRequest { part }])).await.map(|_| true)?
         };
+        Storage "ListFiles": |client, loot| client.list_files(pb::ListFilesRequest {}).await?.get_mut().message().await?.is_some();
+        Auditor "ListDelegations": |client, loot| {
+            !client.list_delegations(pb::ListDelegationsRequest::default()).await?.get_ref().entries.is_empty()
+        };
         Storage "GetTable": |client, loot| client.get_table(pb::GetTableRequest { access: loot.access() }).await.map(|_| true)?;
         Storage "Fetch": |client, loot| {
-            client.fetch(pb::FetchRequest { access: loot.access(), chunks: vec![loot.page[..32].into()], continuing: true }).await.map(|_| true)?
+            client.fetch(pb::FetchRequest { access: loot.access(), chunks: vec![loot.page[..32].into()], continuing: true, tags: true }).await.map(|_| true)?
         };
         Storage "Prove": |client, loot| {
             let challenge = Some(Challenge::fresh(Scope::Sample(1)).to_wire());

@@ -16,6 +16,8 @@ mod operations;
 mod privacy;
 mod public;
 mod python;
+mod recovery;
+mod repair;
 mod s3;
 mod schemes;
 mod settings;

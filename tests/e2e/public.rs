@@ -25,7 +25,7 @@ fn anyone_enrolled_audits_a_published_file_until_it_is_revoked() {
         }
 
         let (object, original) = cloud.store.flip_a_bit();
-        reader.run("audit --public p --full").expect(3).says("Tell its owner");
+        reader.run("audit --public p --full").expect(3).says("tell its owner");
         cloud.store.write(&object, original);
         assert_eq!(reader.file("audit --public p --full", 0)["guarantee"], "every byte");
 

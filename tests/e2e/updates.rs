@@ -2,7 +2,7 @@
 
 use std::{fs, io::Read, time::Duration};
 
-use holdproof_records::{Answer, Digest, Table};
+use holdproof_records::{Answer, Digest};
 use holdproof_schemes::Registry;
 
 use crate::harness::{
@@ -11,14 +11,6 @@ use crate::harness::{
 
 fn sent(report: &serde_json::Value) -> usize {
     report["bytes_sent"].as_u64().unwrap() as usize
-}
-
-fn table(owner: &Owner) -> Table {
-    Table::from_pages(
-        owner.version().commit(),
-        owner.catalog().blobs("SELECT content FROM watched_pages"),
-    )
-    .unwrap()
 }
 
 /// A second machine with the same keys and catalog.
@@ -46,7 +38,7 @@ fn random_edits_match_a_model_under_every_scheme_that_has_updates() {
         let mut model = owner.store(3 * MIB, &format!("--scheme {}", profile.name));
         for step in 0..24 {
             let mut edges = vec![0];
-            table(&owner)
+            owner
                 .rows()
                 .iter()
                 .for_each(|row| edges.push(edges[edges.len() - 1] + row.plaintext_len()));
@@ -102,14 +94,7 @@ fn a_small_change_moves_about_two_chunks() {
     );
 
     // Only the chunks at the edges are fetched, so damage between them is not even noticed.
-    let doomed = table(&owner).rows()[10].id;
-    let object = cloud.store.list().into_iter().find(|object| {
-        let bytes = cloud.store.read(object);
-        bytes
-            .get(..table(&owner).rows()[10].len as usize)
-            .is_some_and(|it| holdproof_records::ChunkId::of(it) == doomed)
-    });
-    cloud.store.delete(&object.unwrap());
+    cloud.store.delete(&cloud.object(owner.rows()[10]));
     assert!(sent(&owner.file("edit f --at 2MiB --remove 30MiB", 0)) < 5 * MIB);
     content.drain(2 * MIB..32 * MIB);
     owner.pipe("append f -", b"tail").expect(0);
@@ -343,6 +328,15 @@ fn a_server_restored_from_an_old_backup_is_caught_even_if_the_auditor_was_down()
     for words in ["audit f", "get f -o out", "append f f", "update f home/ca.pem"] {
         owner.file(words, 3);
     }
+
+    // With the content, the owner can put it right, in a version that builds on no other.
+    let content = owner.read("f").repeat(3);
+    owner.run("repair f").expect(3).says("--from");
+    owner.write("f", &content);
+    assert_eq!(owner.file("repair f --from f", 0)["verdict"], "passed");
+    owner.await_passes(2);
+    owner.await_health("intact");
+    owner.assert_holds("f", &content);
 }
 
 #[test]

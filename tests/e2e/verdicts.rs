@@ -36,7 +36,7 @@ fn each_kind_of_loss_fails_and_put_mends_it() {
     let objects = store.list().len();
     for (case, (reason, lose)) in losses.into_iter().enumerate() {
         lose();
-        owner.run("audit f --full").expect(3).says(reason).says("holdproof put");
+        owner.run("audit f --full").expect(3).says(reason).says("next: holdproof repair f");
         let mended = owner.file("put f", 0);
         assert_eq!(mended["result"], "mended");
         assert!(mended["bytes_sent"].as_u64().unwrap() < 3 * MIB as u64, "only the damaged chunk");
@@ -75,7 +75,7 @@ fn damage_stays_until_a_full_audit_passes() {
     let (object, original) = cloud.store.flip_a_bit();
     owner.run("get f -o out").expect(3);
     cloud.store.write(&object, original);
-    owner.run("audit f").expect(0).says("only a full audit clears");
+    owner.run("audit f").expect(0).says("only a full audit or `verify` clears");
     assert_eq!(owner.file("status", 3)["health"], "damaged");
     owner.file("audit f --full", 0);
     let status = owner.file("status", 0);

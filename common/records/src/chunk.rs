@@ -3,7 +3,7 @@
 use aes_gcm::{AeadInOut, Aes256Gcm, KeyInit};
 use fastcdc::v2020::{FastCDC, Normalization};
 
-use crate::{Error, Secret};
+use crate::{Error, Secret, parity::FIXED_STRIPE};
 
 const TAG_LEN: usize = 16;
 const NONCE_LEN: usize = 12;
@@ -73,7 +73,36 @@ impl ChunkCodec {
     /// changes between tries. Fixed chunks mix in their index, so that no two are alike and the
     /// number of blocks follows from the size.
     pub fn seal(&self, index: u64, plaintext: Vec<u8>) -> Vec<u8> {
-        let mut hasher = blake3::Hasher::new_keyed(self.nonce_key.expose());
+        self.seal_under(&self.nonce_key, index, plaintext)
+    }
+
+    /// Encrypts parity shard `number` of a stripe, for row `index`. The parity of a single chunk
+    /// equals that chunk, and must not turn into the same stored object.
+    pub fn seal_parity(&self, index: u64, number: u32, shard: Vec<u8>) -> Vec<u8> {
+        let key = self.nonce_key.derive_for("holdproof v1 parity nonces", &number.to_le_bytes());
+        self.seal_under(&key, index, shard)
+    }
+
+    /// Whether a stripe ends with this chunk, which is its row number `rows`. Like content-defined
+    /// chunks, their stripes end where the content says, so that an insertion disturbs only its own.
+    pub fn ends_stripe(&self, rows: usize, plaintext: &[u8]) -> bool {
+        let marked = || {
+            let start = &plaintext[..plaintext.len().min(64)];
+            self.nonce_key.derive_for("holdproof v1 stripe ends", start).expose()[0] < 48
+        };
+        match self.chunking {
+            Chunking::Fixed => rows >= FIXED_STRIPE,
+            Chunking::ContentDefined => rows >= 28 || (rows >= 16 && marked()),
+        }
+    }
+
+    /// How the file is cut.
+    pub fn chunking(&self) -> Chunking {
+        self.chunking
+    }
+
+    fn seal_under(&self, nonce_key: &Secret, index: u64, plaintext: Vec<u8>) -> Vec<u8> {
+        let mut hasher = blake3::Hasher::new_keyed(nonce_key.expose());
         hasher.update(&plaintext);
         if self.chunking == Chunking::Fixed {
             hasher.update(&index.to_le_bytes());

@@ -8,6 +8,7 @@ mod ids;
 mod keys;
 mod manifest;
 pub mod oprf;
+pub mod parity;
 mod share;
 mod signed;
 mod statements;

@@ -4,7 +4,7 @@ use holdproof_proto::v1 as pb;
 use prost::Message;
 use zeroize::{Zeroize, Zeroizing};
 
-use crate::{Error, FileId, Secret, Timestamp, chunk, random};
+use crate::{Error, FileId, Secret, Timestamp, chunk, parity::Parity, random};
 
 const FORMAT: u8 = 1;
 /// Names are padded to a multiple of this, so the server learns little of their length.
@@ -25,6 +25,8 @@ pub struct Manifest {
     pub modified: Option<Timestamp>,
     /// The secret from which the file's keys derive.
     pub secret: Secret,
+    /// Its stripes, if it has parity.
+    pub parity: Option<Parity>,
 }
 
 impl Manifest {
@@ -37,6 +39,7 @@ impl Manifest {
             mode: self.mode,
             modified: self.modified.map(|time| time.0),
             secret: self.secret.expose().to_vec(),
+            parity: self.parity.as_ref().map(Parity::to_wire),
             padding: vec![0; NAME_STEP - self.name.len() % NAME_STEP],
         };
         let sealed = chunk::seal(&cipher(seed), random(), &file.0, wire.encode_to_vec());
@@ -61,6 +64,7 @@ impl Manifest {
             folder: wire.folder,
             mode: wire.mode,
             modified: wire.modified.map(Timestamp),
+            parity: wire.parity.map(Parity::from_wire).transpose()?,
             secret: Secret::parse(&Zeroizing::new(wire.secret))?,
         })
     }
@@ -76,7 +80,15 @@ mod tests {
 
     fn manifest(name: &[u8]) -> Manifest {
         let secret = Secret::random();
-        Manifest { name: name.into(), size: 7, folder: false, mode: None, modified: None, secret }
+        Manifest {
+            name: name.into(),
+            size: 7,
+            folder: false,
+            mode: None,
+            modified: None,
+            secret,
+            parity: None,
+        }
     }
 
     #[test]

@@ -17,13 +17,14 @@ use tonic::Code;
 use zeroize::Zeroizing;
 
 use crate::{
-    Caller, Endpoints, Error, Invite, Link, Role, ServiceUrl, explain, files, peer, tls, within,
+    Caller, Endpoints, Error, Invite, Link, Role, ServiceUrl, armour, explain, files, peer, tls,
+    within,
 };
 
 const FORMAT: u32 = 1;
 const INDEX: &str = "identity.toml";
 const SEED: &str = "seed.key";
-const SEED_PREFIX: &str = "holdproof-seed-v1:";
+const SEED_KIND: &str = "seed";
 const CA: &str = "ca.pem";
 const CERTIFICATE: &str = "certificate.pem";
 const TLS_KEY: &str = "tls-key.pem";
@@ -133,13 +134,18 @@ impl Identity {
                 "{dir} already has keys, which are never overwritten"
             )));
         }
+        Ok((Self::plant(dir, &Secret::random())?, Credentials::new_key()?))
+    }
+
+    /// Gives `dir` this seed unless it has one, and gives the one that it has now.
+    pub fn plant(dir: &Path, seed: &Secret) -> Result<Secret, Error> {
         files::create_private_dir(dir)?;
-        let text = format!("{SEED_PREFIX}{}\n", hex::encode(Secret::random().expose()));
-        match files::create_private(&dir.join(SEED), Zeroizing::new(text).as_bytes()) {
+        let text = Zeroizing::new(format!("{}\n", *armour::wrap(SEED_KIND, seed.expose())));
+        match files::create_private(&dir.join(SEED), text.as_bytes()) {
             Err(Error::File { source, .. }) if source.kind() == ErrorKind::AlreadyExists => {}
             result => result?,
         }
-        Ok((read_seed(&dir.join(SEED))?, Credentials::new_key()?))
+        read_seed(&dir.join(SEED))
     }
 
     /// The second half: keeps the certificate.
@@ -213,12 +219,7 @@ fn read_index(path: &Path) -> Result<Index, Error> {
 }
 
 fn read_seed(path: &Path) -> Result<Secret, Error> {
-    files::read_text(path)?
-        .trim()
-        .strip_prefix(SEED_PREFIX)
-        .and_then(|digits| Secret::parse(&Zeroizing::new(hex::decode(digits).ok()?)).ok())
-        .ok_or_else(|| {
-            let path = path.display();
-            Error::Invalid(format!("{path}: not a seed that this release reads; restore a backup"))
-        })
+    armour::unwrap(SEED_KIND, &files::read_text(path)?)
+        .and_then(|bytes| Secret::parse(&bytes).map_err(|error| error.to_string()))
+        .map_err(|problem| Error::Invalid(format!("{}: {problem}", path.display())))
 }

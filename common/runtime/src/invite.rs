@@ -2,18 +2,15 @@
 
 use std::{fmt, path::Path, str::FromStr};
 
-use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD as BASE64};
 use holdproof_proto::v1 as pb;
-use holdproof_records::{Digest, oprf};
+use holdproof_records::oprf;
 use prost::Message;
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
-use crate::{Credentials, Error, files};
+use crate::{Credentials, Error, armour, files};
 
-const PREFIX: &str = "holdproof-invite-v";
-const FORMAT: &str = "1";
-const CHECKSUM_LEN: usize = 4;
+const KIND: &str = "invite";
 
 /// `https://host:port`.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -54,10 +51,7 @@ impl Invite {
             auditor_url: self.endpoints.auditor_url.to_string(),
             oprf_key: self.oprf_key.to_vec(),
         };
-        let mut bytes = Zeroizing::new(wire.encode_to_vec());
-        let checksum = Digest::of(&bytes);
-        bytes.extend_from_slice(&checksum.0[..CHECKSUM_LEN]);
-        format!("{PREFIX}{FORMAT}:{}", BASE64.encode(&*bytes)).into()
+        armour::wrap(KIND, &Zeroizing::new(wire.encode_to_vec()))
     }
 
     /// Reads an invite from a file, or from standard input if `path` is `-`.
@@ -66,25 +60,10 @@ impl Invite {
             .map_err(|problem| Error::Invalid(format!("{}: {problem}", path.display())))
     }
 
-    /// Mail and chat wrap long lines, so white space is ignored wherever it is.
-    fn from_text(text: &str) -> Result<Self, &'static str> {
-        const DAMAGED: &str = "the invite is cut short or changed; copy all of it again";
-        let visible = |c: &char| !c.is_whitespace() && !matches!(c, '\u{200B}' | '\u{FEFF}');
-        let text = Zeroizing::new(text.chars().filter(visible).collect::<String>());
-        let (format, body) = text
-            .trim_matches(['"', '\'', '`'])
-            .strip_prefix(PREFIX)
-            .and_then(|rest| rest.split_once(':'))
-            .ok_or("not an invite; one starts with `holdproof-invite-v1:`")?;
-        if format != FORMAT {
-            return Err("the invite has a newer format than this release reads; upgrade Holdproof");
-        }
-        let bytes = Zeroizing::new(BASE64.decode(body).map_err(|_| DAMAGED)?);
-        let (body, _) = bytes
-            .split_last_chunk::<CHECKSUM_LEN>()
-            .filter(|(body, checksum)| Digest::of(body).0.starts_with(*checksum))
-            .ok_or(DAMAGED)?;
-        let wire = pb::Invite::decode(body).map_err(|_| DAMAGED)?;
+    fn from_text(text: &str) -> Result<Self, String> {
+        const DAMAGED: &str = "the invite is malformed; ask for another";
+        let body = armour::unwrap(KIND, text)?;
+        let wire = pb::Invite::decode(&body[..]).map_err(|_| DAMAGED)?;
         let url = |text: &str| text.parse().map_err(|_| DAMAGED);
         Ok(Self {
             oprf_key: wire.oprf_key.try_into().map_err(|_| DAMAGED)?,

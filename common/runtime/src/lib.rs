@@ -1,6 +1,7 @@
 //! What the parties share at run time: identities, mutual TLS, databases, settings, telemetry and
 //! shutdown.
 
+pub mod armour;
 pub mod config;
 pub mod db;
 pub mod files;

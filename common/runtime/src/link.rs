@@ -11,11 +11,13 @@ use tonic::{
 
 use crate::{
     Credentials, Error, Role, ServiceUrl,
-    rpc::{CONNECTION_WINDOW, FRAME, STREAM_WINDOW},
+    rpc::{FRAME, STREAM_WINDOW},
     telemetry, text,
     tls::{RoleVerifier, unusable},
 };
 
+/// Room for several streams, so that a paused download cannot block the one that it waits for.
+const CONNECTION_WINDOW: u32 = 8 * STREAM_WINDOW;
 const CONNECT: Duration = Duration::from_secs(10);
 
 /// What the generated clients are built on.

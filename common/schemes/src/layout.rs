@@ -3,8 +3,9 @@
 use std::ops::Range;
 
 use holdproof_records::{
-    Row, Table,
+    Row, Share, Table,
     chunk::{FIXED_PLAINTEXT, OVERHEAD},
+    parity::fixed_parity,
 };
 
 /// How a scheme cuts a chunk into blocks. A chunk's stored object is its bytes, then its tags.
@@ -27,16 +28,47 @@ impl Geometry {
         self.blocks_in(len) * u64::from(self.tag_len)
     }
 
-    /// The number of the first block in row `row` of a file with fixed chunks.
-    pub fn fixed_position(&self, row: u64) -> u64 {
-        row * self.blocks_in((FIXED_PLAINTEXT + OVERHEAD) as u32)
+    /// The layout of a file of `size` bytes in fixed chunks, with this share of parity.
+    pub fn fixed(&self, size: u64, parity: Option<Share>) -> FixedLayout {
+        let blocks_for = |plaintext: usize| self.blocks_in((plaintext + OVERHEAD) as u32);
+        let last_row = size.saturating_sub(1) / FIXED_PLAINTEXT as u64;
+        let (row_blocks, last_len) =
+            (blocks_for(FIXED_PLAINTEXT), size - last_row * FIXED_PLAINTEXT as u64);
+        let (parity_rows, shard_len) = parity.map_or((0, 0), |share| fixed_parity(size, share));
+        FixedLayout {
+            data_rows: last_row + 1,
+            row_blocks,
+            data_blocks: last_row * row_blocks + blocks_for(last_len as usize),
+            parity_rows,
+            parity_blocks: blocks_for(shard_len),
+        }
+    }
+}
+
+/// Where the blocks of a file with fixed chunks will be, known before it is read.
+#[derive(Clone, Copy, Debug)]
+pub struct FixedLayout {
+    data_rows: u64,
+    /// In each data row but the last.
+    row_blocks: u64,
+    data_blocks: u64,
+    parity_rows: u64,
+    /// In each parity row.
+    parity_blocks: u64,
+}
+
+impl FixedLayout {
+    /// The number of blocks.
+    pub fn blocks(&self) -> u64 {
+        self.position(self.data_rows + self.parity_rows)
     }
 
-    /// The blocks in a file of `size` bytes with fixed chunks.
-    pub fn fixed_blocks(&self, size: u64) -> u64 {
-        let last_row = size.saturating_sub(1) / FIXED_PLAINTEXT as u64;
-        let last_len = size - last_row * FIXED_PLAINTEXT as u64 + OVERHEAD as u64;
-        self.fixed_position(last_row) + self.blocks_in(last_len as u32)
+    /// The number of the first block in row `row`.
+    pub fn position(&self, row: u64) -> u64 {
+        match row.checked_sub(self.data_rows) {
+            None => row * self.row_blocks,
+            Some(parity_row) => self.data_blocks + parity_row * self.parity_blocks,
+        }
     }
 }
 
@@ -140,8 +172,9 @@ mod tests {
     #[test]
     fn the_fixed_layout_follows_from_the_size() {
         let whole = GEOMETRY.blocks_in((FIXED_PLAINTEXT + OVERHEAD) as u32);
-        assert_eq!(GEOMETRY.fixed_blocks(0), 3);
-        assert_eq!(GEOMETRY.fixed_blocks(FIXED_PLAINTEXT as u64), whole);
-        assert_eq!(GEOMETRY.fixed_blocks(FIXED_PLAINTEXT as u64 + 1), whole + 3);
+        let blocks = |size| GEOMETRY.fixed(size, None).blocks();
+        assert_eq!(blocks(0), 3);
+        assert_eq!(blocks(FIXED_PLAINTEXT as u64), whole);
+        assert_eq!(blocks(FIXED_PLAINTEXT as u64 + 1), whole + 3);
     }
 }

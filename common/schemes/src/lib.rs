@@ -21,7 +21,7 @@ mod schedule;
 mod secdpos;
 mod zss;
 
-pub use layout::{Geometry, Layout, Span};
+pub use layout::{FixedLayout, Geometry, Layout, Span};
 pub use plugin::{Claim, Plugin, Proving, Tagging};
 pub use profile::{Audits, Dedup, Profile};
 pub use query::Query;

@@ -3,7 +3,7 @@
 use holdproof_records::{Batch, Challenge, ChunkId, Digest, FileId, Scope, Secret, Token};
 use zeroize::Zeroizing;
 
-use crate::{Error, Profile, Query, Rejected};
+use crate::{Error, FixedLayout, Profile, Query, Rejected};
 
 /// A proof of data possession.
 pub trait Scheme: Sized + 'static {
@@ -124,8 +124,8 @@ pub struct TokenOrder {
     pub count: u32,
     /// What each covers.
     pub scope: Scope,
-    /// The blocks that the file will have.
-    pub blocks: u64,
+    /// Where the file's blocks will be.
+    pub layout: FixedLayout,
     /// Fresh for each batch, so that no two batches share a token.
     pub salt: [u8; 32],
 }
@@ -177,9 +177,9 @@ impl<P, K> Setup<P, K> {
 }
 
 impl TokenOrder {
-    /// The order that makes `batch`, for a file of `blocks`.
-    pub fn of(batch: &Batch, blocks: u64) -> Self {
-        Self { count: batch.count, scope: Scope::Sample(batch.sample), blocks, salt: batch.salt }
+    /// The order that makes `batch`, for a file with this layout.
+    pub fn of(batch: &Batch, layout: FixedLayout) -> Self {
+        Self { count: batch.count, scope: Scope::Sample(batch.sample), layout, salt: batch.salt }
     }
 
     /// The batch that this order has made, given its sealed tokens.

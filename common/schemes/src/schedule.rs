@@ -18,7 +18,7 @@ impl Schedule {
     /// `None` if every token wants every block, which needs no schedule.
     pub(crate) fn new(order: &TokenOrder, seeds: &[[u8; 32]]) -> Result<Option<Self>, Error> {
         match order.scope {
-            Scope::Sample(count) if count < order.blocks => {
+            Scope::Sample(count) if count < order.layout.blocks() => {
                 Self::sampling(order, count, seeds).map(Some)
             }
             _ => Ok(None),
@@ -32,14 +32,14 @@ impl Schedule {
         seeds: &[[u8; 32]],
     ) -> Result<Self, Error> {
         let most = (MAX_ENTRIES / count.max(1)).min(1 << TOKEN_BITS);
-        if seeds.len() as u64 > most || order.blocks >> (u64::BITS - TOKEN_BITS) > 0 {
+        if seeds.len() as u64 > most || order.layout.blocks() >> (u64::BITS - TOKEN_BITS) > 0 {
             return Err(Error::Unsupported(format!(
                 "at most {most} tokens of this strength can be made at once; add more with `renew`"
             )));
         }
         let mut entries = Vec::with_capacity(seeds.len() * count as usize);
         for (token, seed) in (0..).zip(seeds) {
-            let positions = sample::positions(seed, count, order.blocks);
+            let positions = sample::positions(seed, count, order.layout.blocks());
             entries.extend(positions.into_iter().map(|position| position << TOKEN_BITS | token));
         }
         entries.sort_unstable();

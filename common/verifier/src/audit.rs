@@ -1,6 +1,7 @@
 //! Running one audit: open, ask, judge, and in a full audit go on to the next range.
 
 use std::{
+    ops::Range,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -64,6 +65,18 @@ impl Finding {
         finding
     }
 
+    /// A check of every byte that began at `began`, outside an audit, and found all of them right.
+    pub fn whole(file: &Watched, began: Timestamp) -> Self {
+        let mut finding = Self::new(&file.version);
+        finding.conclude(Verdict::Passed, String::new());
+        let (entry, blocks) = (&mut finding.entry, file.layout.blocks());
+        (entry.time, entry.elapsed_ms) =
+            (began.0, Timestamp::now().since(began).as_millis() as u64);
+        (entry.blocks_checked, entry.blocks_total) = (blocks, blocks);
+        entry.guarantee = file.scheme.profile().guarantee_of(blocks, blocks, plan::DEFAULT_DAMAGE);
+        finding
+    }
+
     /// Whether the audit was of every block.
     pub fn is_full(&self) -> bool {
         self.entry.blocks_checked == self.entry.blocks_total
@@ -113,6 +126,22 @@ impl Verifier {
         let pending = Pending::new(&file.version, token, plan::DEFAULT_DAMAGE);
         let finding = self.pursue(file, pending, false).await?;
         Ok(Finding { pending: None, ..finding })
+    }
+
+    /// Asks for a proof of some blocks, and records nothing. Gives the bytes of the proof, and what
+    /// the server showed if it did not pass. The inner error means that it did not answer.
+    pub async fn probe(
+        &self,
+        file: &Arc<Watched>,
+        blocks: Range<u64>,
+    ) -> Result<Result<(u64, Option<Refusal>), Status>, Error> {
+        let mut open =
+            Pending::new(&file.version, fresh(Scope::Range(blocks)), plan::DEFAULT_DAMAGE);
+        let judgement = self.ask(file, &mut open, &mut Finding::new(&file.version)).await?;
+        Ok(judgement.map(|judgement| match judgement {
+            Judgement::Passed => (open.proof_bytes, None),
+            Judgement::Refused(refusal) => (open.proof_bytes, Some(refusal)),
+        }))
     }
 
     /// What the ledger holds of `file`.
@@ -224,7 +253,7 @@ impl Verifier {
             Refusal::Failed(reason) => return Ok((Verdict::Failed, reason)),
             Refusal::Deleted => ("the owner has deleted the file".into(), Successor::Deleted),
             Refusal::Newer(newer) => {
-                let table = self.fetch_table(file, &newer).await?;
+                let table = self.fetch_table(file.access(&newer), &newer).await?;
                 (
                     format!("the owner has committed version {}", newer.commit().version),
                     Successor::Version(newer, table),
@@ -235,9 +264,13 @@ impl Verifier {
         Ok((Verdict::Superseded, reason))
     }
 
-    /// Fetches the record table of a later version of `file`.
-    pub async fn fetch_table(&self, file: &Watched, version: &Version) -> Result<Table, Status> {
-        let request = pb::GetTableRequest { access: Some(file.access(version)) };
+    /// Fetches the record table of a version.
+    pub async fn fetch_table(
+        &self,
+        access: pb::Access,
+        version: &Version,
+    ) -> Result<Table, Status> {
+        let request = pb::GetTableRequest { access: Some(access) };
         let wrong = |error: holdproof_records::Error| Status::internal(error.to_string());
         let allowance = Duration::from_micros(100) * version.commit().rows as u32;
         within(self.patience + allowance, async {

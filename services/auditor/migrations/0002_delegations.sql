@@ -17,3 +17,4 @@ CREATE TABLE delegations (
     lease       BYTEA
 );
 CREATE INDEX delegations_due ON delegations (due_at) WHERE active = 1;
+CREATE INDEX delegations_by_owner ON delegations (owner, file);

@@ -63,6 +63,17 @@ pub(crate) async fn lock(
     Ok(find(tx, file).await?.filter(|delegation| delegation.owner == owner))
 }
 
+/// A page of the owner's files after the id `after`, with their names if those were shared.
+pub(crate) async fn of_owner(
+    conn: &mut Conn,
+    owner: PartyId,
+    after: &[u8],
+) -> Result<Vec<(FileId, Option<Vec<u8>>)>, Error> {
+    let select = "SELECT file, name FROM delegations JOIN watched USING (file)
+                  WHERE delegations.owner = $1 AND file > $2 ORDER BY file LIMIT 256";
+    sql!(select, owner, after).all(conn).await
+}
+
 /// Sets the terms. An audit under way loses its lease, and its challenge is asked again.
 pub(crate) async fn activate(
     tx: &mut Conn,

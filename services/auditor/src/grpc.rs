@@ -74,6 +74,13 @@ impl auditor_server::Auditor for Service {
         Ok(Response::new(pb::GetStatusResponse { files }))
     }
 
+    async fn list_delegations(
+        &self,
+        request: Request<pb::ListDelegationsRequest>,
+    ) -> Reply<pb::ListDelegationsResponse> {
+        Ok(Response::new(self.0.list(owner(&request)?, &request.get_ref().after).await?))
+    }
+
     async fn get_history(
         &self,
         request: Request<pb::GetHistoryRequest>,

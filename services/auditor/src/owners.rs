@@ -196,6 +196,20 @@ impl Auditor {
         Ok(statuses)
     }
 
+    pub(crate) async fn list(
+        &self,
+        owner: PartyId,
+        after: &[u8],
+    ) -> Result<pb::ListDelegationsResponse, RpcError> {
+        let (mut conn, mut entries) = (self.verifier.db.read().await?, Vec::new());
+        for (file, name) in delegations::of_owner(&mut conn, owner, after).await? {
+            let version = ledger::version(&mut conn, file).await?.map(|version| version.to_wire());
+            let (status, name) = (status(&mut conn, owner, file).await?, name.unwrap_or_default());
+            entries.push(pb::list_delegations_response::Entry { status, version, name });
+        }
+        Ok(pb::ListDelegationsResponse { entries })
+    }
+
     pub(crate) async fn history(
         &self,
         owner: PartyId,

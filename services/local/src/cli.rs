@@ -39,7 +39,7 @@ enum Command {
         #[arg(long, value_name = "DIR")]
         dir: PathBuf,
     },
-    /// Run the whole story in a scratch folder: store, delegate, damage, and see it caught
+    /// Run the whole story in a scratch folder: store, delegate, damage, catch and repair
     Demo {
         /// A file of your own, which is only read [default: 64 MiB of noise]
         file: Option<PathBuf>,

@@ -55,8 +55,9 @@ impl Demo {
             cloud.endpoints().keys_url
         ))?;
 
-        print("2. Encrypt, tag and store a file")?;
-        let (put, time) = self.owner(&["put", "--name", NAME], Some(file), 0).await?;
+        print("2. Encrypt, tag and store a file, with 10% parity")?;
+        let (put, time) =
+            self.owner(&["put", "--parity", "10%", "--name", NAME], Some(file), 0).await?;
         let size = number(&put, "size");
         let sent = text::size(number(&put, "bytes_sent"));
         say(format_args!(
@@ -112,15 +113,36 @@ impl Demo {
             failed["blocks_checked"],
             words(failed, "reason"),
         ))?;
-        self.owner(&["get", NAME, "-o"], Some(&copy), 3).await?;
-        expect(!copy.exists(), "a damaged download was written")?;
-        say("`get` refuses to write the damaged file, and exits with 3")?;
 
-        print("7. Mend it from the original")?;
-        let (put, time) = self.owner(&["put", "--name", NAME], Some(file), 0).await?;
-        expect(put["result"] == "mended", "the second `put` did not mend the file")?;
-        let sent = text::size(number(&put, "bytes_sent"));
-        say(format_args!("sent {sent}, and a full audit passes again ({time:.0?})"))?;
+        print("7. Find the damage, without downloading")?;
+        let (located, time) = self.owner(&["locate", NAME], None, 3).await?;
+        expect(
+            located["damaged_chunks"] == 1,
+            format_args!("one chunk is damaged, not {located}"),
+        )?;
+        let place = match &located["damaged"][0] {
+            Value::Null => "a parity chunk".into(),
+            range => format!("{} bytes at offset {}", range["length"], range["offset"]),
+        };
+        say(format_args!(
+            "{place}, from {} of proofs in {time:.0?}",
+            text::size(number(&located, "bytes_received"))
+        ))?;
+
+        print("8. Repair it from parity, with no local copy")?;
+        let (repaired, time) = self.owner(&["repair", NAME], None, 0).await?;
+        expect(
+            repaired["repaired_chunks"] == 1,
+            format_args!("one chunk was to be repaired, not {repaired}"),
+        )?;
+        say(format_args!(
+            "sent {}, and every byte checks again ({time:.0?})",
+            text::size(number(&repaired, "bytes_sent"))
+        ))?;
+        self.owner(&["get", NAME, "-o"], Some(&copy), 0).await?;
+        expect(hash(&copy).await? == original, "the repaired file differs from the original")?;
+        self.wait_for(|status| status["health"] == "intact").await?;
+        say("the download matches again, and the auditor agrees that it is intact")?;
         print("Done. The auditor caught one flipped bit, and never saw the file or its name.")
     }
 

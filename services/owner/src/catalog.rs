@@ -147,6 +147,18 @@ pub(crate) async fn reserve(db: &Db, name: &Name, id: FileId, scheme: &str) -> R
     Ok(db.run(sql!(insert, name.bytes(), id, scheme)).await? == 1)
 }
 
+/// Notes that versions up to `version` have been signed, though the server may not show them.
+pub(crate) async fn raise_signed(tx: &mut Conn, id: FileId, version: u64) -> Result<(), Error> {
+    sql!("UPDATE files SET signed = MAX(signed, $2) WHERE id = $1", id, version)
+        .run(tx)
+        .await
+        .map(drop)
+}
+
+pub(crate) async fn find_by_id(conn: &mut Conn, id: FileId) -> Result<Option<Entry>, Error> {
+    sql!(select!("WHERE id = $1"), id).maybe(conn).await?.map(Entry::from_row).transpose()
+}
+
 /// Keeps a signed commit before it is sent. False if another process has signed that version.
 pub(crate) async fn save_draft(db: &Db, entry: &Entry, draft: &pb::Draft) -> Result<bool, Error> {
     let update = "UPDATE files SET draft = $4, signed = $3

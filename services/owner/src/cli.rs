@@ -80,7 +80,16 @@ pub(crate) enum Command {
         /// The invite; - for standard input
         #[arg(long, value_name = "FILE")]
         invite: PathBuf,
+        /// Take the keys from `holdproof key export`, and bring back your files' names and delegations
+        #[arg(long, value_name = "KEYFILE")]
+        recover: Option<PathBuf>,
+        /// A file with that key's passphrase, if it has one [default: ask]
+        #[arg(long, value_name = "FILE", requires = "recover")]
+        passphrase_file: Option<PathBuf>,
     },
+    /// Keep a copy of your key
+    #[command(subcommand)]
+    Key(Key),
     #[command(flatten)]
     Files(FileCommand),
     /// Size the sample of an audit
@@ -89,6 +98,22 @@ pub(crate) enum Command {
     Schemes,
     #[command(flatten)]
     Manual(Manual),
+}
+
+#[derive(Subcommand)]
+pub(crate) enum Key {
+    /// Write the recovery key. With it and an invite, `init --recover` brings everything back
+    Export {
+        /// Where; a file that exists is never replaced
+        #[arg(short, long, value_name = "KEYFILE")]
+        output: PathBuf,
+        /// Seal it with a passphrase, which is asked for
+        #[arg(long)]
+        passphrase: bool,
+        /// Seal it with the passphrase in this file
+        #[arg(long, value_name = "FILE", conflicts_with = "passphrase")]
+        passphrase_file: Option<PathBuf>,
+    },
 }
 
 /// The commands that act on stored files.
@@ -118,6 +143,12 @@ pub(crate) enum FileCommand {
     Status(Any),
     /// Show a file's audit log
     History(History),
+    /// Download and check every chunk and tag, keeping nothing
+    Verify(Chosen),
+    /// Name the damaged byte ranges, without downloading where the scheme allows
+    Locate(Chosen),
+    /// Restore damaged chunks, from parity or from a local copy
+    Repair(Repair),
     /// Make a stored file or folder equal to a local one, sending only what changed
     Update(Update),
     /// Add to the end of a stored file
@@ -171,6 +202,9 @@ pub(crate) struct Put {
     /// Share one stored copy with other owners of the same file; this shows that they exist
     #[arg(long, conflicts_with = "scheme")]
     pub(crate) dedup: bool,
+    /// Store this much more, from which `repair` can rebuild lost chunks with no local copy
+    #[arg(long, value_name = "SHARE", conflicts_with = "dedup")]
+    pub(crate) parity: Option<Share>,
     #[command(flatten)]
     pub(crate) tokens: Tokens,
 }
@@ -196,6 +230,18 @@ pub(crate) struct Get {
     /// Replace files that exist
     #[arg(long)]
     pub(crate) force: bool,
+    /// Write what survives of a damaged file, with zeros in the holes
+    #[arg(long)]
+    pub(crate) salvage: bool,
+}
+
+#[derive(Args)]
+pub(crate) struct Repair {
+    #[command(flatten)]
+    pub(crate) files: Chosen,
+    /// A local copy of the file or folder
+    #[arg(long, value_name = "PATH")]
+    pub(crate) from: Option<PathBuf>,
 }
 
 #[derive(Args, Clone, Copy)]

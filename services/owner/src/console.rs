@@ -32,6 +32,8 @@ pub(crate) struct Report {
     pub(crate) fields: Value,
     pub(crate) exit: Exit,
     pub(crate) warnings: Vec<String>,
+    /// After damage: the command to run, with `NAME` for the file. By default, a repair.
+    pub(crate) next: Option<&'static str>,
 }
 
 pub(crate) struct Console {
@@ -93,17 +95,22 @@ impl Console {
     /// Reports on one file.
     pub(crate) fn file(&self, name: &[u8], result: Result<Report, Error>) {
         let shown = text::printable(name);
-        let report = result.unwrap_or_else(|error| {
-            self.complain(format_args!("error: {shown}: {error}"));
-            Report {
-                fields: json!({ "error": error.to_string() }),
-                exit: error.exit(),
-                ..Report::default()
-            }
+        let error = result.as_ref().err().map(ToString::to_string);
+        let mut report = result.unwrap_or_else(|error| {
+            Report { exit: error.exit(), ..Report::default() }.with("error", error.to_string())
         });
+        let next = report.next.or((report.exit == Exit::Damage).then_some("holdproof repair NAME"));
+        let next = next.map(|command| command.replace("NAME", &quoted(name)));
+        let ending = next.as_ref().map(|next| format!("\n  next: {next}")).unwrap_or_default();
+        let mut lines = Vec::from_iter(error.map(|error| {
+            format!("error: {shown}: {}", error.trim_start_matches(&format!("{shown}: ")))
+        }));
+        lines.extend(report.warnings.iter().map(|warning| format!("warning: {shown}: {warning}")));
+        *lines.last_mut().unwrap_or(&mut report.text) += &ending;
         self.print(&report.text);
-        for warning in &report.warnings {
-            self.complain(format_args!("warning: {shown}: {warning}"));
+        lines.iter().for_each(|line| self.complain(line));
+        if let Some(next) = next {
+            report = report.with("next", next);
         }
         let mut tally = self.tally();
         tally.exits.push(report.exit);
@@ -203,4 +210,36 @@ fn summary(exits: &[Exit]) -> Option<String> {
         counts.iter().filter(|(n, _)| *n > 0).map(|(n, words)| format!("{n} {words}")).collect();
     (exits.len() > 1 && !parts.is_empty())
         .then(|| format!("Of {} files: {}.", exits.len(), parts.join(", ")))
+}
+
+/// A name as a shell takes it.
+fn quoted(name: &[u8]) -> String {
+    let plain = |byte: &u8| byte.is_ascii_alphanumeric() || b"._-/+,@".contains(byte);
+    let dot = if name.starts_with(b"-") { "./" } else { "" };
+    match str::from_utf8(name) {
+        Ok(text) if name.iter().all(plain) => format!("{dot}{text}"),
+        Ok(text) if text::printable(name) == text => {
+            format!("'{dot}{}'", text.replace('\'', r"'\''"))
+        }
+        _ => format!("$'{dot}{}'", name.escape_ascii()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_suggested_command_is_safe_to_paste() {
+        for name in [
+            &b"a/b.txt"[..],
+            b"it's $(here) `now`",
+            b"line\nbreak\xFE'\\",
+            "r\u{e9}sum\u{e9}".as_bytes(),
+        ] {
+            let script = format!("printf %s {}", super::quoted(name));
+            assert_eq!(
+                std::process::Command::new("bash").args(["-c", &script]).output().unwrap().stdout,
+                name
+            );
+        }
+    }
 }

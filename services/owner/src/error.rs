@@ -34,14 +34,16 @@ pub(crate) enum Error {
     Unchecked(String),
     #[error("its audit tokens are spent; make more with `holdproof renew`")]
     TokensSpent,
-    #[error("the stored copy is damaged: {0}. {MEND}")]
+    #[error("the stored copy is damaged: {0}")]
     Damaged(String),
     #[error(
-        "the stored copy is still damaged after being sent again: {0}; tell the server's operator"
+        "the shared copy is still damaged after being sent again: {0}; tell the server's operator"
     )]
     StillDamaged(String),
     #[error("it changed while it was being read; try again when nothing writes to it")]
     Changed,
+    #[error("it is larger than the limit of about 2 TiB; split it")]
+    TooLarge,
     #[error("the local file is not the stored one")]
     Differs,
     #[error("conflict: {0}; look at the file as it is now, and then try again")]
@@ -56,9 +58,6 @@ pub(crate) enum Error {
     #[error("interrupted; the same command carries on from here")]
     Interrupted,
 }
-
-/// The next step after any report of damage.
-pub(crate) const MEND: &str = "If you have the original, `holdproof put` it again to mend the copy";
 
 impl Exit {
     pub(crate) fn code(self) -> u8 {

@@ -51,6 +51,17 @@ impl Options {
             .ok_or_else(|| Error::Usage("no home folder; pass --home".into()))
     }
 
+    pub(crate) fn identity(&self) -> Result<Identity, Error> {
+        let home = self.home()?;
+        if !Identity::exists(&home) {
+            return Err(Error::Refused(format!(
+                "{} has no keys; run `holdproof init --invite FILE`",
+                shown(&home)
+            )));
+        }
+        Ok(Identity::load(&home, Role::Owner)?)
+    }
+
     /// Where the services are, given where the invite said.
     pub(crate) fn endpoints(&self, invited: &Endpoints) -> Endpoints {
         Endpoints {
@@ -67,14 +78,7 @@ impl<'a> Session<'a> {
         registry: Registry,
         console: &'a Console,
     ) -> Result<Self, Error> {
-        let home = options.home()?;
-        if !Identity::exists(&home) {
-            let home = shown(&home);
-            return Err(Error::Refused(format!(
-                "{home} has no keys; run `holdproof init --invite FILE`"
-            )));
-        }
-        let identity = Identity::load(&home, Role::Owner)?;
+        let (home, identity) = (options.home()?, options.identity()?);
         let endpoints = options.endpoints(&identity.endpoints);
         let verifier = Verifier {
             db: Db::sqlite(&home.join("catalog.db"), &catalog::SCHEMA).await?,
@@ -150,6 +154,12 @@ impl<'a> Session<'a> {
     pub(crate) fn manifest(&self, entry: &Entry) -> Result<Manifest, Error> {
         Ok(Manifest::open(&entry.manifest, &self.identity.seed, entry.id)
             .map_err(db::Error::from)?)
+    }
+
+    /// Shows a bar for the bytes of these files.
+    pub(crate) fn count_bytes_of(&self, entries: &[Entry]) {
+        let sizes = entries.iter().filter_map(|entry| self.manifest(entry).ok()).map(|it| it.size);
+        self.console.count_bytes(Some(sizes.sum()));
     }
 
     /// The key that this owner uses for all files under a scheme.

@@ -1,10 +1,12 @@
 //! One version of a stored file, and keeping up with newer ones.
 
-use std::sync::Arc;
+use std::{ops::Range, sync::Arc};
 
 use futures::stream;
 use holdproof_proto::v1::{self as pb, advance_request::Part};
-use holdproof_records::{Digest, FileId, Manifest, Table, Version, chunk::ChunkCodec};
+use holdproof_records::{
+    Digest, FileId, Manifest, Row, Table, Version, chunk::ChunkCodec, parity::Parity,
+};
 use holdproof_runtime::within;
 use holdproof_verifier::{Watched, ledger};
 use tonic::Code;
@@ -18,13 +20,33 @@ use crate::{
 /// The catalog's, the ledger's and the manifest's view of the same version.
 pub(crate) struct Stored {
     pub(crate) entry: Entry,
-    pub(crate) file: Watched,
+    pub(crate) file: Arc<Watched>,
     pub(crate) manifest: Manifest,
 }
 
 impl Stored {
     pub(crate) fn codec(&self) -> Arc<ChunkCodec> {
         ChunkCodec::new(&self.manifest.secret, self.file.scheme.profile().chunking()).into()
+    }
+
+    /// The rows that are the file's content. Any after them are parity.
+    pub(crate) fn data_rows(&self) -> &[Row] {
+        let rows = self.file.table.rows();
+        &rows[..self.manifest.parity.as_ref().map_or(rows.len(), Parity::data_rows)]
+    }
+
+    /// Each stripe's data rows and parity rows.
+    pub(crate) fn stripes(&self) -> impl Iterator<Item = [Range<usize>; 2]> + '_ {
+        self.manifest.parity.iter().flat_map(Parity::rows)
+    }
+
+    /// Where each data row starts in the file, and then where the file ends.
+    pub(crate) fn offsets(&self) -> Vec<u64> {
+        let ends = self.data_rows().iter().scan(0, |end, row| {
+            *end += row.plaintext_len() as u64;
+            Some(*end)
+        });
+        std::iter::once(0).chain(ends).collect()
     }
 }
 
@@ -33,12 +55,10 @@ impl Session<'_> {
     pub(crate) async fn load(&self, entry: &Entry) -> Result<Stored, Error> {
         for _ in 0..8 {
             let file = self.verifier.watched(entry.id).await?;
-            let now = catalog::find(&mut *self.db().read().await?, &entry.name).await?;
-            let entry = now
-                .filter(|now| now.id == entry.id)
-                .ok_or(holdproof_verifier::Error::NotWatched)?;
+            let entry = catalog::find_by_id(&mut *self.db().read().await?, entry.id).await?;
+            let entry = entry.ok_or(holdproof_verifier::Error::NotWatched)?;
             if Digest::of(&entry.manifest) == file.version.commit().manifest_digest {
-                return Ok(Stored { manifest: self.manifest(&entry)?, entry, file });
+                return Ok(Stored { manifest: self.manifest(&entry)?, entry, file: file.into() });
             }
             // An audit has met a version whose manifest we lack, or an update has just finished.
             self.catch_up(&entry, &file).await?;
@@ -87,7 +107,7 @@ impl Session<'_> {
         }
         let table = self
             .verifier
-            .fetch_table(file, &version)
+            .fetch_table(file.access(&version), &version)
             .await
             .map_err(Error::from_call(&self.verifier.link))?;
         let mut tx = self.db().write().await?;

@@ -10,6 +10,7 @@ CREATE TABLE files (
     holder     BYTEA NOT NULL,  -- whose chunks it has: its own id, or a row of `shared`
     read_until BIGINT NOT NULL DEFAULT 0 -- a long read keeps chunks that have left until then
 );
+CREATE INDEX files_by_owner ON files (owner, id);
 CREATE INDEX files_sharing ON files (holder) WHERE holder <> id;
 CREATE INDEX files_unfinished ON files (touched_at) WHERE version = 0 AND deletion IS NULL;
 

@@ -18,7 +18,7 @@ use crate::{
     update::{Base, check_follows},
 };
 
-const MAX_MANIFEST: usize = 64 << 10;
+const MAX_MANIFEST: usize = 1 << 20;
 
 impl Server {
     pub(crate) async fn commit(

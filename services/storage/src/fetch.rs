@@ -35,8 +35,7 @@ impl Server {
     pub(crate) async fn fetch(
         self: Arc<Self>,
         access: Access,
-        ids: &[Vec<u8>],
-        continuing: bool,
+        pb::FetchRequest { chunks: ids, continuing, tags, .. }: pb::FetchRequest,
     ) -> Result<Replies<pb::FetchResponse>, RpcError> {
         if ids.len() > MAX_FETCH {
             return Err(
@@ -56,7 +55,7 @@ impl Server {
             }
             Err(answer) => {
                 let response = Part::Response(self.respond(&access, None, answer));
-                return Ok(stream::iter([Ok(reply(response))]).boxed());
+                return Ok(stream::repeat(reply(response)).take(ids.len()).map(Ok).boxed());
             }
         };
         let index = chunks::find(&mut conn, &holder, &ids).await?;
@@ -68,7 +67,7 @@ impl Server {
         let shared = Arc::new((access, holder, pin));
         let parts = stream::iter(ids).map(move |id| {
             let (server, shared, stored) = (self.clone(), shared.clone(), index.get(&id).copied());
-            async move { server.fetch_one(&shared.0, &shared.1, geometry, id, stored).await }
+            async move { server.fetch_one(&shared.0, &shared.1, geometry, id, stored, tags).await }
         });
         Ok(parts.buffered(READS_AT_ONCE).map_ok(reply).boxed())
     }
@@ -80,15 +79,22 @@ impl Server {
         geometry: Geometry,
         id: ChunkId,
         stored: Option<Stored>,
+        tags: bool,
     ) -> Result<Part, Status> {
-        let whole = 0..stored.map_or(0, |chunk| chunk.row.len.into());
+        let len = stored.map_or(0, |chunk| chunk.row.len);
+        let (end, tags) = (u64::from(len), if tags { geometry.tags_len(len) } else { 0 });
         match self
-            .read_chunk(Source { holder, geometry, access: Some(access) }, id, stored, &[whole])
+            .read_chunk(
+                Source { holder, geometry, access: Some(access) },
+                id,
+                stored,
+                &[0..end, end..end + tags],
+            )
             .await
         {
-            Ok(mut parts) => {
-                let data = parts.pop().unwrap_or_default();
-                Ok(Part::Chunk(pb::Chunk { id: id.to_vec().into(), data, ..Default::default() }))
+            Ok(parts) => {
+                let [data, tags] = parts.try_into().unwrap_or_default();
+                Ok(Part::Chunk(pb::Chunk { id: id.to_vec().into(), data, tags }))
             }
             Err(Stop::Answer(answer)) => Ok(Part::Response(self.respond(access, None, answer))),
             Err(Stop::Error(error)) => Err(error.into()),
@@ -119,6 +125,23 @@ impl Server {
             manifest: manifest.unwrap_or_default(),
             deletion: file.deletion.map(|it| it.to_wire()),
         })
+    }
+
+    pub(crate) fn files_of(&self, owner: PartyId) -> Replies<pb::StoredVersion> {
+        let pages =
+            stream::try_unfold((self.db.clone(), Vec::new()), move |(db, after)| async move {
+                let page = versions::of_owner(&mut *db.read().await?, owner, &after).await?;
+                let after = page.last().map(|(version, _)| version.commit().file.to_vec());
+                let stored = page.into_iter().map(|(version, manifest)| {
+                    Ok::<_, RpcError>(pb::StoredVersion {
+                        version: Some(version.to_wire()),
+                        manifest,
+                        deletion: None,
+                    })
+                });
+                Ok::<_, RpcError>(after.map(|after| (stream::iter(stored), (db, after))))
+            });
+        pages.try_flatten().err_into().boxed()
     }
 
     pub(crate) async fn list(

@@ -19,6 +19,7 @@ pub(crate) struct Service(pub(crate) Arc<Server>);
 #[tonic::async_trait]
 impl Storage for Service {
     type ListChunksStream = Replies<pb::ListChunksResponse>;
+    type ListFilesStream = Replies<pb::StoredVersion>;
     type GetTableStream = Replies<pb::TablePage>;
     type FetchStream = Replies<pb::FetchResponse>;
 
@@ -104,11 +105,18 @@ impl Storage for Service {
 
     async fn fetch(&self, request: Request<pb::FetchRequest>) -> Reply<Self::FetchStream> {
         let owner = Caller::require(&request, OWNER)?;
-        let pb::FetchRequest { access, chunks, continuing } = request.into_inner();
+        let mut request = request.into_inner();
         // A grant allows challenges, not downloads.
-        let access = access.map(|access| pb::Access { grant: None, ..access });
+        let access = request.access.take().map(|access| pb::Access { grant: None, ..access });
         let access = self.0.authorise(owner, access).await?;
-        Ok(Response::new(self.0.clone().fetch(access, &chunks, continuing).await?))
+        Ok(Response::new(self.0.clone().fetch(access, request).await?))
+    }
+
+    async fn list_files(
+        &self,
+        request: Request<pb::ListFilesRequest>,
+    ) -> Reply<Self::ListFilesStream> {
+        Ok(Response::new(self.0.files_of(Caller::require(&request, OWNER)?)))
     }
 
     async fn prove(&self, request: Request<pb::ProveRequest>) -> Reply<pb::ProveResponse> {

@@ -34,6 +34,8 @@ struct State {
     asked: Mutex<Vec<Challenge>>,
     /// What to answer to any offer of schemes.
     choice: Mutex<String>,
+    /// If set, the chunks to list as whole. Transfers are then honest.
+    claimed_whole: Mutex<Option<Vec<Vec<u8>>>>,
 }
 
 impl Cheat {
@@ -45,6 +47,7 @@ impl Cheat {
             lie: Mutex::new(Box::new(Ok)),
             asked: Mutex::default(),
             choice: Mutex::default(),
+            claimed_whole: Mutex::default(),
         });
         let database = format!("sqlite://{}", cloud.path(&unique()).display());
         let flags = vec![
@@ -95,6 +98,10 @@ impl Cheat {
         *self.state.choice.lock().unwrap() = scheme.into();
     }
 
+    pub(crate) fn claim_whole(&self, chunks: Vec<Vec<u8>>) {
+        *self.state.claimed_whole.lock().unwrap() = Some(chunks);
+    }
+
     /// Every challenge so far.
     pub(crate) fn asked(&self) -> Vec<Challenge> {
         self.state.asked.lock().unwrap().clone()
@@ -119,6 +126,7 @@ fn not_served<T>() -> Reply<T> {
 #[tonic::async_trait]
 impl Storage for State {
     type ListChunksStream = Replies<pb::ListChunksResponse>;
+    type ListFilesStream = Replies<pb::StoredVersion>;
     type GetTableStream = Replies<pb::TablePage>;
     type FetchStream = Replies<pb::FetchResponse>;
 
@@ -130,7 +138,15 @@ impl Storage for State {
     }
 
     /// Ends every download at once, as if it were complete.
-    async fn fetch(&self, _: Request<pb::FetchRequest>) -> Reply<Self::FetchStream> {
+    async fn fetch(&self, request: Request<pb::FetchRequest>) -> Reply<Self::FetchStream> {
+        if self.claimed_whole.lock().unwrap().is_some() {
+            return Ok(self
+                .honest
+                .clone()
+                .fetch(request.into_inner())
+                .await?
+                .map(StreamExt::boxed));
+        }
         Ok(Response::new(futures::stream::empty().boxed()))
     }
 
@@ -153,6 +169,9 @@ impl Storage for State {
         &self,
         request: Request<Streaming<pb::UploadRequest>>,
     ) -> Reply<pb::UploadResponse> {
+        if self.claimed_whole.lock().unwrap().is_some() {
+            return self.honest.clone().upload(request.into_inner().map(Result::unwrap)).await;
+        }
         request.into_inner().count().await;
         Ok(Response::new(pb::UploadResponse {}))
     }
@@ -175,8 +194,8 @@ impl Storage for State {
         Ok(Response::new(pb::CommitVersionResponse { receipt: Some(receipt.to_wire()) }))
     }
 
-    async fn attach(&self, _: Request<pb::AttachRequest>) -> Reply<pb::AttachResponse> {
-        not_served()
+    async fn attach(&self, request: Request<pb::AttachRequest>) -> Reply<pb::AttachResponse> {
+        self.honest.clone().attach(request.into_inner()).await
     }
 
     async fn claim(&self, _: Request<pb::ClaimRequest>) -> Reply<pb::ClaimResponse> {
@@ -205,6 +224,11 @@ impl Storage for State {
         &self,
         _: Request<pb::ListChunksRequest>,
     ) -> Reply<Self::ListChunksStream> {
+        let chunks = self.claimed_whole.lock().unwrap().clone().unwrap_or_default();
+        Ok(Response::new(futures::stream::iter([Ok(pb::ListChunksResponse { chunks })]).boxed()))
+    }
+
+    async fn list_files(&self, _: Request<pb::ListFilesRequest>) -> Reply<Self::ListFilesStream> {
         not_served()
     }
 

@@ -97,6 +97,20 @@ impl Cloud {
         path
     }
 
+    /// The object that holds a chunk.
+    pub(crate) fn object(&self, row: holdproof_records::Row) -> object_store::path::Path {
+        let chunks = |column| {
+            self.storage.database.blobs(&format!("SELECT {column} FROM chunks ORDER BY object"))
+        };
+        let (_, name) =
+            chunks("id").into_iter().zip(chunks("object")).find(|(id, _)| *id == row.id.0).unwrap();
+        self.store
+            .list()
+            .into_iter()
+            .find(|object| object.filename() == Some(&hex::encode(&name)))
+            .unwrap()
+    }
+
     /// An owner who has not run `init` yet.
     pub(crate) fn newcomer(&self) -> Owner {
         Owner::new(self.path(&unique()))

@@ -7,7 +7,7 @@ use std::{
     process::{Child, Command, Stdio},
 };
 
-use holdproof_records::{FileId, Version};
+use holdproof_records::{FileId, Row, Table, Version};
 use holdproof_runtime::{Identity, Role};
 use serde_json::Value;
 
@@ -45,6 +45,12 @@ impl Owner {
     /// The signed version of the owner's only file.
     pub(crate) fn version(&self) -> Version {
         Version::decode(&self.catalog().blobs("SELECT version FROM watched")[0]).unwrap()
+    }
+
+    /// The record table of the owner's only file.
+    pub(crate) fn rows(&self) -> Vec<Row> {
+        let pages = self.catalog().blobs("SELECT content FROM watched_pages");
+        Table::from_pages(self.version().commit(), pages).unwrap().rows().to_vec()
     }
 
     pub(crate) fn file_id(&self) -> FileId {

@@ -18,7 +18,6 @@ use crate::{
 };
 
 const BLOCK_LEN: usize = 8192;
-const GEOMETRY: Geometry = Geometry { block_bits: BLOCK_LEN as u32 * 8, tag_len: 0 };
 
 type Value = [u8; 32];
 
@@ -46,7 +45,7 @@ impl Scheme for Sampling {
                     number of audits will do",
         guarantee: "each token finds 1% loss with the confidence it was made for, 99% by default, \
                     against a cheating server that has no help from the auditor",
-        geometry: GEOMETRY,
+        geometry: Geometry { block_bits: BLOCK_LEN as u32 * 8, tag_len: 0 },
         audits: Audits::Counted { default_tokens: 1000 },
         updates: false,
         dedup: None,
@@ -89,7 +88,7 @@ impl Tagger<Sampling> for TokenMaker {
     fn tag(&self, values: &mut Vec<Value>, chunk: Chunk<'_>) -> Vec<u8> {
         values.resize(self.keys.len(), Value::default());
         for (position, block) in
-            (GEOMETRY.fixed_position(chunk.row)..).zip(chunk.data.chunks(BLOCK_LEN))
+            (self.order.layout.position(chunk.row)..).zip(chunk.data.chunks(BLOCK_LEN))
         {
             let mut message = None;
             let add = |token: usize| {

@@ -22,8 +22,6 @@ use crate::{
     Setup, TagJob, Tagger, TokenOrder, Wire, schedule::Schedule, xor_all,
 };
 
-const GEOMETRY: Geometry = Geometry { block_bits: 1, tag_len: 0 };
-
 /// `d = ⌈μ·ln 2 / (l′·(1 − g))⌉`: the bits to ask for, so that a client that lacks a share `l′` of
 /// the file, and guesses with `g` = ½, is accepted with probability at most 2^−μ.
 const fn ownership_bits(security: u32, unknown: f64) -> u64 {
@@ -70,7 +68,7 @@ impl Scheme for Secdpos {
         pick_when: "many owners store the same files, and it may show that they do",
         guarantee: "each token finds 1% of the bytes lost with 99% probability, but not scattered \
                     flips, against a server that has no help from any of the file's owners or auditors",
-        geometry: GEOMETRY,
+        geometry: Geometry { block_bits: 1, tag_len: 0 },
         audits: Audits::Counted { default_tokens: 1024 },
         updates: false,
         dedup: Some(Dedup {
@@ -157,7 +155,7 @@ impl Tagger<Secdpos> for TokenMaker {
     type Sum = Seen;
 
     fn tag(&self, seen: &mut Seen, chunk: Chunk<'_>) -> Vec<u8> {
-        let start = GEOMETRY.fixed_position(chunk.row);
+        let start = self.order.layout.position(chunk.row);
         match &self.schedule {
             Some(schedule) => {
                 for (position, token) in schedule.within(start..start + chunk.data.len() as u64 * 8)

@@ -97,7 +97,9 @@ impl File {
 
     fn tag(&self, scope: Scope, count: u32) -> (Objects, Vec<u8>, Vec<u8>, Vec<Token>) {
         let profile = self.scheme.profile();
-        let order = TokenOrder { count, scope, blocks: self.layout.blocks(), salt: seed(0) };
+        let size = self.layout.chunks().iter().map(|row| row.plaintext_len() as u64).sum();
+        let order =
+            TokenOrder { count, scope, layout: profile.geometry.fixed(size, None), salt: seed(0) };
         let job = TagJob {
             file: self.id,
             secret: &self.secret,

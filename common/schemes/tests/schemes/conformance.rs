@@ -51,7 +51,7 @@ fn honest_proofs_pass_at_every_boundary() {
             let file = File::store(&scheme, 1, &noise(2, size));
             let blocks = file.layout.blocks();
             if profile.chunking() == Chunking::Fixed {
-                assert_eq!(blocks, profile.geometry.fixed_blocks(size as u64));
+                assert_eq!(blocks, profile.geometry.fixed(size as u64, None).blocks());
             }
             for scope in [Scope::Sample(1), Scope::Sample(blocks.min(20)), file.everything()] {
                 let passed = file.passes(&file.objects, &file.challenge(scope.clone()));

@@ -15,7 +15,7 @@ use crate::{
     catalog::Entry,
     cli::Audit,
     console::Report,
-    error::{Error, Exit, MEND},
+    error::{Error, Exit},
     session::Session,
 };
 
@@ -40,13 +40,12 @@ impl Session<'_> {
             return Err(no_full_audit(&profile));
         }
         let finding = self.audit_now(entry.id, entry.delegation.is_open(), strength).await?;
-        let mut report = report(&entry.name.to_string(), &finding, MEND, HALF_REMOVED);
+        let mut report = report(&entry.name.to_string(), &finding, HALF_REMOVED);
         let mut conn = self.db().read().await?;
         if finding.verdict == Verdict::Passed
             && ledger::standing(&mut conn, entry.id).await?.is_damaged()
         {
-            let warning =
-                "this sample passed, but damage was found before; only a full audit clears that";
+            let warning = "this sample passed, but damage was found before; only a full audit or `verify` clears that";
             report.warnings.push(warning.into());
         }
         if profile.counted() {
@@ -96,12 +95,12 @@ impl Session<'_> {
     }
 }
 
-/// Words a finding, with what to add if the file is damaged, and what to say if it is deleted.
-pub(super) fn report(name: &str, finding: &Finding, if_damaged: &str, if_deleted: &str) -> Report {
+/// Words a finding, with what to say if the file is deleted.
+pub(super) fn report(name: &str, finding: &Finding, if_deleted: &str) -> Report {
     let Finding { verdict, entry: audit, skew, .. } = finding;
     let (exit, detail) = match verdict {
         Verdict::Passed => (Exit::Done, summary(audit)),
-        Verdict::Failed => (Exit::Damage, format!("{}. {if_damaged}", audit.reason)),
+        Verdict::Failed => (Exit::Damage, audit.reason.clone()),
         Verdict::Unanswered => {
             (Exit::CouldNotCheck, format!("{}. The next audit asks the same again", audit.reason))
         }
@@ -110,12 +109,18 @@ pub(super) fn report(name: &str, finding: &Finding, if_damaged: &str, if_deleted
     let skew =
         skew.map(|skew| format!("clock skew: the server's is {} from ours", text::period(skew)));
     let text = format!("{verdict:<10}  {name}  {detail}");
-    Report { text, fields: fields(*verdict, audit), exit, warnings: Vec::from_iter(skew) }
+    Report {
+        text,
+        fields: fields(*verdict, audit),
+        exit,
+        warnings: Vec::from_iter(skew),
+        next: None,
+    }
 }
 
 pub(super) fn no_full_audit(profile: &Profile) -> Error {
     Error::Refused(format!(
-        "`{}` only samples; to check every byte, `holdproof put` the original again",
+        "`{}` only samples; to check every byte, run `holdproof verify`",
         profile.name
     ))
 }

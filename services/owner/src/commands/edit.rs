@@ -53,6 +53,7 @@ impl Session<'_> {
             Ok::<_, Error>((source, Digest(hasher.finalize().into())))
         })
         .await?;
+        let _room = self.room_for(None).await;
         let (turn, stored) = self.begin_change(entry).await?;
         if turn.finished == Some(intent) {
             self.empty_outbox().await?;
@@ -74,7 +75,7 @@ impl Session<'_> {
         self.console.count_bytes(None);
         let (head, tail) =
             self.edges(&stored, rows.clone(), at - bytes.start, bytes.end - end).await?;
-        let source = insert.between(head, tail, rows.len() < stored.file.table.rows().len());
+        let source = insert.between(head, tail, rows.len() < stored.data_rows().len());
         let manifest = Manifest { modified: Some(Timestamp::now()), ..stored.manifest.clone() };
         self.splice(turn, &stored, Splice { rows, source: &source, manifest, intent: Some(intent) })
             .await
@@ -110,12 +111,15 @@ impl Session<'_> {
 impl Stored {
     /// The rows that a change of `bytes` touches, at least one, and the bytes that they hold.
     fn rows_around(&self, bytes: Range<u64>) -> (Range<usize>, Range<u64>) {
-        let mut starts = vec![0];
-        for row in self.file.table.rows() {
-            starts.push(starts[starts.len() - 1] + row.plaintext_len() as u64);
-        }
+        let starts = self.offsets();
         let first = starts[..starts.len() - 1].partition_point(|start| *start <= bytes.start) - 1;
-        let end = starts.partition_point(|start| *start < bytes.end).max(first + 1);
-        (first..end, starts[first]..starts[end])
+        let mut rows = first..starts.partition_point(|start| *start < bytes.end).max(first + 1);
+        // Parity is computed again from whole stripes.
+        for [data, _] in self.stripes() {
+            if data.start < rows.end && rows.start < data.end {
+                rows = rows.start.min(data.start)..rows.end.max(data.end);
+            }
+        }
+        (rows.clone(), starts[rows.start]..starts[rows.end])
     }
 }

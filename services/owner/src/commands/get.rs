@@ -1,6 +1,7 @@
 //! `get`.
 
 use std::{
+    collections::HashSet,
     fs::File,
     io::{self, Write},
     os::{fd::AsFd, unix::ffi::OsStrExt},
@@ -11,11 +12,17 @@ use std::{
 use futures::TryStreamExt;
 use holdproof_records::Manifest;
 use holdproof_runtime::{blocking, text};
-use serde_json::json;
 
+use super::survey::Ranges;
 use crate::{
-    catalog::Entry, cli::Get, console::Report, error::Error, name::shown, session::Session,
-    stored::Stored, transfer::target::Target,
+    catalog::Entry,
+    cli::Get,
+    console::Report,
+    error::{Error, Exit},
+    name::shown,
+    session::Session,
+    stored::Stored,
+    transfer::{rebuild::Content, target::Target},
 };
 
 impl Session<'_> {
@@ -28,10 +35,9 @@ impl Session<'_> {
         if to_stdout && entries.len() > 1 {
             return Err(Error::Usage("`-o -` takes one file; for several, give a folder".into()));
         }
-        let sizes = entries.iter().filter_map(|entry| self.manifest(entry).ok()).map(|it| it.size);
-        self.console.count_bytes(Some(sizes.sum()));
+        self.count_bytes_of(&entries);
         if to_stdout {
-            self.each(&entries, |entry| self.get_to_stdout(entry)).await;
+            self.each(&entries, |entry| self.get_to_stdout(entry, get.salvage)).await;
         } else {
             let into_folder =
                 get.output.is_dir() || get.output.as_os_str().as_bytes().ends_with(b"/");
@@ -39,58 +45,97 @@ impl Session<'_> {
                 root: get.output.clone(),
                 below: entry.name.below(&get.files.names, into_folder),
             };
-            self.each(&entries, |entry| self.get_to_file(entry, target(entry), get.force)).await;
+            self.each(&entries, |entry| self.get_to_file(entry, target(entry), &get)).await;
         }
         Ok(())
     }
 
-    async fn get_to_file(
-        &self,
-        entry: &Entry,
-        target: Target,
-        force: bool,
-    ) -> Result<Report, Error> {
-        let (stored, path) = (self.load_latest(entry).await?, target.path());
+    async fn get_to_file(&self, entry: &Entry, target: Target, get: &Get) -> Result<Report, Error> {
+        let (stored, path, force) = (self.load_latest(entry).await?, target.path(), get.force);
         let Manifest { size, mode, modified, folder, .. } = stored.manifest;
+        let mut report = Report::default();
         if folder {
             blocking(move || target.create_folder()).await?;
         } else {
             let _room = self.room_for(Some(size)).await;
             let (file, partial) = blocking(move || target.begin(force)).await?;
             let file = Arc::new(file);
-            self.write_out(&stored, &file, &path).await?;
+            report = self.write_out(&stored, &file, &path, get.salvage).await?;
             blocking(move || partial.finish(&file, mode, modified)).await?;
         }
-        let text = format!("got  {}  ({}, to {})", entry.name, text::size(size), shown(&path));
-        Ok(Report::new(
-            text,
-            json!({ "size": size, "version": stored.entry.version, "path": shown(&path) }),
-        ))
+        let result = if report.exit == Exit::Damage { "salvaged" } else { "got" };
+        report.text =
+            format!("{result}  {}  ({}, to {})", entry.name, text::size(size), shown(&path));
+        Ok(report
+            .with("size", size)
+            .with("version", stored.entry.version)
+            .with("path", shown(&path)))
     }
 
     /// Only checked bytes are written, but those before any damage cannot be taken back.
-    async fn get_to_stdout(&self, entry: &Entry) -> Result<Report, Error> {
+    async fn get_to_stdout(&self, entry: &Entry, salvage: bool) -> Result<Report, Error> {
         let path = Path::new("standard output");
         let stdout = io::stdout().as_fd().try_clone_to_owned().map_err(Error::at(path))?;
-        match self.write_out(&self.load_latest(entry).await?, &Arc::new(stdout.into()), path).await
+        match self
+            .write_out(&self.load_latest(entry).await?, &Arc::new(stdout.into()), path, salvage)
+            .await
         {
-            Err(Error::File { source, .. }) if source.kind() == io::ErrorKind::BrokenPipe => {}
-            result => result?,
+            Err(Error::File { source, .. }) if source.kind() == io::ErrorKind::BrokenPipe => {
+                Ok(Report::default())
+            }
+            result => result,
         }
-        Ok(Report::default())
     }
 
-    async fn write_out(&self, stored: &Stored, out: &Arc<File>, path: &Path) -> Result<(), Error> {
-        let mut plaintexts = self.plaintexts(stored, 0..stored.file.table.rows().len());
-        let mut next = plaintexts.try_next().await?;
-        while let Some(plaintext) = next {
+    /// Writes the file's content, and reports any damage that did not stop it.
+    async fn write_out(
+        &self,
+        stored: &Stored,
+        out: &Arc<File>,
+        path: &Path,
+        salvage: bool,
+    ) -> Result<Report, Error> {
+        let (mut holes, mut rebuilt) = (HashSet::new(), 0);
+        let mut contents = self.contents(stored, 0..stored.data_rows().len());
+        let mut next = contents.try_next().await?;
+        while let Some((row, content)) = next {
+            rebuilt += u64::from(matches!(content, Content::Rebuilt(_)));
+            let plaintext = match content {
+                Content::Read(plaintext) | Content::Rebuilt(plaintext) => plaintext,
+                Content::Lost(reason) if !salvage => {
+                    return Err(Error::Damaged(format!(
+                        "{reason}; --salvage writes what survives"
+                    )));
+                }
+                Content::Lost(_) => {
+                    holes.insert(row.id);
+                    vec![0; row.plaintext_len()]
+                }
+            };
             let mut out = out.clone();
             // Fetching and decrypting go on while this chunk is written.
             let (written, fetched) =
-                tokio::join!(blocking(move || out.write_all(&plaintext)), plaintexts.try_next());
+                tokio::join!(blocking(move || out.write_all(&plaintext)), contents.try_next());
             next = fetched?;
             written.map_err(Error::at(path))?;
         }
-        Ok(())
+
+        let mut report = Report::default();
+        if rebuilt > 0 {
+            report.warnings.push(format!(
+                "the stored copy is damaged; {} came from parity",
+                text::count(rebuilt, "chunk")
+            ));
+            report.next = Some("holdproof repair NAME");
+        }
+        let holes = Ranges::of(stored, &holes);
+        if !holes.is_empty() {
+            report
+                .warnings
+                .push(format!("these bytes are lost, and were written as zeros:{holes}"));
+            (report.exit, report.next) =
+                (Exit::Damage, Some("holdproof repair NAME --from ORIGINAL"));
+        }
+        Ok(if salvage { report.with("damaged", holes.to_json()) } else { report })
     }
 }

@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 
+use holdproof_records::Secret;
 use holdproof_runtime::{Identity, Invite, Role, blocking};
 use holdproof_schemes::Registry;
 use serde_json::json;
@@ -22,9 +23,7 @@ pub(super) async fn init(options: &Options, invite: PathBuf) -> Result<Report, E
             "{place} already has keys; for a second owner, use another --home"
         )));
     }
-    let mut invite = blocking(move || Invite::read(&invite)).await?;
-    invite.endpoints = options.endpoints(&invite.endpoints);
-    let owner = Identity::enrol(&home, Role::Owner, invite).await?.party();
+    let owner = enrol(options, invite).await?.party();
     // Creating the catalog now spares later commands from racing to do it.
     Session::open(options, Registry::standard(), &Console::new(Style::Silent))
         .await?
@@ -33,8 +32,34 @@ pub(super) async fn init(options: &Options, invite: PathBuf) -> Result<Report, E
         .await;
     let text = format!(
         "Enrolled as owner {owner}.\n\
-         Your keys and catalog are in {place}. Back it up: nothing else can read your files.\n\
-         Next: holdproof put FILE"
+         Your keys and catalog are in {place}. Nothing else can read your files, so first\n\
+         run `holdproof key export -o KEYFILE`, and keep that file away from this machine.\n\
+         Then: holdproof put FILE"
     );
     Ok(Report::new(text, json!({ "owner": owner.to_string(), "home": place })))
+}
+
+/// Enrols with a recovered seed. If that has been done, an interrupted recovery just goes on.
+pub(super) async fn enrol_again(
+    options: &Options,
+    invite: PathBuf,
+    seed: Secret,
+) -> Result<(), Error> {
+    let home = options.home()?;
+    if Identity::plant(&home, &seed)?.expose() != seed.expose() {
+        return Err(Error::Refused(format!(
+            "{} already has other keys; recover into another --home",
+            shown(&home)
+        )));
+    }
+    if !Identity::exists(&home) {
+        enrol(options, invite).await?;
+    }
+    Ok(())
+}
+
+async fn enrol(options: &Options, invite: PathBuf) -> Result<Identity, Error> {
+    let mut invite = blocking(move || Invite::read(&invite)).await?;
+    invite.endpoints = options.endpoints(&invite.endpoints);
+    Ok(Identity::enrol(&options.home()?, Role::Owner, invite).await?)
 }

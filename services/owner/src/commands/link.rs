@@ -26,7 +26,7 @@ use crate::{
     session::Session,
     transfer::{
         copy::LocalCopy,
-        seal::{Tagger, each_chunk},
+        seal::{Cuts, Piece, Tagger, each_piece},
         source::Source,
     },
 };
@@ -60,7 +60,7 @@ impl Session<'_> {
         self.console.progress.inc_length(2 * source.size().unwrap_or_default());
         // Fixed chunks are cut alike under any key.
         let unkeyed = ChunkCodec::new(&Secret::random(), Chunking::Fixed).into();
-        let (fingerprint, _) = self.fingerprint(source, unkeyed, |_, _| ()).await?;
+        let (fingerprint, _) = self.fingerprint(source, unkeyed, |_| ()).await?;
         let secret = self.shared_secret(&fingerprint).await?;
 
         let (codec, tagging) = (
@@ -69,8 +69,8 @@ impl Session<'_> {
         );
         let (sealer, tagger) = (codec.clone(), Tagger::new(vec![tagging.clone()]));
         let (again, rows) = self
-            .fingerprint(source, codec.clone(), move |index, plaintext| {
-                let data = sealer.seal(index, plaintext);
+            .fingerprint(source, codec.clone(), move |piece| {
+                let (index, data) = (piece.index, piece.seal(&sealer));
                 tagger.tag(index, Row::of(&data), data).row
             })
             .await?;
@@ -82,7 +82,8 @@ impl Session<'_> {
         source.check_unchanged(table.plaintext_len())?;
         let mut setup = blocking(move || tagging.finish()).await;
 
-        let copy = LocalCopy { source, table: &table, codec, differs: || Error::Changed };
+        let copy =
+            LocalCopy { source, table: &table, parity: None, codec, differs: || Error::Changed };
         let layout = Layout::new(scheme.profile().geometry, &table).into();
         let file = Keyed { entry, scheme, secret: &secret, copy, layout, params: &setup.params };
         let linked = self.link(&file, &order).await?;
@@ -112,7 +113,16 @@ impl Session<'_> {
             bytes += self.attach(entry, sealed, Some(ours.batch)).await?;
             batches.push(ours);
         }
-        Ok(Sent { secret, table, setup, batches, bytes, linked: linked.is_some() })
+        Ok(Sent {
+            secret,
+            size: table.plaintext_len(),
+            table,
+            parity: None,
+            setup,
+            batches,
+            bytes,
+            linked: linked.is_some(),
+        })
     }
 
     /// The file's fingerprint, and what `work` makes of each chunk meanwhile.
@@ -120,10 +130,10 @@ impl Session<'_> {
         &self,
         source: &Source,
         codec: Arc<ChunkCodec>,
-        work: impl Fn(u64, Vec<u8>) -> T + Send + Sync + 'static,
+        work: impl Fn(Piece) -> T + Send + Sync + 'static,
     ) -> Result<(Secret, Vec<T>), Error> {
-        let mut parts = each_chunk(source, codec, None, move |index, plaintext| {
-            (Fingerprint::part(&plaintext), plaintext.len() as u64, work(index, plaintext))
+        let mut parts = each_piece(source, codec, Cuts::Fresh(None), move |piece| {
+            (Fingerprint::part(&piece.plaintext), piece.plaintext.len() as u64, work(piece))
         })?;
         let (mut fingerprint, mut results) = (Fingerprint::default(), Vec::new());
         while let Some((part, len, result)) = parts.try_next().await? {
@@ -171,7 +181,7 @@ impl Session<'_> {
         let alike =
             |batch: &Batch| (batch.count, batch.sample) == (wanted.count, wanted.scope.blocks());
         let offered = Batch::from_wire(reply.batch).ok().filter(alike);
-        let order = offered.map(|batch| TokenOrder::of(&batch, wanted.blocks));
+        let order = offered.map(|batch| TokenOrder::of(&batch, wanted.layout));
         let mut check = self.whole_file_check(file).await?;
         let mut taggings = vec![check.clone()];
         if order.is_some() {
@@ -215,8 +225,13 @@ impl Session<'_> {
 
     /// Starts on one fresh token over the whole file.
     async fn whole_file_check(&self, file: &Keyed<'_>) -> Result<Arc<dyn Tagging>, Error> {
-        let blocks = file.layout.blocks();
-        let order = TokenOrder { count: 1, scope: Scope::Range(0..blocks), blocks, salt: random() };
+        let layout = file.scheme.profile().geometry.fixed(file.copy.table.plaintext_len(), None);
+        let order = TokenOrder {
+            count: 1,
+            scope: Scope::Range(0..layout.blocks()),
+            layout,
+            salt: random(),
+        };
         self.tagging(file.entry, file.secret, Some(order)).await
     }
 

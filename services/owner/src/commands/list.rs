@@ -22,6 +22,7 @@ pub(super) fn describe(text: String, entry: &Entry, manifest: &Manifest) -> Repo
         "scheme": entry.scheme,
         "version": entry.version,
         "folder": manifest.folder,
+        "parity": manifest.parity.as_ref().map(|parity| parity.share.to_string()),
     });
     Report::new(text, fields)
 }

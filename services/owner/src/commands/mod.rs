@@ -6,20 +6,24 @@ mod edit;
 mod get;
 mod history;
 mod init;
+mod key;
 mod link;
 mod list;
-mod mend;
 mod plan;
 mod publish;
 mod put;
+mod recover;
 mod renew;
+mod repair;
 mod schemes;
 mod status;
+mod survey;
 mod update;
 
 use clap::CommandFactory;
 use holdproof_schemes::Registry;
 
+use self::survey::Method;
 use crate::{
     cli::{Cli, Command, FileCommand},
     console::Console,
@@ -33,7 +37,16 @@ pub(crate) const HALF_REMOVED: &str =
 
 pub(crate) async fn run(cli: Cli, registry: Registry, console: &Console) -> Result<(), Error> {
     match cli.command {
-        Command::Init { invite } => console.whole(init::init(&cli.options, invite).await?),
+        Command::Init { invite, recover: None, .. } => {
+            console.whole(init::init(&cli.options, invite).await?)
+        }
+        Command::Init { invite, recover: Some(key), passphrase_file } => {
+            console.list_files();
+            init::enrol_again(&cli.options, invite, key::import(key, passphrase_file).await?)
+                .await?;
+            Session::open(&cli.options, registry, console).await?.recover().await?;
+        }
+        Command::Key(key) => console.whole(key::export(&cli.options, key).await?),
         Command::Plan(plan) => console.whole(plan::plan(&plan, &registry)?),
         Command::Schemes => console.whole(schemes::schemes(&registry)),
         Command::Manual(manual) => manual.run(Cli::command())?,
@@ -64,6 +77,9 @@ impl Session<'_> {
             FileCommand::Status(files) => self.status(&files.names).await,
             FileCommand::History(history) => self.history(history).await,
             FileCommand::Renew(renew) => self.renew(renew).await,
+            FileCommand::Verify(files) => self.survey_all(&files.names, Method::Download).await,
+            FileCommand::Locate(files) => self.survey_all(&files.names, Method::Proofs).await,
+            FileCommand::Repair(repair) => self.repair(repair).await,
             FileCommand::Update(update) => self.update(update).await,
             FileCommand::Append(append) => {
                 self.edit(&append.name, None, 0, Some(append.path)).await

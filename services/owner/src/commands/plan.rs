@@ -18,8 +18,10 @@ pub(super) fn plan(plan: &Plan, registry: &Registry) -> Result<Report, Error> {
     let rules =
         registry.get(name.unwrap_or_default()).map_err(|e| Error::Usage(e.to_string()))?.profile();
     let profile = (plan.scheme.is_some() || plan.size.is_some()).then_some(rules);
-    let from_size =
-        plan.size.zip(profile).map(|(size, it)| it.geometry.fixed_blocks(size.min(1 << 60)));
+    let from_size = plan
+        .size
+        .zip(profile)
+        .map(|(size, it)| it.geometry.fixed(size.min(1 << 60), None).blocks());
     let blocks = plan.blocks.or(from_size).filter(|blocks| *blocks <= MAX_BLOCKS);
     let blocks =
         blocks.ok_or_else(|| Error::Usage("that is more blocks than can be planned for".into()))?;

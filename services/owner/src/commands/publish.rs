@@ -19,7 +19,7 @@ use crate::{
     catalog::{self, Entry},
     cli::Publish,
     console::Report,
-    error::Error,
+    error::{Error, Exit},
     name::shown,
     session::Session,
     transfer::target::Target,
@@ -99,8 +99,9 @@ impl Session<'_> {
         tx.commit().await?;
         let finding = self.audit_now(id, false, strength).await?;
         let label = format!("{} (file {id} of owner {owner})", shown(path));
-        let report =
-            super::audit::report(&label, &finding, "Tell its owner", "its owner has deleted it");
+        let mut report = super::audit::report(&label, &finding, "its owner has deleted it");
+        report.next =
+            (report.exit == Exit::Damage).then_some("tell its owner to run `holdproof repair`");
         Ok(report.with("id", id.to_string()).with("owner", owner.to_string()))
     }
 }

@@ -4,8 +4,10 @@ use std::{collections::HashSet, sync::Arc};
 
 use futures::{StreamExt, stream};
 use holdproof_proto::v1 as pb;
-use holdproof_records::{FileId, Manifest, Secret, Share, Table, chunk::ChunkCodec, random};
-use holdproof_runtime::{blocking, db, text};
+use holdproof_records::{
+    FileId, Manifest, Secret, Share, Table, chunk::ChunkCodec, parity::Parity, random,
+};
+use holdproof_runtime::{blocking, text};
 use holdproof_schemes::{
     Audits, Plugin, Profile, Setup, TagJob, Tagging, TokenOrder, plan::Strength,
 };
@@ -22,7 +24,7 @@ use crate::{
     session::{FILES_AT_ONCE, Session},
     transfer::{
         commit::Reply,
-        seal::{Tagger, seal},
+        seal::{Cuts, Tagger, seal},
         source::{Origin, Source},
         walk::{Item, walk},
     },
@@ -31,10 +33,19 @@ use crate::{
 /// How often a file that changes while it is read is read again.
 const ATTEMPTS: u32 = 3;
 
+/// What may be chosen for a new file, beside its scheme.
+#[derive(Clone, Copy)]
+pub(super) struct Options {
+    pub(super) tokens: Tokens,
+    pub(super) parity: Option<Share>,
+}
+
 /// A file whose chunks the server has, and that is ready to be committed.
 pub(super) struct Sent {
     pub(super) secret: Secret,
+    pub(super) size: u64,
     pub(super) table: Table,
+    pub(super) parity: Option<Parity>,
     pub(super) setup: Setup,
     pub(super) batches: Vec<HeldBatch>,
     pub(super) bytes: u64,
@@ -58,9 +69,9 @@ impl Session<'_> {
             self.console.file(&name, Err(error));
         }
         self.console.count_bytes(found.items.iter().map(|item| item.size).sum());
-        let scheme = &scheme;
+        let (scheme, options) = (&scheme, Options { tokens: put.tokens, parity: put.parity });
         let mut results = stream::iter(&found.items)
-            .map(|item| async move { (item, self.put_item(item, scheme, put.tokens).await) })
+            .map(|item| async move { (item, self.put_item(item, scheme, options).await) })
             .buffered(FILES_AT_ONCE);
         while let Some((item, mut result)) = results.next().await {
             if let Ok(report) = &mut result
@@ -72,6 +83,13 @@ impl Session<'_> {
                 report
                     .warnings
                     .push(format!("it keeps the scheme `{has}`; to change that, `rm` it first"));
+            }
+            if let Ok(report) = &mut result
+                && put.parity.is_some_and(|share| report.fields["parity"] != share.to_string())
+            {
+                report
+                    .warnings
+                    .push("it keeps the parity that it had; to change that, `rm` it first".into());
             }
             self.console.file(item.name.bytes(), result);
         }
@@ -95,6 +113,11 @@ impl Session<'_> {
             return Err(Error::Usage(format!("{problem}; see `holdproof schemes`")));
         }
         schemes.iter().try_for_each(|scheme| put.tokens.check(&scheme.profile()))?;
+        if put.parity.is_some() && schemes.iter().any(|scheme| scheme.profile().dedup.is_some()) {
+            return Err(Error::Usage(
+                "--parity cannot go with deduplication, where the chunks are shared".into(),
+            ));
+        }
         let request = pb::NegotiateRequest { offered: offered.clone() };
         let reply = self.ask_storage(self.verifier.storage().negotiate(request)).await?;
         schemes.into_iter().find(|scheme| scheme.profile().name == reply.chosen).ok_or_else(|| {
@@ -111,13 +134,13 @@ impl Session<'_> {
         &self,
         item: &Item,
         scheme: &Arc<dyn Plugin>,
-        tokens: Tokens,
+        options: Options,
     ) -> Result<Report, Error> {
         let _room = self.room_for(item.size).await;
         let mut attempts = if matches!(item.origin, Origin::Stdin) { 1 } else { ATTEMPTS };
         loop {
             attempts -= 1;
-            match self.put_once(item, scheme, tokens).await {
+            match self.put_once(item, scheme, options).await {
                 Err(Error::Changed) if attempts > 0 => {
                     self.console.progress.inc_length(item.size.unwrap_or(0))
                 }
@@ -130,7 +153,7 @@ impl Session<'_> {
         &self,
         item: &Item,
         scheme: &Arc<dyn Plugin>,
-        tokens: Tokens,
+        options: Options,
     ) -> Result<Report, Error> {
         let (origin, home, profile) = (item.origin.clone(), self.home.clone(), scheme.profile());
         let mut source = blocking(move || Source::open(&origin)).await?;
@@ -141,16 +164,19 @@ impl Session<'_> {
         if entry.version > 0 {
             return self.put_again(&entry, &source).await;
         }
-        let order = tokens.order(&profile, source.size().unwrap_or_default());
+        let order =
+            options.tokens.order(&profile, source.size().unwrap_or_default(), options.parity);
         let sent = match order {
             Some(order) if profile.dedup.is_some() => {
                 self.send_shared(&entry, &source, scheme, order).await?
             }
-            order => self.send_new(&entry, &source, &profile, order, resumed).await?,
+            order => {
+                self.send_new(&entry, &source, &profile, order, options.parity, resumed).await?
+            }
         };
         let (bytes_sent, linked) = (sent.bytes, sent.linked);
         let (mode, modified) = (source.mode(), source.modified());
-        let (name, size) = (entry.name.bytes().to_vec(), sent.table.plaintext_len());
+        let (name, size) = (entry.name.bytes().to_vec(), sent.size);
         let manifest = Manifest {
             name,
             size,
@@ -158,6 +184,7 @@ impl Session<'_> {
             mode,
             modified,
             secret: sent.secret,
+            parity: sent.parity,
         };
         let mut draft = self.sign(&entry, &profile, &manifest, None, &sent.table, sent.setup);
         draft.batches = sent.batches.iter().map(HeldBatch::to_wire).collect();
@@ -244,22 +271,26 @@ impl Session<'_> {
         source: &Source,
         profile: &Profile,
         order: Option<TokenOrder>,
+        share: Option<Share>,
         resumed: bool,
     ) -> Result<Sent, Error> {
         let secret = self.identity.seed.derive_for("holdproof v1 file secret", &entry.id.0);
         let tagging = self.tagging(entry, &secret, order).await?;
         let held = if resumed { self.chunks_held(entry, false).await? } else { HashSet::new() };
         let codec = ChunkCodec::new(&secret, profile.chunking()).into();
-        let sealed = seal(source, codec, Tagger::new(vec![tagging.clone()]), None)?;
+        let sealed = seal(source, codec, Tagger::new(vec![tagging.clone()]), Cuts::Fresh(share))?;
         let uploaded = self.upload(entry, sealed, &held).await?;
-        let table = Table::new(uploaded.rows).map_err(db::Error::from)?;
-        source.check_unchanged(table.plaintext_len())?;
+        let size = uploaded.size();
+        source.check_unchanged(size)?;
+        let table =
+            Table::new([uploaded.data, uploaded.parity].concat()).map_err(|_| Error::TooLarge)?;
+        let parity = share.map(|share| Parity { share, stripes: uploaded.stripes });
         let (mut setup, mut bytes) =
             (blocking(move || tagging.finish()).await, uploaded.bytes_sent);
         if let Some(attachment) = setup.attachment.take() {
             bytes += self.attach(entry, attachment, None).await?;
         }
-        Ok(Sent { secret, table, setup, batches: Vec::new(), bytes, linked: false })
+        Ok(Sent { secret, size, table, parity, setup, batches: Vec::new(), bytes, linked: false })
     }
 
     /// Starts the file's scheme on one pass over the file.
@@ -319,14 +350,20 @@ impl Tokens {
     }
 
     /// The batch to make for a file of this size, if the scheme counts its audits.
-    pub(super) fn order(self, profile: &Profile, size: u64) -> Option<TokenOrder> {
+    pub(super) fn order(
+        self,
+        profile: &Profile,
+        size: u64,
+        parity: Option<Share>,
+    ) -> Option<TokenOrder> {
         let Audits::Counted { default_tokens } = profile.audits else { return None };
-        let blocks = profile.geometry.fixed_blocks(size);
-        let scope = Strength { damage: None, confidence: self.confidence }.scope(profile, blocks);
+        let layout = profile.geometry.fixed(size, parity);
+        let scope =
+            Strength { damage: None, confidence: self.confidence }.scope(profile, layout.blocks());
         Some(TokenOrder {
             count: self.count.unwrap_or(default_tokens),
             scope,
-            blocks,
+            layout,
             salt: random(),
         })
     }

@@ -1,71 +1,50 @@
 //! `renew`.
 
-use std::path::PathBuf;
+use std::sync::Arc;
 
 use futures::TryStreamExt;
 use holdproof_proto::v1::{self as pb, add_tokens_request::Supply};
-use holdproof_records::Manifest;
 use holdproof_runtime::{blocking, text};
 use holdproof_schemes::{Setup, TokenOrder};
-use holdproof_verifier::{
-    Watched,
-    ledger::{
-        batches::{self, HeldBatch},
-        tokens::{self, Lot},
-    },
+use holdproof_verifier::ledger::{
+    batches::{self, HeldBatch},
+    tokens::{self, Lot},
 };
 use serde_json::json;
 
-use super::{
-    mend::Pair,
-    status::{Runway, all_tokens},
-};
+use super::status::{Runway, all_tokens};
 use crate::{
     catalog::Entry,
-    cli::Renew,
+    cli::{Renew, Tokens},
     console::Report,
     error::Error,
-    name::Name,
     session::Session,
     stored::Stored,
     transfer::{
+        copy::{LocalCopy, open_from, wrong_from},
         seal::Tagger,
-        source::{Origin, Source},
     },
 };
 
 impl Session<'_> {
     pub(super) async fn renew(&self, renew: Renew) -> Result<(), Error> {
         let entries = self.select(&renew.files.names).await?;
-        let sizes = entries.iter().filter_map(|entry| self.manifest(entry).ok()).map(|it| it.size);
-        self.console.count_bytes(Some(sizes.sum()));
+        self.count_bytes_of(&entries);
         self.each(&entries, |entry| self.renew_one(entry, &renew)).await;
         Ok(())
     }
 
     async fn renew_one(&self, entry: &Entry, renew: &Renew) -> Result<Report, Error> {
         let stored = self.load(entry).await?;
-        let Stored { file, manifest, .. } = &stored;
-        let profile = file.scheme.profile();
-        let Some(order) = renew.tokens.order(&profile, manifest.size) else {
+        let Some(order) = stored.order(renew.tokens) else {
             let text = format!("unlimited  {}  `{}` needs no tokens", entry.name, entry.scheme);
             return Ok(Report::new(text, json!({ "tokens_left": null })));
         };
-        renew.tokens.check(&profile)?;
+        renew.tokens.check(&stored.file.scheme.profile())?;
         let _room = self.room_for(None).await;
-        let made = match local_path(&entry.name, renew).filter(|_| !manifest.folder) {
-            None => self.tokens_from_download(entry, file, manifest, order.clone()).await?,
-            Some(path) => {
-                let source = blocking(move || Source::open(&Origin::File(path))).await?;
-                let differs = || {
-                    Error::Refused(
-                        "the --from file is not the stored one; leave --from out to download it"
-                            .into(),
-                    )
-                };
-                self.tokens_from_copy(&Pair::new(&stored, &source, differs)?, order.clone()).await?
-            }
-        };
+        let source = open_from(&stored, renew.from.as_deref(), &renew.files.names).await?;
+        let copy = source.as_ref().map(|source| LocalCopy::of(&stored, source, wrong_from));
+        let made = self.make_tokens(&stored, copy.as_ref(), order.clone()).await?;
         let batch = made.attachment.as_ref().map(|sealed| order.batch(sealed));
         if let Some(sealed) = made.attachment {
             self.attach(entry, sealed, batch).await?;
@@ -94,31 +73,39 @@ impl Session<'_> {
             .fold(report, |report, runway| runway.add_to(report)))
     }
 
-    pub(super) async fn tokens_from_copy(
+    /// Makes tokens from a local copy, or else from a download. Both are checked as they are read.
+    pub(super) async fn make_tokens(
         &self,
-        pair: &Pair<'_>,
+        stored: &Stored,
+        copy: Option<&LocalCopy<'_>>,
         order: TokenOrder,
     ) -> Result<Setup, Error> {
-        let tagging = self.tagging(pair.entry, &pair.manifest.secret, Some(order)).await?;
-        self.read_copy(&pair.copy, Tagger::new(vec![tagging.clone()])).await?;
+        let tagging = self.tagging(&stored.entry, &stored.manifest.secret, Some(order)).await?;
+        self.show_all(stored, copy, Tagger::new(vec![tagging.clone()])).await?;
         Ok(blocking(move || tagging.finish()).await)
     }
 
-    async fn tokens_from_download(
+    /// Shows `tagger` every chunk of the file.
+    pub(super) async fn show_all(
         &self,
-        entry: &Entry,
-        file: &Watched,
-        manifest: &Manifest,
-        order: TokenOrder,
-    ) -> Result<Setup, Error> {
-        let tagging = self.tagging(entry, &manifest.secret, Some(order)).await?;
-        let tagger = Tagger::new(vec![tagging.clone()]);
-        let mut chunks =
-            self.download(file, 0..file.table.rows().len(), move |index, row, chunk| {
-                Ok(tagger.tag(index, row, chunk).row)
-            });
-        while chunks.try_next().await?.is_some() {}
-        Ok(blocking(move || tagging.finish()).await)
+        stored: &Stored,
+        copy: Option<&LocalCopy<'_>>,
+        tagger: Arc<Tagger>,
+    ) -> Result<(), Error> {
+        if let Some(copy) = copy {
+            return self.read_copy(copy, tagger).await;
+        }
+        let rows = (0..stored.file.table.rows().len()).collect();
+        let mut chunks = self.fetch(&stored.file, rows, false, move |index, row, chunk| {
+            Ok(tagger.tag(index, row, chunk.data.into()).row)
+        });
+        while let Some((_, fetched)) = chunks.try_next().await? {
+            if let Err(reason) = fetched {
+                self.note_damage(&stored.file, &reason).await;
+                return Err(Error::Damaged(reason));
+            }
+        }
+        Ok(())
     }
 
     /// Sends the auditor what is meant for it, by this command or by one that was cut short.
@@ -148,8 +135,10 @@ impl Session<'_> {
     }
 }
 
-/// `--from` is the copy of the one name given; for several, it is the folder that holds them.
-fn local_path(name: &Name, renew: &Renew) -> Option<PathBuf> {
-    let below = name.below(&renew.files.names, false);
-    renew.from.as_ref().map(|from| from.iter().chain(&below).collect())
+impl Stored {
+    /// The batch to make for this file, if its scheme counts audits.
+    pub(super) fn order(&self, tokens: Tokens) -> Option<TokenOrder> {
+        let parity = self.manifest.parity.as_ref().map(|parity| parity.share);
+        tokens.order(&self.file.scheme.profile(), self.manifest.size, parity)
+    }
 }

@@ -18,7 +18,7 @@ use super::audit::FEW_TOKENS;
 use crate::{
     catalog::{Delegation, Entry},
     console::Report,
-    error::{Error, Exit, MEND},
+    error::{Error, Exit},
     session::Session,
 };
 
@@ -114,7 +114,7 @@ impl Session<'_> {
         let health = all.health(dropped || spent || late);
 
         let (exit, advice) = match health {
-            Health::Damaged => (Exit::Damage, format!(". {MEND}")),
+            Health::Damaged => (Exit::Damage, String::new()),
             Health::Overdue if dropped => (
                 Exit::CouldNotCheck,
                 ". The auditor no longer audits it; `holdproof delegate` or `revoke` it".into(),

@@ -6,7 +6,7 @@ use futures::{StreamExt, stream};
 use holdproof_records::Manifest;
 use holdproof_runtime::blocking;
 
-use super::{list::describe, mend::Pair};
+use super::{list::describe, put::Options};
 use crate::{
     catalog::Entry,
     cli::{Tokens, Update},
@@ -15,6 +15,7 @@ use crate::{
     name::Name,
     session::{FILES_AT_ONCE, Session},
     transfer::{
+        copy::LocalCopy,
         seal::Tagger,
         source::Source,
         splice::{Splice, cannot_change},
@@ -67,9 +68,12 @@ impl Session<'_> {
 
     /// Stores a file that is new in the folder, as the folder's others are stored.
     async fn add_like(&self, model: &Entry, item: &Item) -> Result<Report, Error> {
-        let mut report = self
-            .put_item(item, &self.verifier.registry.get(&model.scheme)?, Tokens::default())
-            .await?;
+        let options = Options {
+            tokens: Tokens::default(),
+            parity: self.manifest(model)?.parity.map(|it| it.share),
+        };
+        let mut report =
+            self.put_item(item, &self.verifier.registry.get(&model.scheme)?, options).await?;
         if model.delegation.is_open() {
             report
                 .warnings
@@ -89,8 +93,10 @@ impl Session<'_> {
             ));
         }
         // An edit may have left cuts that a fresh reading would not make. Equal content stays as it is.
-        let pair = Pair::new(&stored, &source, || Error::Differs)?;
-        match self.read_copy(&pair.copy, Tagger::new(Vec::new())).await {
+        match self
+            .read_copy(&LocalCopy::of(&stored, &source, || Error::Differs), Tagger::new(Vec::new()))
+            .await
+        {
             Ok(()) => return self.stored("unchanged", &stored.entry, 0),
             Err(Error::Differs) => {}
             Err(error) => return Err(error),
@@ -103,7 +109,7 @@ impl Session<'_> {
             modified: source.modified(),
             ..stored.manifest.clone()
         };
-        let rows = 0..stored.file.table.rows().len();
+        let rows = 0..stored.data_rows().len();
         self.splice(turn, &stored, Splice { rows, source: &source, manifest, intent: None }).await
     }
 }

@@ -107,7 +107,8 @@ impl Session<'_> {
             commit: Some(commit.to_wire()),
             manifest: manifest.to_vec(),
         };
-        let pages = table.to_wire(parent).into_iter().map(Part::Page);
+        let pages =
+            table.to_wire(parent.filter(|_| commit.parent.is_some())).into_iter().map(Part::Page);
         let parts: Vec<pb::CommitVersionRequest> = [Part::Header(header)]
             .into_iter()
             .chain(pages)

@@ -2,7 +2,9 @@
 
 pub(crate) mod commit;
 pub(crate) mod copy;
+mod cut;
 pub(crate) mod download;
+pub(crate) mod rebuild;
 pub(crate) mod seal;
 pub(crate) mod source;
 pub(crate) mod splice;

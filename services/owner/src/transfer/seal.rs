@@ -2,24 +2,22 @@
 
 use std::{
     collections::HashSet,
-    io::{self, Read},
     sync::{Arc, Mutex, PoisonError},
 };
 
-use futures::{Stream, StreamExt, TryStreamExt, stream};
-use holdproof_records::{
-    ChunkId, Row, Table,
-    chunk::{ChunkCodec, OVERHEAD},
-};
+use futures::{Stream, TryStreamExt, stream};
+use holdproof_records::{ChunkId, Row, chunk::ChunkCodec};
 use holdproof_runtime::blocking;
 use holdproof_schemes::{Chunk, Proving, Query, Tagging};
 
-use super::{chunks_at_once, source::Source};
+pub(crate) use super::cut::{Cuts, Piece};
+use super::{chunks_at_once, cut::Cutter, source::Source};
 use crate::error::Error;
 
 /// A row of the table, ready to send.
 pub(crate) struct Sealed {
     pub(crate) row: Row,
+    pub(crate) is_parity: bool,
     /// The ciphertext and its tags; absent if another row has the same chunk.
     pub(crate) object: Option<(Vec<u8>, Vec<u8>)>,
 }
@@ -45,10 +43,12 @@ impl Tagger {
         Arc::new(Self { taggings, proof, seen: Mutex::default() })
     }
 
-    /// For an update: chunks that `parent` has are neither tagged nor sent.
-    pub(crate) fn after(parent: &Table, tagging: Arc<dyn Tagging>) -> Arc<Self> {
-        let seen = Mutex::new(parent.rows().iter().map(|row| row.id).collect());
-        Arc::new(Self { taggings: vec![tagging], proof: None, seen })
+    /// Chunks with these ids are neither tagged nor sent.
+    pub(crate) fn skipping(
+        ids: impl Iterator<Item = ChunkId>,
+        tagging: Arc<dyn Tagging>,
+    ) -> Arc<Self> {
+        Arc::new(Self { taggings: vec![tagging], proof: None, seen: Mutex::new(ids.collect()) })
     }
 
     pub(crate) fn tag(&self, index: u64, row: Row, data: Vec<u8>) -> Sealed {
@@ -61,91 +61,38 @@ impl Tagger {
             let tags = self.taggings.iter().rev().fold(Vec::new(), |_, tagging| tagging.tag(chunk));
             (data, tags)
         });
-        Sealed { row, object }
+        Sealed { row, is_parity: false, object }
     }
 }
 
-/// The rows of `source`, in order. With a `table`, it is cut where that table's rows end.
+/// The rows of `source`, in order, with each stripe's parity after its data.
 pub(crate) fn seal(
     source: &Source,
     codec: Arc<ChunkCodec>,
     tagger: Arc<Tagger>,
-    table: Option<&Table>,
+    cuts: Cuts<'_>,
 ) -> Result<impl Stream<Item = Result<Sealed, Error>> + Unpin + use<>, Error> {
-    each_chunk(source, codec.clone(), table, move |index, plaintext| {
-        let data = codec.seal(index, plaintext);
-        tagger.tag(index, Row::of(&data), data)
+    each_piece(source, codec.clone(), cuts, move |piece| {
+        let (index, is_parity) = (piece.index, piece.parity.is_some());
+        let data = piece.seal(&codec);
+        Sealed { is_parity, ..tagger.tag(index, Row::of(&data), data) }
     })
 }
 
-/// What `work` makes of each chunk's index and plaintext, in order.
-pub(crate) fn each_chunk<T: Send + 'static, F: Fn(u64, Vec<u8>) -> T + Send + Sync + 'static>(
+/// What `work` makes of each piece of `source`, in order.
+pub(crate) fn each_piece<T: Send + 'static, F: Fn(Piece) -> T + Send + Sync + 'static>(
     source: &Source,
     codec: Arc<ChunkCodec>,
-    table: Option<&Table>,
+    cuts: Cuts<'_>,
     work: F,
 ) -> Result<impl Stream<Item = Result<T, Error>> + Unpin + use<T, F>, Error> {
-    let lengths =
-        table.map(|table| table.rows().iter().map(Row::plaintext_len).collect::<Vec<_>>());
-    let cutter = Cutter {
-        reader: source.reader()?,
-        codec,
-        lengths: lengths.map(Vec::into_iter),
-        left: source.size().unwrap_or(u64::MAX),
-        ahead: Vec::new(),
-        started: source.may_be_nothing,
-    };
-    let (path, work) = (source.path.clone(), Arc::new(work));
-    let plaintexts = stream::try_unfold(cutter, |mut cutter| {
-        blocking(move || Ok(cutter.next()?.map(|plaintext| (plaintext, cutter))))
+    let work = Arc::new(work);
+    let pieces = stream::try_unfold(Cutter::new(source, codec, cuts)?, |mut cutter| {
+        blocking(move || Ok(cutter.next()?.map(|piece| (piece, cutter))))
     });
-    let plaintexts = plaintexts.map_err(move |error| Error::at(&path)(error));
-    let results = stream::iter(0..).zip(plaintexts).map(move |(index, plaintext)| {
+    let results = pieces.map_ok(move |piece| {
         let work = work.clone();
-        blocking(move || {
-            if index == Table::MAX_ROWS {
-                return Err(Error::Refused(
-                    "it is larger than the limit of about 2 TiB; split it".into(),
-                ));
-            }
-            Ok(work(index, plaintext?))
-        })
+        blocking(move || Ok(work(piece)))
     });
-    Ok(Box::pin(results.buffered(chunks_at_once())))
-}
-
-struct Cutter {
-    reader: Box<dyn Read + Send>,
-    codec: Arc<ChunkCodec>,
-    /// Given in advance, when following a table.
-    lengths: Option<std::vec::IntoIter<usize>>,
-    /// The bytes expected beyond `ahead`, which spares a small file a large buffer.
-    left: u64,
-    ahead: Vec<u8>,
-    started: bool,
-}
-
-impl Cutter {
-    fn next(&mut self) -> io::Result<Option<Vec<u8>>> {
-        let given = match self.lengths.as_mut().map(Iterator::next) {
-            Some(None) => return Ok(None),
-            given => given.flatten(),
-        };
-        let wanted = (given.unwrap_or(self.codec.window()) - self.ahead.len()) as u64;
-        self.ahead.reserve_exact(wanted.min(self.left) as usize + OVERHEAD);
-        let read = self.reader.by_ref().take(wanted).read_to_end(&mut self.ahead)?;
-        self.left = self.left.saturating_sub(read as u64);
-        if self.ahead.is_empty() && self.started && given.is_none() {
-            return Ok(None);
-        }
-        self.started = true;
-        let cut = if given.is_some() { self.ahead.len() } else { self.codec.cut(&self.ahead) };
-        let mut rest = Vec::new();
-        if cut < self.ahead.len() {
-            rest.reserve_exact(self.codec.window() + OVERHEAD);
-            rest.extend_from_slice(&self.ahead[cut..]);
-            self.ahead.truncate(cut);
-        }
-        Ok(Some(std::mem::replace(&mut self.ahead, rest)))
-    }
+    Ok(Box::pin(results.try_buffered(chunks_at_once())))
 }

@@ -14,7 +14,7 @@ use holdproof_runtime::{blocking, files};
 
 use super::{
     commit::Reply,
-    seal::{Tagger, seal},
+    seal::{Cuts, Tagger, seal},
     source::Source,
 };
 use crate::{
@@ -36,6 +36,7 @@ pub(crate) struct Turn {
 
 /// New content for some rows of a file.
 pub(crate) struct Splice<'a> {
+    /// Data rows; whole stripes, if the file has parity.
     pub(crate) rows: Range<usize>,
     pub(crate) source: &'a Source,
     /// With the attributes that the file is to have.
@@ -80,27 +81,38 @@ impl Session<'_> {
         stored: &Stored,
         splice: Splice<'_>,
     ) -> Result<Report, Error> {
-        let (Stored { entry, file, .. }, Splice { rows, source, manifest, intent }) =
+        let (Stored { entry, file, .. }, Splice { rows, source, mut manifest, intent }) =
             (stored, splice);
         let held =
             if turn.resuming { self.chunks_held(entry, true).await? } else { HashSet::new() };
         turn.mark(true);
         let params = Some(file.version.commit().params.clone());
         let tagging = self.tagging_after(entry, &manifest.secret, None, params).await?;
-        let sealed =
-            seal(source, stored.codec(), Tagger::after(&file.table, tagging.clone()), None)?;
+        let share = manifest.parity.as_ref().map(|parity| parity.share);
+        let sealed = seal(
+            source,
+            stored.codec(),
+            Tagger::skipping(file.table.rows().iter().map(|row| row.id), tagging.clone()),
+            Cuts::Fresh(share),
+        )?;
         let uploaded = self.upload(entry, sealed, &held).await?;
-        source.check_unchanged(uploaded.rows.iter().map(|row| row.plaintext_len() as u64).sum())?;
+        source.check_unchanged(uploaded.size())?;
 
-        let old = file.table.rows();
-        let table = Table::new([&old[..rows.start], &uploaded.rows, &old[rows.end..]].concat());
-        let table =
-            table.map_err(|_| Error::Refused("it would pass the limit of about 2 TiB".into()))?;
+        let (mut new, offsets) = (file.table.rows().to_vec(), stored.offsets());
+        manifest.size = manifest.size - (offsets[rows.end] - offsets[rows.start]) + uploaded.size();
+        if let Some(parity) = &mut manifest.parity {
+            let stripes: Vec<[Range<usize>; 2]> = parity.rows().collect();
+            let [first, end] = [rows.start, rows.end]
+                .map(|row| stripes.partition_point(|[data, _]| data.start < row));
+            new.splice(stripes[first][1].start..stripes[end - 1][1].end, uploaded.parity);
+            parity.stripes.splice(first..end, uploaded.stripes);
+        }
+        new.splice(rows, uploaded.data);
+        let table = Table::new(new).map_err(|_| Error::TooLarge)?;
         if table == file.table {
             turn.mark(false);
             return self.stored("unchanged", entry, 0);
         }
-        let manifest = Manifest { size: table.plaintext_len(), ..manifest };
         let (setup, parent) =
             (blocking(move || tagging.finish()).await, Some(file.version.as_parent()));
         let mut draft = self.sign(entry, &file.scheme.profile(), &manifest, parent, &table, setup);

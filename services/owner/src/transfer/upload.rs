@@ -4,7 +4,7 @@ use std::{collections::HashSet, time::Duration};
 
 use futures::{Stream, StreamExt, TryStreamExt, future, stream};
 use holdproof_proto::v1::{self as pb, upload_request::Part};
-use holdproof_records::{Batch, ChunkId, Digest, Row, Table};
+use holdproof_records::{Batch, ChunkId, Digest, Row, Table, parity::Stripe};
 use holdproof_runtime::within;
 use tokio::{sync::mpsc, time::timeout};
 use tokio_stream::wrappers::ReceiverStream;
@@ -16,10 +16,35 @@ use crate::{catalog::Entry, error::Error, session::Session};
 /// So a slow pipe, or a long stretch that the server already has, never looks like a dead client.
 const LULL: Duration = Duration::from_secs(60);
 
+#[derive(Default)]
 pub(crate) struct Uploaded {
-    pub(crate) rows: Vec<Row>,
+    pub(crate) data: Vec<Row>,
+    pub(crate) parity: Vec<Row>,
+    /// Meaningless if there is no parity.
+    pub(crate) stripes: Vec<Stripe>,
+
     /// Ciphertext and tags.
     pub(crate) bytes_sent: u64,
+}
+
+impl Uploaded {
+    /// The bytes of the file that were read.
+    pub(crate) fn size(&self) -> u64 {
+        self.data.iter().map(|row| row.plaintext_len() as u64).sum()
+    }
+
+    fn push(&mut self, row: Row, is_parity: bool) {
+        let mut stripe =
+            self.stripes.pop_if(|last| is_parity || last.parity == 0).unwrap_or_default();
+        let (rows, count) = if is_parity {
+            (&mut self.parity, &mut stripe.parity)
+        } else {
+            (&mut self.data, &mut stripe.data)
+        };
+        rows.push(row);
+        *count += 1;
+        self.stripes.push(stripe);
+    }
 }
 
 impl Session<'_> {
@@ -30,10 +55,10 @@ impl Session<'_> {
         sealed: impl Stream<Item = Result<Sealed, Error>> + Unpin,
         held: &HashSet<ChunkId>,
     ) -> Result<Uploaded, Error> {
-        let mut done = Uploaded { rows: Vec::new(), bytes_sent: 0 };
-        let chunks = sealed.try_filter_map(|Sealed { row, object }| {
-            done.rows.push(row);
-            self.console.progress.inc(row.plaintext_len() as u64);
+        let mut done = Uploaded::default();
+        let chunks = sealed.try_filter_map(|Sealed { row, is_parity, object }| {
+            done.push(row, is_parity);
+            self.console.progress.inc(if is_parity { 0 } else { row.plaintext_len() as u64 });
             future::ok(object.filter(|_| !held.contains(&row.id)).map(|(data, tags)| {
                 done.bytes_sent += (data.len() + tags.len()) as u64;
                 pb::Chunk { id: row.id.to_vec().into(), data: data.into(), tags: tags.into() }

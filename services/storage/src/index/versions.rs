@@ -1,6 +1,6 @@
 //! Commits, their receipts, and their record tables.
 
-use holdproof_records::{Commit, FileId, Table, Version};
+use holdproof_records::{Commit, FileId, PartyId, Table, Version};
 use holdproof_runtime::{
     db::{Conn, Error},
     sql,
@@ -50,6 +50,17 @@ pub(crate) async fn current(
     file: FileId,
 ) -> Result<Option<(Version, Vec<u8>)>, Error> {
     sql!("SELECT signed, manifest FROM versions WHERE file = $1", file).maybe(conn).await
+}
+
+/// A page of the owner's current versions after the file id `after`, with their sealed manifests.
+pub(crate) async fn of_owner(
+    conn: &mut Conn,
+    owner: PartyId,
+    after: &[u8],
+) -> Result<Vec<(Version, Vec<u8>)>, Error> {
+    let select = "SELECT signed, manifest FROM files JOIN versions ON file = id
+                  WHERE owner = $1 AND id > $2 ORDER BY id LIMIT 64";
+    sql!(select, owner, after).all(conn).await
 }
 
 pub(crate) async fn remove_all(tx: &mut Conn, file: FileId) -> Result<(), Error> {

@@ -1,0 +1,139 @@
+//! Reading through damage, where parity covers it.
+
+use std::{
+    collections::{HashMap, HashSet},
+    ops::Range,
+};
+
+use futures::{Stream, StreamExt, TryStreamExt, stream};
+use holdproof_records::{ChunkId, Row, chunk::ChunkCodec, parity};
+use holdproof_runtime::{blocking, db};
+
+use super::{download::Fetched, seal::Piece};
+use crate::{error::Error, session::Session, stored::Stored};
+
+/// The plaintext of a row.
+pub(crate) enum Content {
+    Read(Vec<u8>),
+    /// Its chunk is damaged, and parity made up for that.
+    Rebuilt(Vec<u8>),
+    /// With the reason.
+    Lost(String),
+}
+
+/// The ciphertext of a stripe's damaged chunks, by id, each with one of its rows.
+pub(crate) type Rebuilt = HashMap<ChunkId, (usize, Vec<u8>)>;
+
+impl Session<'_> {
+    /// The content of these data rows, in order. The first damage goes into the log.
+    pub(crate) fn contents<'s>(
+        &'s self,
+        stored: &'s Stored,
+        rows: Range<usize>,
+    ) -> impl Stream<Item = Result<(Row, Content), Error>> + Unpin + 's {
+        // The rows of the stripe that was last rebuilt, and what came of it; none before any damage.
+        let last: Option<(Range<usize>, Rebuilt)> = None;
+        Box::pin(stream::try_unfold(
+            (self.opened(stored, rows.collect()), last),
+            move |(mut chunks, mut last)| async move {
+                let Some((index, opened)) = chunks.try_next().await? else { return Ok(None) };
+                let row = stored.file.table.rows()[index];
+                let reason = match opened {
+                    Ok(plaintext) => {
+                        return Ok(Some(((row, Content::Read(plaintext)), (chunks, last))));
+                    }
+                    Err(reason) => reason,
+                };
+                if last.is_none() {
+                    self.note_damage(&stored.file, &reason).await;
+                }
+                let (rows, rebuilt) = match last.take().filter(|(rows, _)| rows.contains(&index)) {
+                    Some(last) => last,
+                    None => match stored.stripes().find(|[data, _]| data.contains(&index)) {
+                        Some(stripe) => (stripe[0].clone(), self.rebuild(stored, stripe).await?),
+                        None => (0..usize::MAX, Rebuilt::new()),
+                    },
+                };
+                let plaintext = rebuilt
+                    .get(&row.id)
+                    .and_then(|(_, chunk)| stored.codec().open(chunk.clone()).ok());
+                let content = plaintext.map_or(Content::Lost(reason), Content::Rebuilt);
+                Ok(Some(((row, content), (chunks, Some((rows, rebuilt))))))
+            },
+        ))
+    }
+
+    /// As [`Self::contents`], for a caller that needs all of it.
+    pub(crate) fn plaintexts<'s>(
+        &'s self,
+        stored: &'s Stored,
+        rows: Range<usize>,
+    ) -> impl Stream<Item = Result<Vec<u8>, Error>> + 's {
+        self.contents(stored, rows).map(|content| match content?.1 {
+            Content::Read(plaintext) | Content::Rebuilt(plaintext) => Ok(plaintext),
+            Content::Lost(reason) => Err(Error::Damaged(reason)),
+        })
+    }
+
+    /// Fetches a stripe, and makes again those of its chunks that are damaged, if enough are whole.
+    pub(crate) async fn rebuild(
+        &self,
+        stored: &Stored,
+        [data, parity]: [Range<usize>; 2],
+    ) -> Result<Rebuilt, Error> {
+        let (table, mut seen) = (stored.file.table.rows(), HashSet::new());
+        let distinct = data.filter(|index| seen.insert(table[*index].id));
+        let rows: Vec<(usize, Row)> =
+            distinct.chain(parity.clone()).map(|index| (index, table[index])).collect();
+        self.console
+            .progress
+            .inc_length(rows.iter().map(|(_, row)| row.plaintext_len() as u64).sum());
+        let shards = self.opened(stored, rows.iter().map(|(index, _)| *index).collect());
+        let (shards, codec) =
+            (shards.map_ok(|(_, shard)| shard.ok()).try_collect().await?, stored.codec());
+        Ok(blocking(move || recompute(&codec, &rows, shards, parity.len())).await)
+    }
+
+    fn opened<'s>(
+        &'s self,
+        stored: &'s Stored,
+        rows: Vec<usize>,
+    ) -> impl Stream<Item = Result<Fetched<Vec<u8>>, Error>> + Unpin + 's {
+        let codec = stored.codec();
+        // The chunk is the one that was stored, so a key that does not open it is our own trouble.
+        self.fetch(&stored.file, rows, false, move |_, _, chunk| {
+            Ok(codec.open(chunk.data.into()).map_err(db::Error::from)?)
+        })
+    }
+}
+
+/// `rows` and `shards` are a stripe's distinct data and then its `count` parity. Nothing is given
+/// that does not come out as the very chunk in the table.
+fn recompute(
+    codec: &ChunkCodec,
+    rows: &[(usize, Row)],
+    mut shards: Vec<Option<Vec<u8>>>,
+    count: usize,
+) -> Rebuilt {
+    let lost: Vec<usize> = (0..shards.len()).filter(|i| shards[*i].is_none()).collect();
+    let parity = shards.split_off(rows.len() - count);
+    if !parity::decode(&mut shards, &parity) {
+        return Rebuilt::new();
+    }
+    let mut shards: Vec<Vec<u8>> = shards.into_iter().flatten().collect();
+    shards.iter_mut().zip(rows).for_each(|(shard, (_, row))| shard.truncate(row.plaintext_len()));
+    let first_parity = shards.len();
+    if parity.iter().any(Option::is_none) {
+        let parity = parity::encode(&shards, count, rows[first_parity].1.plaintext_len());
+        shards.extend(parity.unwrap_or_default());
+    }
+    let seal = |i: usize| {
+        let ((index, row), parity) =
+            (rows[i], i.checked_sub(first_parity).map(|number| number as u32));
+        let chunk =
+            Piece { index: index as u64, parity, plaintext: std::mem::take(shards.get_mut(i)?) }
+                .seal(codec);
+        (Row::of(&chunk) == row).then_some((row.id, (index, chunk)))
+    };
+    lost.into_iter().filter_map(seal).collect()
+}
