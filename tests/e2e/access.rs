@@ -90,7 +90,7 @@ fn calls() -> Vec<(Role, &'static str, Call)> {
         };
         Storage "CommitVersion": |client, loot| {
             let commit = Signed::new((**loot.version.commit()).clone(), &loot.key).to_wire();
-            let header = commit::Part::Header(commit::Header { commit: Some(commit), manifest: loot.manifest });
+            let header = commit::Part::Header(commit::Header { commit: Some(commit), manifest: loot.manifest, replaces: 0 });
             let parts = [header, commit::Part::Page(pb::TablePage { rows: loot.page, ..Default::default() })];
             client.commit_version(stream::iter(parts.map(|part| pb::CommitVersionRequest { part: Some(part) }))).await.map(|_| true)?
         };
@@ -130,7 +130,7 @@ fn calls() -> Vec<(Role, &'static str, Call)> {
             client.add_tokens(pb::AddTokensRequest { file: loot.file().to_vec(), supply }).await.map(|_| true)?
         };
         Auditor "ReportIntact": |client, loot| {
-            client.report_intact(pb::ReportIntactRequest { file: loot.file().to_vec(), age_ms: 0 }).await.map(|_| true)?
+            client.report_intact(pb::ReportIntactRequest { file: loot.file().to_vec(), age_ms: 0, version: 1 }).await.map(|_| true)?
         };
         Auditor "GetStatus": |client, loot| {
             !client.get_status(pb::GetStatusRequest { files: vec![loot.file().to_vec()] }).await?.get_ref().files.is_empty()

@@ -92,7 +92,7 @@ impl Intruder {
 
     fn commit(&mut self) -> Result<(), Code> {
         let commit = Some(Signed::new(self.commit.clone(), &self.identity.key).to_wire());
-        let header = commit::Part::Header(commit::Header { commit, manifest: Vec::new() });
+        let header = commit::Part::Header(commit::Header { commit, ..Default::default() });
         let pages = self.table.to_wire(None).into_iter().map(commit::Part::Page);
         let parts: Vec<_> = [header]
             .into_iter()
@@ -365,6 +365,9 @@ fn leases_refill_by_themselves_until_the_batch_is_used_up_and_renewed() {
     owner.catalog().run("UPDATE token_lots SET remaining = 0");
     cloud.keys.database.run("DELETE FROM leases");
     audit().expect(4).says("same tokens twice");
+    for _ in 0..4 {
+        audit().expect(4).says("holdproof renew");
+    }
 }
 
 #[test]

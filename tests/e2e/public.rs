@@ -1,5 +1,9 @@
 //! Audits that need no secret.
 
+use holdproof_proto::v1 as pb;
+use holdproof_records::Signed;
+use prost::Message;
+
 use crate::harness::{Cloud, MIB, eventually};
 
 #[test]
@@ -68,4 +72,19 @@ fn a_private_scheme_cannot_be_published() {
     owner.store(1000, "");
     owner.run("publish f -o p").expect(1).says("--scheme zss or bls");
     assert!(!owner.dir.join("p").exists());
+}
+
+#[test]
+fn a_publication_with_anothers_receipt_cannot_blame_the_server() {
+    let cloud = Cloud::start();
+    let owner = cloud.owner();
+    owner.store(1000, "--scheme bls");
+    owner.file("publish f -o p", 0);
+    let (file, version) = (owner.read("p"), owner.version());
+    let (head, body) = file.split_at("holdproof-public-v1\n".len());
+    let mut publication = pb::Publication::decode(body).unwrap();
+    let receipt = Signed::new((**version.receipt()).clone(), &owner.identity().key);
+    publication.version.as_mut().unwrap().receipt = Some(receipt.to_wire());
+    owner.write("p", &[head, &publication.encode_to_vec()].concat());
+    owner.run("audit --public p").expect(1).says("not this storage server's");
 }

@@ -111,11 +111,25 @@ fn the_auditor_reveals_a_file_that_the_server_leaves_out_or_rolls_back() {
         [["f", "rolled back"], ["later", "missing"]].map(|pair| pair.map(Value::from))
     );
     assert_eq!(owner.file("status", 3)["health"], "damaged");
-    assert_eq!(
-        owner.file("append f f", 0)["version"],
-        3,
-        "the lost version's number is not signed again"
-    );
+    owner.run("verify f").expect(3).says("has lost version 2");
+    owner.file("audit f --full", 0);
+    assert_eq!(owner.file("status", 3)["health"], "damaged", "the old version clears nothing");
+    let updated = owner.file("update f f", 0);
+    assert_eq!(updated["version"], 3, "the lost version's number is not signed again");
+    owner.await_health("intact");
+}
+
+#[test]
+fn one_damaged_manifest_does_not_stop_a_recovery() {
+    let cloud = Cloud::start();
+    let owner = cloud.owner();
+    owner.run("key export -o key").expect(0);
+    let content = owner.store(1000, "");
+    cloud.storage.database.run("UPDATE versions SET manifest = signed");
+    owner.file("put f --name whole", 0);
+    lose_home(&owner);
+    owner.run(&recovery(&cloud, "")).expect(3).says("lost its manifest");
+    owner.assert_holds("whole", &content);
 }
 
 #[test]

@@ -4,7 +4,7 @@ use holdproof_records::Row;
 use holdproof_schemes::Registry;
 use serde_json::{Value, json};
 
-use crate::harness::{Cloud, MIB, Owner, cheat::Cheat, eventually, noise};
+use crate::harness::{Backends, Cloud, MIB, Owner, cheat::Cheat, eventually, noise};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Harm {
@@ -263,5 +263,62 @@ fn lost_attachments_are_found_and_restored_with_no_copy() {
         owner.run("verify f").expect(3).says("its proofs need");
         owner.file("repair f", 0);
         owner.file("audit f", 0);
+    }
+}
+
+#[test]
+fn damage_to_the_servers_records_is_found_and_mended_with_no_copy() {
+    let cloud = Cloud::start();
+    for profile in Registry::standard().profiles() {
+        let owner = cloud.owner();
+        owner.store(5000, &format!("--scheme {}", profile.name));
+        let mut harms = vec![
+            "UPDATE versions SET manifest = signed",
+            "UPDATE table_pages SET content = holder",
+        ];
+        if profile.updates {
+            owner.pipe("update f -", b"second").expect(0);
+        }
+        if profile.updates && profile.reads_whole_file {
+            harms.push("UPDATE versions SET carry = SUBSTR(carry, 1, 0)");
+        }
+        for harm in harms {
+            cloud.storage.database.run(harm);
+            assert_eq!(owner.file("verify f", 3)["damaged"], json!([]), "{} {harm}", profile.name);
+            assert_eq!(owner.file("repair f", 0)["verdict"], "passed", "{} {harm}", profile.name);
+            owner.file("audit f", 0);
+        }
+        clean_up(&cloud, &owner);
+    }
+}
+
+#[test]
+fn an_object_that_cannot_be_read_blames_nobody_and_is_worked_around() {
+    let cloud = Cloud::start_with(Backends { s3: false, ..Backends::from_environment() }, |_| {});
+    for flags in ["--parity 10%", "--scheme sampling --tokens 8"] {
+        let owner = cloud.owner();
+        let content = owner.store(3 * MIB, flags);
+        let rows = owner.rows();
+        let path = cloud.storage.dir.join("objects").join(cloud.object(rows[0]).as_ref());
+        std::fs::remove_file(&path).unwrap();
+        std::os::unix::fs::symlink(&path, &path).unwrap();
+
+        for command in ["verify f", "locate f"] {
+            let found = owner.file(command, 4);
+            assert_eq!(
+                [&found["verdict"], &found["damaged"]],
+                [&json!("unanswered"), &json!([range_of(&rows, 0)])]
+            );
+        }
+        if flags.contains("parity") {
+            owner.assert_holds("f", &content);
+            owner.file("repair f", 0);
+        } else {
+            owner.file("get f -o out", 4);
+            owner.file("get f -o out --salvage", 4);
+            owner.file("repair f --from f", 0);
+        }
+        owner.file("verify f", 0);
+        assert_eq!(owner.status()["audits_failed"], 0);
     }
 }

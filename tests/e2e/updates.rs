@@ -212,8 +212,10 @@ fn a_commit_whose_receipt_was_lost_is_finished_and_not_done_twice() {
     owner.catalog().run("CREATE TRIGGER crash BEFORE UPDATE OF version ON files BEGIN SELECT RAISE(FAIL, 'crash'); END");
     owner.file("append f more", 1);
     owner.catalog().run("DROP TRIGGER crash");
-    assert_eq!(owner.file("append f more", 0)["version"], 2);
+    owner.run("get f -o -").expect(0);
+    owner.run("append f more").expect(0).says("not made again");
     owner.assert_holds("f", &[&content[..], b"once"].concat());
+    assert_eq!(owner.file("append f more", 0)["version"], 3, "once reported, it is a new wish");
 }
 
 #[test]
@@ -325,7 +327,7 @@ fn a_server_restored_from_an_old_backup_is_caught_even_if_the_auditor_was_down()
     eventually("the auditor objects", || {
         cloud.auditor.log().contains("offers version 1, having receipted 3")
     });
-    for words in ["audit f", "get f -o out", "append f f", "update f home/ca.pem"] {
+    for words in ["audit f", "get f -o out", "append f f", "verify f"] {
         owner.file(words, 3);
     }
 
@@ -411,4 +413,60 @@ fn a_capdp_update_over_a_damaged_chunk_or_tag_poisons_nothing() {
         owner.file("rm f", 0);
         eventually("its objects are gone", || cloud.store.list().is_empty());
     }
+}
+
+#[test]
+fn with_only_newer_content_an_update_replaces_a_damaged_or_lost_version() {
+    let cloud = Cloud::start();
+    for profile in Registry::standard().profiles().filter(|profile| profile.updates) {
+        let owner = cloud.owner();
+        owner.store(5000, &format!("--scheme {}", profile.name));
+        cloud.store.flip_a_bit();
+        owner.file("audit f", 3);
+        owner.pipe("update f -", b"second").expect(0).says("builds on none");
+        assert_eq!(owner.status()["health"], "intact");
+
+        for table in ["files", "versions", "table_pages", "attachments"] {
+            cloud.storage.database.run(&format!("DELETE FROM {table}"));
+        }
+        owner.pipe("update f -", b"third").expect(0).says("builds on none");
+        owner.pipe("append f -", b"!").expect(0);
+        owner.file("audit f", 0);
+        owner.assert_holds("f", b"third!");
+        owner.file("rm f", 0);
+        eventually("its objects are gone", || cloud.store.list().is_empty());
+    }
+}
+
+#[test]
+fn a_version_that_builds_on_none_does_not_overwrite_a_rivals_update() {
+    let cloud = Cloud::start();
+    let owner = cloud.owner();
+    owner.store(5000, "--scheme capdp");
+    let rival = twin(&cloud, &owner);
+    let (object, whole) = cloud.store.flip_a_bit();
+    owner.pipe("update f -", b"refused, which uses up a number").expect(3);
+    cloud.store.write(&object, whole);
+    cloud.storage.database.run("ALTER TABLE table_pages RENAME TO away");
+    owner.pipe("update f -", b"a draft that is left over").expect(4);
+    cloud.storage.database.run("ALTER TABLE away RENAME TO table_pages");
+    rival.pipe("update f -", b"the rival's").expect(0);
+    owner.pipe("append f -", b"!").expect(0);
+    owner.assert_holds("f", b"the rival's!");
+}
+
+#[test]
+fn a_server_that_stalls_until_the_next_update_faces_a_larger_sample() {
+    let cloud = Cloud::start();
+    let owner = cloud.owner();
+    owner.store(12 * MIB, "");
+    let cheat = Cheat::start(&cloud, &owner);
+    let usual = owner.file("audit f", 0)["blocks_checked"].as_u64().unwrap();
+    cheat.lie(|_| Err(tonic::Status::unavailable("later")));
+    for _ in 0..2 {
+        owner.file(&cheat.aimed("audit f"), 4);
+        owner.pipe("append f -", b"x").expect(0);
+    }
+    let samples = [(); 2].map(|()| owner.file("audit f", 0)["blocks_checked"].as_u64().unwrap());
+    assert_eq!(samples.map(|sample| (sample + 9) / usual), [3, 1]);
 }

@@ -32,6 +32,15 @@ pub enum Health {
     Overdue,
 }
 
+/// Which version a check was of, and when.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Mark {
+    /// The version's number.
+    pub version: u64,
+    /// When a pass was first asked for, or a failure seen.
+    pub time: Timestamp,
+}
+
 /// The tally of a file's audits.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Standing {
@@ -41,41 +50,65 @@ pub struct Standing {
     pub failed: u64,
     /// When the latest pass was first asked.
     pub last_passed: Option<Timestamp>,
-    /// When the latest failure was seen.
-    pub last_failed: Option<Timestamp>,
-    /// When the latest passed check of every byte was first asked.
-    pub last_cleared: Option<Timestamp>,
+    /// The highest version and the latest time of any failure.
+    pub last_failed: Option<Mark>,
+    /// The latest passed check of every byte, of the highest version that has had one.
+    pub last_cleared: Option<Mark>,
+}
+
+impl Mark {
+    /// The message.
+    pub fn to_wire(self) -> pb::Mark {
+        pb::Mark { version: self.version, time: self.time.0 }
+    }
+
+    /// Reads the message.
+    pub fn from_wire(wire: pb::Mark) -> Self {
+        Self { version: wire.version, time: Timestamp(wire.time) }
+    }
+
+    /// The mark that is behind none of these, in version or in time.
+    fn beyond(marks: impl IntoIterator<Item = Option<Self>>) -> Option<Self> {
+        let both =
+            |a: Self, b: Self| Self { version: a.version.max(b.version), time: a.time.max(b.time) };
+        marks.into_iter().flatten().reduce(both)
+    }
 }
 
 impl Standing {
-    /// Counts a pass of a challenge that was first asked at `asked`.
-    pub fn pass(&mut self, asked: Timestamp, every_byte: bool) {
+    /// Counts a pass.
+    pub fn pass(&mut self, asked: Mark, every_byte: bool) {
         self.passed += 1;
-        self.last_passed = self.last_passed.max(Some(asked));
+        self.last_passed = self.last_passed.max(Some(asked.time));
         if every_byte {
             self.clear(asked);
         }
     }
 
     /// Counts a failure. It outranks every earlier pass, even if the clock was set back.
-    pub fn fail(&mut self, seen: Timestamp) {
+    pub fn fail(&mut self, seen: Mark) {
         self.failed += 1;
-        self.last_failed = self.last_failed.max(self.last_cleared).max(Some(seen));
+        self.last_failed = Mark::beyond([self.last_failed, self.last_cleared, Some(seen)]);
     }
 
-    /// Notes that a check of every byte, begun at `began`, has passed.
-    pub fn clear(&mut self, began: Timestamp) {
+    /// Notes that a check of every byte has passed.
+    pub fn clear(&mut self, began: Mark) {
         self.last_cleared = self.last_cleared.max(Some(began));
     }
 
-    /// Damage is sticky: a lucky sample does not clear it, nor a full check begun before it.
+    /// Damage is sticky. A lucky sample does not clear it; nor does a full check that began before
+    /// it was seen, or that was of an older version, such as one that the server went back to.
     pub fn is_damaged(&self) -> bool {
-        self.last_failed.is_some() && self.last_failed >= self.last_cleared
+        self.last_failed.is_some_and(|failed| {
+            !self
+                .last_cleared
+                .is_some_and(|it| it.version >= failed.version && it.time > failed.time)
+        })
     }
 
     /// The file's health, given whether its audits have fallen behind.
     pub fn health(&self, overdue: bool) -> Health {
-        match self.last_passed.or(self.last_cleared) {
+        match self.last_passed.or(self.last_cleared.map(|it| it.time)) {
             _ if self.is_damaged() => Health::Damaged,
             _ if overdue => Health::Overdue,
             Some(_) => Health::Intact,
@@ -89,7 +122,7 @@ impl Standing {
             passed: self.passed.saturating_add(other.passed),
             failed: self.failed.saturating_add(other.failed),
             last_passed: self.last_passed.max(other.last_passed),
-            last_failed: self.last_failed.max(other.last_failed),
+            last_failed: Mark::beyond([self.last_failed, other.last_failed]),
             last_cleared: self.last_cleared.max(other.last_cleared),
         }
     }
@@ -156,16 +189,31 @@ impl fmt::Display for Health {
 mod tests {
     use super::*;
 
+    fn mark(version: u64, time: i64) -> Mark {
+        Mark { version, time: Timestamp(time) }
+    }
+
+    #[test]
+    fn a_check_of_one_version_and_a_later_check_of_an_older_one_clear_nothing_together() {
+        let (mut ours, mut theirs) = (Standing::default(), Standing::default());
+        theirs.pass(mark(2, 1), true);
+        theirs.fail(mark(2, 2));
+        ours.pass(mark(1, 3), true);
+        assert!(ours.merge(theirs).is_damaged());
+        ours.pass(mark(3, 4), true);
+        assert!(!ours.merge(theirs).is_damaged());
+    }
+
     #[test]
     fn only_a_later_check_of_every_byte_clears_damage() {
         let mut standing = Standing::default();
         assert_eq!(standing.health(false), Health::Unchecked);
-        standing.fail(Timestamp(10));
-        standing.pass(Timestamp(11), false);
+        standing.fail(mark(1, 10));
+        standing.pass(mark(1, 11), false);
         assert_eq!(standing.health(false), Health::Damaged, "a lucky sample");
-        standing.pass(Timestamp(9), true);
+        standing.pass(mark(1, 9), true);
         assert_eq!(standing.health(true), Health::Damaged, "a late answer to an early question");
-        standing.pass(Timestamp(12), true);
+        standing.pass(mark(1, 12), true);
         assert_eq!(standing.health(false), Health::Intact);
         assert_eq!(standing.health(true), Health::Overdue);
     }
@@ -173,8 +221,8 @@ mod tests {
     #[test]
     fn a_clock_set_back_does_not_hide_a_failure() {
         let mut standing = Standing::default();
-        standing.pass(Timestamp(3_600_000), true);
-        standing.fail(Timestamp(5));
+        standing.pass(mark(1, 3_600_000), true);
+        standing.fail(mark(1, 5));
         assert_eq!(standing.health(false), Health::Damaged);
     }
 }

@@ -16,7 +16,7 @@ mod table;
 mod time;
 
 pub use challenge::{Batch, Challenge, Scope, Token};
-pub use health::{Health, Standing, Verdict};
+pub use health::{Health, Mark, Standing, Verdict};
 pub use ids::{ChunkId, Digest, FileId, PartyId, Root};
 pub use keys::{Secret, SigningKey, random};
 pub use manifest::Manifest;

@@ -103,6 +103,8 @@ pub enum Answer {
     Proof(Digest),
     /// I do not have this chunk whole.
     LacksChunk(ChunkId),
+    /// I do not have the attachment, or the record table, with this hash.
+    LacksRecord(Digest),
     /// I have only this older version; 0 for none.
     HasVersion(u64),
     /// The owner has committed a later version.
@@ -315,6 +317,7 @@ impl Statement for Response {
         let answer = match &self.answer {
             Answer::Proof(digest) => WireAnswer::ProofDigest(digest.to_vec()),
             Answer::LacksChunk(chunk) => WireAnswer::LacksChunk(chunk.to_vec()),
+            Answer::LacksRecord(digest) => WireAnswer::LacksRecord(digest.to_vec()),
             Answer::HasVersion(version) => WireAnswer::HasVersion(*version),
             Answer::Newer(version) => WireAnswer::Newer(version.to_wire()),
             Answer::Deleted(deletion) => WireAnswer::Deletion(deletion.to_wire()),
@@ -331,6 +334,7 @@ impl Statement for Response {
         let answer = match wire.answer.ok_or(Error::Malformed(Self::NAME))? {
             WireAnswer::ProofDigest(digest) => Answer::Proof(Digest::parse(&digest)?),
             WireAnswer::LacksChunk(chunk) => Answer::LacksChunk(ChunkId::parse(&chunk)?),
+            WireAnswer::LacksRecord(digest) => Answer::LacksRecord(Digest::parse(&digest)?),
             WireAnswer::HasVersion(version) => Answer::HasVersion(version),
             WireAnswer::Newer(version) => Answer::Newer(Version::from_wire(Some(version))?.into()),
             WireAnswer::Deletion(deletion) => Answer::Deleted(Signed::verify(Some(deletion))?),

@@ -23,7 +23,7 @@ pub use identity::{Credentials, Identity};
 pub use invite::{Endpoints, Invite, ServiceUrl};
 pub use link::{Link, Transport, explain, within};
 pub use peer::{Caller, Role};
-pub use rpc::{MAX_MESSAGE, RpcError, blocking, next_message};
+pub use rpc::{MAX_MESSAGE, RpcError, blocking, detached, next_message};
 pub use tls::install_tls_provider;
 pub use tokio_util::sync::CancellationToken as Shutdown;
 

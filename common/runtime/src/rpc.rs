@@ -54,7 +54,17 @@ pub async fn next_message<T>(stream: &mut Streaming<T>) -> Result<Option<T>, Sta
 
 /// Runs work for the processor or the disk off the async threads.
 pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
-    match tokio::task::spawn_blocking(work).await.map_err(|error| error.try_into_panic()) {
+    joined(tokio::task::spawn_blocking(work)).await
+}
+
+/// Runs `work` to its end even if the caller stops polling. A stream is not polled while its reader
+/// is slow, and must not hold a database connection meanwhile.
+pub async fn detached<T: Send + 'static>(work: impl Future<Output = T> + Send + 'static) -> T {
+    joined(tokio::spawn(tracing::Instrument::in_current_span(work))).await
+}
+
+async fn joined<T>(task: tokio::task::JoinHandle<T>) -> T {
+    match task.await.map_err(|error| error.try_into_panic()) {
         Ok(result) => result,
         Err(Ok(panic)) => std::panic::resume_unwind(panic),
         // The runtime is shutting down, and is about to drop this task too.

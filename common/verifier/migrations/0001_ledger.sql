@@ -10,7 +10,10 @@ CREATE TABLE watched (
     failed       BIGINT NOT NULL DEFAULT 0,
     last_passed  BIGINT,
     last_failed  BIGINT,
+    failed_on    BIGINT NOT NULL DEFAULT 0, -- the version that goes with `last_failed`
     last_cleared BIGINT,
+    cleared_on   BIGINT NOT NULL DEFAULT 0, -- the version that goes with `last_cleared`
+    undecided    BIGINT NOT NULL DEFAULT 0, -- audits opened since one passed or failed
     entries      BIGINT NOT NULL DEFAULT 0 -- the number of the newest log entry
 );
 

@@ -1,7 +1,6 @@
 //! Running one audit: open, ask, judge, and in a full audit go on to the next range.
 
 use std::{
-    ops::Range,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -30,6 +29,8 @@ const BYTES_PER_SECOND: u64 = 4 << 20;
 const PER_READ: Duration = Duration::from_millis(10);
 /// How often a server that says "the file changed meanwhile" is asked again at once.
 const RETRIES: u32 = 8;
+/// Past this many, a sample grows no further.
+const MOST_REDRAWS: u64 = 7;
 /// Clocks further apart than this are worth a warning.
 pub const SKEW: Duration = Duration::from_secs(300);
 
@@ -133,10 +134,9 @@ impl Verifier {
     pub async fn probe(
         &self,
         file: &Arc<Watched>,
-        blocks: Range<u64>,
+        scope: Scope,
     ) -> Result<Result<(u64, Option<Refusal>), Status>, Error> {
-        let mut open =
-            Pending::new(&file.version, fresh(Scope::Range(blocks)), plan::DEFAULT_DAMAGE);
+        let mut open = Pending::new(&file.version, fresh(scope), plan::DEFAULT_DAMAGE);
         let judgement = self.ask(file, &mut open, &mut Finding::new(&file.version)).await?;
         Ok(judgement.map(|judgement| match judgement {
             Judgement::Passed => (open.proof_bytes, None),
@@ -152,7 +152,8 @@ impl Verifier {
     async fn open(&self, file: &Watched, strength: Strength) -> Result<(Pending, bool), Error> {
         let (profile, blocks) = (file.scheme.profile(), file.layout.blocks());
         let mut tx = self.db.write().await?;
-        if let Some(pending) = ledger::lock_pending(&mut tx, &file.version).await? {
+        let (pending, undecided) = ledger::lock_pending(&mut tx, &file.version).await?;
+        if let Some(pending) = pending {
             return Ok((pending, true));
         }
         let token = if profile.counted() {
@@ -160,7 +161,13 @@ impl Verifier {
         } else {
             fresh(match strength.scope(&profile, blocks) {
                 Scope::Range(_) => Scope::Range(plan::next_range(&profile, &file.layout, 0)),
-                sample => sample,
+                // An update ends a challenge that the server was stalling on, and gives it a new draw.
+                // Each such draw is larger, so that its chances add up to little more than one.
+                Scope::Sample(count) => {
+                    let larger =
+                        Scope::Sample(blocks.min(count * (1 + undecided.min(MOST_REDRAWS))));
+                    if profile.fits(&larger) { larger } else { Scope::Sample(count) }
+                }
             })
         };
         let pending = Pending::new(&file.version, token, strength.damage());

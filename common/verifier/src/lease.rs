@@ -47,12 +47,15 @@ impl Verifier {
             known.into_iter().find(|held| held.unleased > 0 && held.batch.sample >= needed);
         let Some(held) = usable else { return Ok(false) };
         let (leased, left) = self.lease(&*file.scheme, &file.audit_key, held.batch).await?;
+        let mut tx = self.db.write().await?;
         if left.unleased >= held.unleased {
+            // It has lost count, so any of the batch's other tokens may have been used too.
+            batches::add(&mut tx, file.id(), &HeldBatch { unleased: 0, ..left }).await?;
+            tx.commit().await?;
             return Err(Error::NoLease(
                 "the key server, which has leased the same tokens twice".into(),
             ));
         }
-        let mut tx = self.db.write().await?;
         batches::add(&mut tx, file.id(), &left).await?;
         for lot in Lot::pack(&leased) {
             tokens::add(&mut tx, file.id(), &lot).await?;

@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use holdproof_proto::v1::{self as pb, add_tokens_request::Supply, delegate_request::Part};
 use holdproof_records::{
-    Deletion, Digest, FileId, Grant, PartyId, Revocation, Share, Signed, TableBuilder, Timestamp,
-    Version,
+    Deletion, Digest, FileId, Grant, Mark, PartyId, Revocation, Share, Signed, TableBuilder,
+    Timestamp, Version,
 };
 use holdproof_runtime::{
     RpcError,
@@ -171,11 +171,11 @@ impl Auditor {
         owner: PartyId,
         request: pb::ReportIntactRequest,
     ) -> Result<(), RpcError> {
-        let began = Timestamp::now() - Duration::from_millis(request.age_ms);
+        let time = Timestamp::now() - Duration::from_millis(request.age_ms);
         let file = FileId::parse(&request.file)?;
         let mut tx = self.verifier.db.write().await?;
         owned(&mut tx, owner, file).await?.ok_or_else(unknown)?;
-        ledger::clear(&mut tx, file, began).await?;
+        ledger::clear(&mut tx, file, Mark { version: request.version, time }).await?;
         Ok(tx.commit().await?)
     }
 
@@ -266,16 +266,15 @@ async fn status(
     let tokens_left = if counted { Some(tokens::stock(conn, file).await?.left) } else { None };
     let now = Timestamp::now();
     let overdue = active && (now > schedule.overdue || tokens_left == Some(0));
-    let millis = |time: Option<Timestamp>| time.map(|time| time.0);
     Ok(Some(pb::FileStatus {
         file: file.to_vec(),
         delegated: active,
         health: standing.health(overdue).to_wire().into(),
         audits_passed: standing.passed,
         audits_failed: standing.failed,
-        last_passed: millis(standing.last_passed),
-        last_failed: millis(standing.last_failed),
-        last_cleared: millis(standing.last_cleared),
+        last_passed: standing.last_passed.map(|time| time.0),
+        last_failed: standing.last_failed.map(Mark::to_wire),
+        last_cleared: standing.last_cleared.map(Mark::to_wire),
         tokens_left,
         every_ms: every.as_millis() as u64,
         next_audit: schedule.due.0,

@@ -6,6 +6,7 @@ CREATE TABLE files (
     manifest   BYTEA,                     -- of that version, sealed
     draft      BYTEA,                     -- a signed commit that awaits its receipt
     signed     BIGINT NOT NULL DEFAULT 0, -- the highest version ever signed
+    unreported BYTEA,                     -- names an edit and its version, until it is reported
     told       BIGINT NOT NULL DEFAULT 0, -- the version that the auditor has confirmed
     serial     BIGINT NOT NULL DEFAULT 0, -- of the newest grant or revocation
     delegation BIGINT NOT NULL DEFAULT 0, -- 0 never, 1 offered, 2 accepted, 3 revoked

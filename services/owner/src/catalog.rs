@@ -180,6 +180,22 @@ pub(crate) async fn drop_draft(db: &Db, id: FileId) -> Result<(), Error> {
     db.run(sql!("UPDATE files SET draft = NULL WHERE id = $1", id)).await.map(drop)
 }
 
+pub(crate) async fn unreported(conn: &mut Conn, id: FileId) -> Result<Option<Digest>, Error> {
+    sql!("SELECT unreported FROM files WHERE id = $1 AND unreported IS NOT NULL", id)
+        .maybe(conn)
+        .await
+}
+
+/// Notes an edit that is about to be committed, so that a second run of it can tell; or, with
+/// `None`, that its command has come to an end.
+pub(crate) async fn set_unreported(
+    db: &Db,
+    id: FileId,
+    outcome: Option<Digest>,
+) -> Result<(), Error> {
+    db.run(sql!("UPDATE files SET unreported = $2 WHERE id = $1", id, outcome)).await.map(drop)
+}
+
 /// Delegated files with a version that the auditor has not confirmed.
 pub(crate) async fn untold(conn: &mut Conn) -> Result<Vec<FileId>, Error> {
     sql!("SELECT id FROM files WHERE delegation IN (1, 2) AND told < version").all(conn).await

@@ -49,7 +49,7 @@ pub(crate) enum Error {
     #[error("conflict: {0}; look at the file as it is now, and then try again")]
     Conflict(&'static str),
     /// The version being read has been replaced, from another copy of this home.
-    #[error("a newer version was committed meanwhile; run the command again")]
+    #[error("conflict: a newer version was committed meanwhile; run the command again")]
     Superseded,
     #[error("the catalog: {0}")]
     Catalog(#[from] db::Error),

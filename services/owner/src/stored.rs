@@ -5,7 +5,8 @@ use std::{ops::Range, sync::Arc};
 use futures::stream;
 use holdproof_proto::v1::{self as pb, advance_request::Part};
 use holdproof_records::{
-    Digest, FileId, Manifest, Row, Table, Version, chunk::ChunkCodec, parity::Parity,
+    Deletion, Digest, FileId, Manifest, Row, Signed, Table, Version, chunk::ChunkCodec,
+    parity::Parity,
 };
 use holdproof_runtime::within;
 use holdproof_verifier::{Watched, ledger};
@@ -13,6 +14,7 @@ use tonic::Code;
 
 use crate::{
     catalog::{self, Entry},
+    commands::HALF_REMOVED,
     error::Error,
     session::Session,
 };
@@ -22,6 +24,16 @@ pub(crate) struct Stored {
     pub(crate) entry: Entry,
     pub(crate) file: Arc<Watched>,
     pub(crate) manifest: Manifest,
+}
+
+/// What the server says that it has, where that is not a newer version.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum AtServer {
+    Current,
+    /// Our version, without its manifest.
+    BadManifest,
+    /// Only the version with this number; 0 for none.
+    Behind(u64),
 }
 
 impl Stored {
@@ -78,13 +90,43 @@ impl Session<'_> {
         Ok(stored)
     }
 
-    /// The server's version of a file, if it has one that we signed, with its sealed manifest.
-    pub(crate) async fn servers_version(
-        &self,
-        file: FileId,
-    ) -> Result<Option<(Version, Vec<u8>)>, Error> {
+    pub(crate) async fn at_server(&self, stored: &Stored) -> Result<AtServer, Error> {
+        let (ours, id) = (&stored.file.version, stored.entry.id);
+        let reply = self.get_version(id).await?;
+        if self.is_our_deletion(reply.deletion, id) {
+            return Err(Error::Refused(HALF_REMOVED.into()));
+        }
+        let Ok(theirs) = Version::from_wire(reply.version) else { return Ok(AtServer::Behind(0)) };
+        if theirs.follows(ours) {
+            Err(Error::Superseded)
+        } else if theirs.commit().digest() != ours.commit().digest() {
+            Ok(AtServer::Behind(theirs.commit().version))
+        } else if reply.manifest != stored.entry.manifest {
+            Ok(AtServer::BadManifest)
+        } else {
+            Ok(AtServer::Current)
+        }
+    }
+
+    pub(crate) async fn get_version(&self, file: FileId) -> Result<pb::StoredVersion, Error> {
         let request = pb::GetVersionRequest { file: file.to_vec() };
-        let reply = self.ask_storage(self.verifier.storage().get_version(request)).await?;
+        self.ask_storage(self.verifier.storage().get_version(request)).await
+    }
+
+    pub(crate) fn is_our_deletion(&self, wire: Option<pb::Signed>, file: FileId) -> bool {
+        Signed::<Deletion>::verify_from(wire, self.identity.party()).is_ok_and(|it| it.file == file)
+    }
+
+    /// A version later than ours that was found damaged. After a recovery from a server that had
+    /// gone back, nothing is left of it but that.
+    pub(crate) async fn lost_version(&self, entry: &Entry) -> Result<Option<u64>, Error> {
+        let failed = ledger::standing(&mut *self.db().read().await?, entry.id).await?.last_failed;
+        Ok(failed.map(|mark| mark.version).filter(|version| *version > entry.version))
+    }
+
+    /// The server's version of a file, if it has one that we signed, with its sealed manifest.
+    async fn servers_version(&self, file: FileId) -> Result<Option<(Version, Vec<u8>)>, Error> {
+        let reply = self.get_version(file).await?;
         let ours = |version: &Version| {
             let commit = version.commit();
             (commit.signer(), commit.file, commit.manifest_digest)

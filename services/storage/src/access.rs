@@ -9,7 +9,8 @@ use std::{
 
 use holdproof_proto::v1 as pb;
 use holdproof_records::{
-    Answer, Challenge, FileId, Grant, PartyId, Receipt, Response, Signed, Table, Timestamp, Version,
+    Answer, Challenge, Digest, FileId, Grant, PartyId, Receipt, Response, Signed, Table, Timestamp,
+    Version,
 };
 use holdproof_runtime::{RpcError, Shutdown, db::Conn};
 use holdproof_schemes::Plugin;
@@ -109,10 +110,11 @@ impl Server {
             Ok(held) => held,
             Err(answer) => return Ok(Err(answer)),
         };
-        let table = versions::table(&mut conn, &held.holder, held.version.commit())
-            .await?
-            .ok_or_else(changing)?;
-        Ok(Ok((held, table)))
+        let commit = held.version.commit();
+        Ok(match table_of(&mut conn, &held.holder, &held.version).await? {
+            Some(table) => Ok((held, table)),
+            None => Err(Answer::LacksRecord(Digest(commit.root.0))),
+        })
     }
 
     /// Keeps the collector from the chunks that leave `file`, until the guard is dropped. They are
@@ -139,6 +141,19 @@ impl Server {
         Signed::new(Response { receipt, challenge, time: Timestamp::now(), answer }, &self.key)
             .to_wire()
     }
+}
+
+/// The record table of a version that was current a moment ago; `None` if it is lost or damaged.
+pub(crate) async fn table_of(
+    conn: &mut Conn,
+    holder: &Holder,
+    version: &Version,
+) -> Result<Option<Table>, RpcError> {
+    let table = versions::table(conn, holder, version.commit()).await?;
+    if table.is_none() && !versions::is_current(conn, version.commit()).await? {
+        return Err(changing().into());
+    }
+    Ok(table)
 }
 
 /// What a reader is told when a write got between its steps.

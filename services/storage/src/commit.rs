@@ -39,7 +39,9 @@ impl Server {
             );
         }
         let parent = match self.parent_of(&commit).await? {
-            Base::Done(receipt) => return Ok(*receipt),
+            Base::Done(receipt) => {
+                return self.restore(&commit, &header.manifest, stream).await.map(|()| *receipt);
+            }
             Base::Parent(parent) => Some(parent),
             Base::Nothing => None,
         };
@@ -61,7 +63,7 @@ impl Server {
         let file = files::lock(&mut tx, commit.file, owner, &commit.scheme).await?;
         let file = file.owned_by(owner)?.not_deleted()?;
         let current = versions::find(&mut tx, file.id, file.version).await?;
-        if let Some(receipt) = check_follows(&commit, &file, current.as_ref())? {
+        if let Some(receipt) = check_follows(&commit, header.replaces, &file, current.as_ref())? {
             return Ok(receipt);
         }
         if commit.version == 1 {
@@ -96,6 +98,32 @@ impl Server {
             self.garbage_added.notify_one();
         }
         Ok(receipt)
+    }
+
+    /// Takes the manifest and the table of a commit that is sent again, in case ours are damaged.
+    async fn restore(
+        &self,
+        commit: &Signed<Commit>,
+        manifest: &[u8],
+        mut stream: Streaming<pb::CommitVersionRequest>,
+    ) -> Result<(), RpcError> {
+        let mut table = TableBuilder::new(commit);
+        while let Some(message) = next_message(&mut stream).await? {
+            match message.part {
+                Some(Part::Page(page)) if page.kept == 0 => table.push(&page, None)?,
+                _ => return Ok(()),
+            }
+        }
+        let (table, mut tx) = (table.finish()?, self.db.write().await?);
+        let file = files::lock(&mut tx, commit.file, commit.signer(), &commit.scheme).await?;
+        if versions::is_current(&mut tx, commit).await? {
+            if file.holder.is_shared() {
+                shared::lock(&mut tx, &file.holder).await?;
+            }
+            versions::set_manifest(&mut tx, file.id, manifest).await?;
+            versions::put_table(&mut tx, &file.holder, commit.version, &table).await?;
+        }
+        Ok(tx.commit().await?)
     }
 
     pub(crate) async fn delete(

@@ -9,7 +9,7 @@ use futures::{
 };
 use holdproof_proto::v1::{self as pb, fetch_response::Part};
 use holdproof_records::{Answer, ChunkId, FileId, PartyId, Timestamp};
-use holdproof_runtime::{RpcError, blocking};
+use holdproof_runtime::{RpcError, blocking, detached};
 use holdproof_schemes::Geometry;
 use tonic::Status;
 
@@ -67,7 +67,9 @@ impl Server {
         let shared = Arc::new((access, holder, pin));
         let parts = stream::iter(ids).map(move |id| {
             let (server, shared, stored) = (self.clone(), shared.clone(), index.get(&id).copied());
-            async move { server.fetch_one(&shared.0, &shared.1, geometry, id, stored, tags).await }
+            detached(async move {
+                server.fetch_one(&shared.0, &shared.1, geometry, id, stored, tags).await
+            })
         });
         Ok(parts.buffered(READS_AT_ONCE).map_ok(reply).boxed())
     }
@@ -97,12 +99,20 @@ impl Server {
                 Ok(Part::Chunk(pb::Chunk { id: id.to_vec().into(), data, tags }))
             }
             Err(Stop::Answer(answer)) => Ok(Part::Response(self.respond(access, None, answer))),
-            Err(Stop::Error(error)) => Err(error.into()),
+            Err(Stop::Error(error)) => match Status::from(error) {
+                failure if self.objects.fails_alone(&failure) => {
+                    Ok(Part::Unreadable(failure.message().into()))
+                }
+                failure => Err(failure),
+            },
         }
     }
 
     pub(crate) async fn table(&self, access: &Access) -> Result<Replies<pb::TablePage>, RpcError> {
-        let (_, table) = self.resolve_table(access).await?.map_err(|_| changing())?;
+        let (_, table) = self.resolve_table(access).await?.map_err(|answer| match answer {
+            Answer::LacksRecord(_) => Status::data_loss("the record table is damaged"),
+            _ => changing(),
+        })?;
         let pages: Vec<_> = table.to_wire(None);
         Ok(stream::iter(pages).map(Ok).boxed())
     }
@@ -128,8 +138,8 @@ impl Server {
     }
 
     pub(crate) fn files_of(&self, owner: PartyId) -> Replies<pb::StoredVersion> {
-        let pages =
-            stream::try_unfold((self.db.clone(), Vec::new()), move |(db, after)| async move {
+        let pages = stream::try_unfold((self.db.clone(), Vec::new()), move |(db, after)| {
+            detached(async move {
                 let page = versions::of_owner(&mut *db.read().await?, owner, &after).await?;
                 let after = page.last().map(|(version, _)| version.commit().file.to_vec());
                 let stored = page.into_iter().map(|(version, manifest)| {
@@ -140,7 +150,8 @@ impl Server {
                     })
                 });
                 Ok::<_, RpcError>(after.map(|after| (stream::iter(stored), (db, after))))
-            });
+            })
+        });
         pages.try_flatten().err_into().boxed()
     }
 
@@ -160,17 +171,24 @@ impl Server {
         let geometry = scheme.profile().geometry;
         let pages = stream::try_unfold(
             (self.db.clone(), file.holder, Vec::new()),
-            move |(db, holder, last)| async move {
-                let page = chunks::page(&mut *db.read().await?, &holder, request.spare_only, &last)
-                    .await?;
-                let chunks = stream::iter(page.clone()).map(Ok::<Stored, RpcError>);
-                Ok::<_, RpcError>((!page.is_empty()).then_some((chunks, (db, holder, page))))
+            move |(db, holder, last)| {
+                detached(async move {
+                    let page =
+                        chunks::page(&mut *db.read().await?, &holder, request.spare_only, &last)
+                            .await?;
+                    let chunks = stream::iter(page.clone()).map(Ok::<Stored, RpcError>);
+                    Ok::<_, RpcError>((!page.is_empty()).then_some((chunks, (db, holder, page))))
+                })
             },
         );
         let listed = pages.try_flatten().err_into::<Status>().map_ok(move |chunk| {
             let server = self.clone();
             async move {
-                let keep = !request.check || server.read_whole(geometry, chunk).await?.is_some();
+                let keep = !request.check
+                    || match server.read_whole(geometry, chunk).await {
+                        Err(failure) if server.objects.fails_alone(&failure) => false,
+                        parts => parts?.is_some(),
+                    };
                 Ok(keep.then(|| chunk.row.id.to_vec()))
             }
         });

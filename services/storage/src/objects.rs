@@ -83,6 +83,12 @@ impl Objects {
         Ok(parts.await?.and_then(|parts| ranges.iter().map(|r| cut(r, &reads, &parts)).collect()))
     }
 
+    /// Whether a read that failed like this may concern one object alone, as with a bad sector.
+    /// S3 fails as a whole.
+    pub(crate) fn fails_alone(&self, failure: &Status) -> bool {
+        self.folder.is_some() && failure.code() == tonic::Code::Unavailable
+    }
+
     /// Deletes an object if it exists.
     pub(crate) async fn delete(&self, name: ObjectName) -> Result<(), Status> {
         let key = key(name);

@@ -5,9 +5,9 @@ use std::{ops::Range, sync::Arc};
 use bytes::Bytes;
 use futures::{TryStreamExt, stream::FuturesUnordered};
 use holdproof_proto::v1 as pb;
-use holdproof_records::{Answer, Challenge, ChunkId, Digest};
+use holdproof_records::{Answer, Challenge, ChunkId, Digest, Scope};
 use holdproof_runtime::{RpcError, blocking, db};
-use holdproof_schemes::{Geometry, Kept, Layout, Proving, Query, Run, Span};
+use holdproof_schemes::{Geometry, Kept, Layout, Proving, Query, Run, Span, plan};
 use tonic::Status;
 
 use crate::{
@@ -76,10 +76,17 @@ impl Server {
                         .await?
                 }
             };
+        let layout = Arc::new(blocking(move || Layout::new(geometry, &table)).await);
+        // A token is made for the whole file. Any other full audit goes range by range.
+        if let (Scope::Range(blocks), false) = (&challenge.scope, scheme.profile().counted())
+            && blocks.start < layout.blocks()
+            && blocks.end > plan::next_range(&scheme.profile(), &layout, blocks.start).end
+        {
+            return Err(Status::invalid_argument("that range is too long for one proof").into());
+        }
         let source = Source { holder: &holder, geometry, access: Some(access) };
         self.run_prover(source, move || {
-            let query =
-                scheme.query(commit.file, Layout::new(geometry, &table).into(), challenge)?;
+            let query = scheme.query(commit.file, layout, challenge)?;
             scheme
                 .prover(&commit.params, Kept { attachment: &attachment, carry: &carry }, &query)
                 .map(|prover| (query, prover))
@@ -98,7 +105,7 @@ impl Server {
             return Ok(content);
         }
         self.resolve(&mut conn, access).await?.map_err(Stop::Answer)?;
-        Err(Stop::Answer(Answer::LacksChunk(ChunkId(digest.0))))
+        Err(Stop::Answer(Answer::LacksRecord(digest)))
     }
 
     /// Makes the proof that `start` begins.

@@ -3,12 +3,12 @@
 use futures::{StreamExt, TryStreamExt, stream};
 use holdproof_records::{ChunkId, Commit, Receipt, Row, Signed, Table, Timestamp, Version};
 use holdproof_runtime::{RpcError, blocking, db::Conn};
-use holdproof_schemes::Run;
+use holdproof_schemes::{Geometry, Run};
 use tonic::Status;
 
 use crate::{
     Server,
-    access::changing,
+    access::{changing, table_of},
     index::{
         Holder, chunks,
         files::{self, File},
@@ -35,21 +35,24 @@ pub(crate) struct Parent {
 impl Server {
     /// Looks without locking, so that a large update holds up nobody. The commit looks again.
     pub(crate) async fn parent_of(&self, commit: &Signed<Commit>) -> Result<Base, RpcError> {
+        let mut conn = self.db.read().await?;
+        let done = versions::find(&mut conn, commit.file, commit.version).await?;
+        if let Some(done) = done.filter(|done| done.commit().digest() == commit.digest()) {
+            return Ok(Base::Done(done.receipt().clone().into()));
+        }
         if commit.parent.is_none() {
             return Ok(Base::Nothing);
         }
-        let mut conn = self.db.read().await?;
         let file = files::find(&mut conn, commit.file).await?.ok_or_else(conflict)?;
         let file = file.owned_by(commit.signer())?.not_deleted()?;
         let found = versions::find_with_carry(&mut conn, file.id, file.version).await?;
         let (version, carry) =
             found.ok_or_else(|| if file.version == 0 { conflict() } else { changing() })?;
-        if let Some(receipt) = check_follows(commit, &file, Some(&version))? {
+        if let Some(receipt) = check_follows(commit, 0, &file, Some(&version))? {
             return Ok(Base::Done(receipt.into()));
         }
-        let table = versions::table(&mut conn, &file.holder, version.commit())
-            .await?
-            .ok_or_else(changing)?;
+        let table = table_of(&mut conn, &file.holder, &version).await?;
+        let table = table.ok_or_else(|| Status::data_loss("the record table is damaged"))?;
         Ok(Base::Parent(Parent { version, table, carry }.into()))
     }
 
@@ -59,20 +62,10 @@ impl Server {
         let commit = parent.version.commit();
         let scheme =
             self.registry.for_commit(commit).map_err(|e| Status::unimplemented(e.to_string()))?;
-        let (geometry, holder) = (scheme.profile().geometry, &Holder::from(commit.file));
+        let geometry = scheme.profile().geometry;
         let leaving =
             if scheme.profile().reads_whole_file { parent.table.without(next) } else { Vec::new() };
-        let reads = stream::iter(leaving).map(|row: Row| async move {
-            let stored =
-                chunks::find(&mut *self.db.read().await?, holder, &[row.id]).await?.remove(&row.id);
-            let damaged =
-                || Status::data_loss(format!("chunk {} is damaged, and cannot be retired", row.id));
-            Ok::<_, RpcError>(
-                self.read_whole(geometry, stored.ok_or_else(damaged)?)
-                    .await?
-                    .ok_or_else(damaged)?,
-            )
-        });
+        let reads = stream::iter(leaving).map(|row| self.read_leaving(commit, geometry, row));
         let fold = |carry: Vec<u8>, [data, tags]: [bytes::Bytes; 2]| {
             let (scheme, params) = (scheme.clone(), commit.params.clone());
             blocking(move || {
@@ -84,6 +77,31 @@ impl Server {
             })
         };
         reads.buffered(READS_AHEAD).try_fold(parent.carry.clone(), fold).await
+    }
+
+    async fn read_leaving(
+        &self,
+        of: &Signed<Commit>,
+        geometry: Geometry,
+        row: Row,
+    ) -> Result<[bytes::Bytes; 2], RpcError> {
+        let holder = Holder::from(of.file);
+        let stored =
+            chunks::find(&mut *self.db.read().await?, &holder, &[row.id]).await?.remove(&row.id);
+        if let Some(chunk) = stored
+            && let Some(parts) = self.read_whole(geometry, chunk).await?
+        {
+            return Ok(parts);
+        }
+        // As in a proof, we look again, and never admit a loss that is really a change.
+        let mut conn = self.db.read().await?;
+        let now = chunks::find(&mut conn, &holder, &[row.id]).await?.remove(&row.id);
+        if now.map(|it| it.object) != stored.map(|it| it.object)
+            || !versions::is_current(&mut conn, of).await?
+        {
+            return Err(changing().into());
+        }
+        Err(Status::data_loss(format!("chunk {} is damaged, and cannot be retired", row.id)).into())
     }
 
     /// Checks that the chunks which join are here and keeps them, and lets those that leave expire.
@@ -114,16 +132,20 @@ impl Server {
 }
 
 /// Checks that `commit` may follow the file's current version. If it *is* that version, gives the
-/// receipt again.
+/// receipt again. A commit with no parent says by number which version it `replaces`.
 pub(crate) fn check_follows(
     commit: &Signed<Commit>,
+    replaces: u64,
     file: &File,
     current: Option<&Version>,
 ) -> Result<Option<Signed<Receipt>>, Status> {
     if let Some(done) = current.filter(|current| current.commit().digest() == commit.digest()) {
         return Ok(Some(done.receipt().clone()));
     }
-    let builds_on_it = commit.parent.is_none() || commit.parent == current.map(Version::as_parent);
+    let builds_on_it = match commit.parent {
+        Some(_) => commit.parent == current.map(Version::as_parent),
+        None => replaces == file.version,
+    };
     if builds_on_it && commit.version > file.version && commit.scheme == file.scheme {
         Ok(None)
     } else {

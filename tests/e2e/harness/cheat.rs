@@ -151,7 +151,18 @@ impl Storage for State {
     }
 
     /// Sends a record table that never ends.
-    async fn get_table(&self, _: Request<pb::GetTableRequest>) -> Reply<Self::GetTableStream> {
+    async fn get_table(
+        &self,
+        request: Request<pb::GetTableRequest>,
+    ) -> Reply<Self::GetTableStream> {
+        if self.claimed_whole.lock().unwrap().is_some() {
+            return Ok(self
+                .honest
+                .clone()
+                .get_table(request.into_inner())
+                .await?
+                .map(StreamExt::boxed));
+        }
         Ok(Response::new(
             futures::stream::repeat(pb::TablePage { rows: vec![1; 36], ..Default::default() })
                 .map(Ok)
@@ -182,6 +193,13 @@ impl Storage for State {
         request: Request<Streaming<pb::CommitVersionRequest>>,
     ) -> Reply<pb::CommitVersionResponse> {
         use holdproof_records::{Commit, Receipt, Secret, Timestamp};
+        if self.claimed_whole.lock().unwrap().is_some() {
+            return self
+                .honest
+                .clone()
+                .commit_version(request.into_inner().map(Result::unwrap))
+                .await;
+        }
         let first = request.into_inner().message().await?.and_then(|message| message.part);
         let Some(pb::commit_version_request::Part::Header(header)) = first else {
             return not_served();

@@ -67,7 +67,8 @@ impl Scheme for Secdpos {
         source: "Park, Kim, Hong and Seo, 2018",
         pick_when: "many owners store the same files, and it may show that they do",
         guarantee: "each token finds 1% of the bytes lost with 99% probability, but not scattered \
-                    flips, against a server that has no help from any of the file's owners or auditors",
+                    flips, against a server that has no help from the key server, or from any of the \
+                    file's owners or auditors",
         geometry: Geometry { block_bits: 1, tag_len: 0 },
         audits: Audits::Counted { default_tokens: 1024 },
         updates: false,

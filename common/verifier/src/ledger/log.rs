@@ -1,7 +1,7 @@
 //! The log of audits, and their tally.
 
 use holdproof_proto::v1 as pb;
-use holdproof_records::{FileId, Signed, Standing, Timestamp, Verdict};
+use holdproof_records::{FileId, Mark, Signed, Standing, Timestamp, Verdict, Version};
 use holdproof_runtime::{
     db::{Conn, Error},
     sql,
@@ -32,26 +32,23 @@ pub async fn record(tx: &mut Conn, finding: &Finding) -> Result<bool, Error> {
         return Ok(false);
     }
     let mut tally = standing(tx, file).await?;
+    let mark = Mark { version: entry.version, time: Timestamp(entry.time) };
     match verdict {
-        Verdict::Passed => tally.pass(Timestamp(entry.time), finding.is_full()),
-        Verdict::Failed => tally.fail(Timestamp(entry.time)),
+        Verdict::Passed => tally.pass(mark, finding.is_full()),
+        Verdict::Failed => tally.fail(mark),
         Verdict::Unanswered | Verdict::Superseded => {}
     }
-    let Standing { passed, failed, last_passed, last_failed, last_cleared } = tally;
+    set_standing(tx, file, tally).await?;
     let update = sql!(
-        "UPDATE watched SET passed = $2, failed = $3, last_passed = $4, last_failed = $5,
-             last_cleared = $6, entries = $7,
-             pending_id = CASE WHEN $8 = 0 THEN pending_id END,
-             pending = CASE WHEN $8 = 0 THEN pending END
+        "UPDATE watched SET entries = $2,
+             pending_id = CASE WHEN $3 = 0 THEN pending_id END,
+             pending = CASE WHEN $3 = 0 THEN pending END,
+             undecided = CASE WHEN $4 = 0 THEN undecided ELSE 0 END
          WHERE file = $1",
         file,
-        passed,
-        failed,
-        last_passed,
-        last_failed,
-        last_cleared,
         entries + 1,
         still_open && verdict != Verdict::Unanswered,
+        still_open && matches!(verdict, Verdict::Passed | Verdict::Failed),
     );
     update.run(tx).await?;
     let insert = sql!(
@@ -77,23 +74,43 @@ pub async fn record(tx: &mut Conn, finding: &Finding) -> Result<bool, Error> {
 /// The tally of the file's audits.
 pub async fn standing(conn: &mut Conn, file: FileId) -> Result<Standing, Error> {
     let row = sql!(
-        "SELECT passed, failed, last_passed, last_failed, last_cleared FROM watched WHERE file = $1",
+        "SELECT passed, failed, last_passed, last_failed, failed_on, last_cleared, cleared_on
+         FROM watched WHERE file = $1",
         file,
     );
-    let row: Option<(u64, u64, Time, Time, Time)> = row.maybe(conn).await?;
-    let (passed, failed, last_passed, last_failed, last_cleared) = row.unwrap_or_default();
+    let row: Option<(u64, u64, Time, Time, u64, Time, u64)> = row.maybe(conn).await?;
+    let (passed, failed, last_passed, last_failed, failed_on, last_cleared, cleared_on) =
+        row.unwrap_or_default();
+    let last_failed = last_failed.map(|time| Mark { version: failed_on, time });
+    let last_cleared = last_cleared.map(|time| Mark { version: cleared_on, time });
     Ok(Standing { passed, failed, last_passed, last_failed, last_cleared })
 }
 
-/// Notes that someone else's check of every byte, begun at `began`, has passed.
-pub async fn clear(tx: &mut Conn, file: FileId, began: Timestamp) -> Result<(), Error> {
+async fn set_standing(tx: &mut Conn, file: FileId, tally: Standing) -> Result<(), Error> {
     let update = sql!(
-        "UPDATE watched SET last_cleared = $2
-         WHERE file = $1 AND (last_cleared IS NULL OR last_cleared < $2)",
+        "UPDATE watched SET passed = $2, failed = $3, last_passed = $4,
+             last_failed = $5, failed_on = $6, last_cleared = $7, cleared_on = $8
+         WHERE file = $1",
         file,
-        began,
+        tally.passed,
+        tally.failed,
+        tally.last_passed,
+        tally.last_failed.map(|mark| mark.time),
+        tally.last_failed.map_or(0, |mark| mark.version),
+        tally.last_cleared.map(|mark| mark.time),
+        tally.last_cleared.map_or(0, |mark| mark.version),
     );
     update.run(tx).await.map(drop)
+}
+
+/// Notes that someone else's check of every byte has passed. A version that we have yet to hear of
+/// counts as the one that we watch.
+pub async fn clear(tx: &mut Conn, file: FileId, began: Mark) -> Result<(), Error> {
+    let watched = sql!("SELECT version FROM watched WHERE file = $1 FOR UPDATE", file);
+    let Some(watched) = watched.maybe::<Version>(tx).await? else { return Ok(()) };
+    let mut tally = standing(tx, file).await?;
+    tally.clear(Mark { version: began.version.min(watched.commit().version), ..began });
+    set_standing(tx, file, tally).await
 }
 
 /// Entries numbered below `before`, newest first; 0 starts from the newest of all.

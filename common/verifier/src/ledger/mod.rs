@@ -164,22 +164,24 @@ pub(crate) async fn load(db: &Db, registry: &Registry, file: FileId) -> Result<W
     Ok(checked.await.map_err(db::Error::from)?)
 }
 
-/// Locks the file's row, and gives its open audit. `version` must still be the one watched.
+/// Locks the file's row. Gives its open audit, and how many have been opened since one was decided.
+/// `version` must still be the one watched.
 pub(crate) async fn lock_pending(
     tx: &mut Conn,
     version: &Version,
-) -> Result<Option<Pending>, Error> {
+) -> Result<(Option<Pending>, u64), Error> {
     let row = sql!(
-        "SELECT pending FROM watched
+        "SELECT pending, undecided FROM watched
          WHERE file = $1 AND version = $2 AND audit_key IS NOT NULL FOR UPDATE",
         version.commit().file,
         version,
     );
-    let pending: Option<Vec<u8>> = row.maybe(tx).await?.ok_or(Error::NotWatched)?;
+    let (pending, undecided): (Option<Vec<u8>>, u64) =
+        row.maybe(tx).await?.ok_or(Error::NotWatched)?;
     let pending =
         pending.map(|bytes| Pending::decode(&bytes)).transpose().map_err(db::Error::from)?;
     // A challenge about an earlier version no longer has an answer.
-    Ok(pending.filter(|pending| pending.version == version.commit().version))
+    Ok((pending.filter(|pending| pending.version == version.commit().version), undecided))
 }
 
 pub(crate) async fn set_pending(
@@ -187,7 +189,7 @@ pub(crate) async fn set_pending(
     file: FileId,
     open: &Pending,
 ) -> Result<(), db::Error> {
-    let update = "UPDATE watched SET pending_id = $2, pending = $3 WHERE file = $1";
+    let update = "UPDATE watched SET pending_id = $2, pending = $3, undecided = undecided + 1 WHERE file = $1";
     sql!(update, file, open.id, open.encode()).run(tx).await.map(drop)
 }
 

@@ -1,7 +1,7 @@
 //! `audit`.
 
 use holdproof_proto::v1 as pb;
-use holdproof_records::{FileId, Share, Timestamp, Verdict};
+use holdproof_records::{FileId, Mark, Share, Timestamp, Verdict};
 use holdproof_runtime::text;
 use holdproof_schemes::{Profile, plan::Strength};
 use holdproof_verifier::{
@@ -82,15 +82,20 @@ impl Session<'_> {
         ledger::record(&mut tx, &finding).await?;
         tx.commit().await?;
         if finding.verdict == Verdict::Passed && finding.is_full() && delegated {
-            self.report_intact(finding.file, Timestamp(finding.entry.time)).await;
+            self.report_intact(
+                finding.file,
+                Mark { version: finding.entry.version, time: Timestamp(finding.entry.time) },
+            )
+            .await;
         }
         Ok(finding)
     }
 
     /// If the auditor does not hear this, the next `status` tells it again.
-    pub(super) async fn report_intact(&self, file: FileId, began: Timestamp) {
-        let age_ms = Timestamp::now().since(began).as_millis() as u64;
-        let request = pb::ReportIntactRequest { file: file.to_vec(), age_ms };
+    pub(super) async fn report_intact(&self, file: FileId, began: Mark) {
+        let age_ms = Timestamp::now().since(began.time).as_millis() as u64;
+        let request =
+            pb::ReportIntactRequest { file: file.to_vec(), age_ms, version: began.version };
         let _ = self.ask_auditor(self.auditor().report_intact(request)).await;
     }
 }

@@ -7,14 +7,14 @@ use holdproof_records::{Digest, Manifest, Timestamp};
 use holdproof_runtime::blocking;
 
 use crate::{
-    catalog::Entry,
+    catalog::{self, Entry},
     console::Report,
     error::Error,
     session::Session,
     stored::Stored,
     transfer::{
         source::{Origin, Source},
-        splice::{Splice, cannot_change},
+        splice::{Splice, cannot_change, outcome},
     },
 };
 
@@ -28,7 +28,14 @@ impl Session<'_> {
         insert: Option<PathBuf>,
     ) -> Result<(), Error> {
         let entries = self.select_one(name).await?;
-        self.each(&entries, |entry| self.edit_one(entry, at, remove, insert.clone())).await;
+        for entry in &entries {
+            let result = self.edit_one(entry, at, remove, insert.clone()).await;
+            let done = result.is_ok();
+            self.console.file(entry.name.bytes(), result);
+            if done {
+                catalog::set_unreported(self.db(), entry.id, None).await?;
+            }
+        }
         Ok(())
     }
 
@@ -49,15 +56,19 @@ impl Session<'_> {
             })?;
             let mut hasher = blake3::Hasher::new_derive_key("holdproof v1 edit");
             hasher.update(&at.unwrap_or(u64::MAX).to_le_bytes()).update(&remove.to_le_bytes());
-            hasher.update_reader(source.reader()?).map_err(Error::at(&source.path))?;
+            hasher.update_reader(source.reader()).map_err(Error::at(&source.path))?;
             Ok::<_, Error>((source, Digest(hasher.finalize().into())))
         })
         .await?;
         let _room = self.room_for(None).await;
         let (turn, stored) = self.begin_change(entry).await?;
-        if turn.finished == Some(intent) {
-            self.empty_outbox().await?;
-            return self.stored("updated", &stored.entry, 0);
+        let unreported = catalog::unreported(&mut *self.db().read().await?, entry.id).await?;
+        if unreported == Some(outcome(intent, &stored.entry.manifest)) {
+            let mut report = self.stored("updated", &stored.entry, 0)?;
+            report.warnings.push(
+                "an interrupted run had made this very change, so it was not made again".into(),
+            );
+            return Ok(report);
         }
         let size = stored.manifest.size;
         let at = at.unwrap_or(size);
@@ -77,8 +88,12 @@ impl Session<'_> {
             self.edges(&stored, rows.clone(), at - bytes.start, bytes.end - end).await?;
         let source = insert.between(head, tail, rows.len() < stored.data_rows().len());
         let manifest = Manifest { modified: Some(Timestamp::now()), ..stored.manifest.clone() };
-        self.splice(turn, &stored, Splice { rows, source: &source, manifest, intent: Some(intent) })
-            .await
+        self.splice(
+            turn,
+            &stored,
+            Splice { rows, source: &source, manifest, intent: Some(intent), replaces: None },
+        )
+        .await
     }
 
     /// The first `head` and the last `tail` bytes of these rows. Rows in between are not fetched.

@@ -22,7 +22,7 @@ use crate::{
     name::shown,
     session::Session,
     stored::Stored,
-    transfer::{rebuild::Content, target::Target},
+    transfer::{download::Fault, rebuild::Content, target::Target},
 };
 
 impl Session<'_> {
@@ -63,7 +63,7 @@ impl Session<'_> {
             report = self.write_out(&stored, &file, &path, get.salvage).await?;
             blocking(move || partial.finish(&file, mode, modified)).await?;
         }
-        let result = if report.exit == Exit::Damage { "salvaged" } else { "got" };
+        let result = if report.exit == Exit::Done { "got" } else { "salvaged" };
         report.text =
             format!("{result}  {}  ({}, to {})", entry.name, text::size(size), shown(&path));
         Ok(report
@@ -95,19 +95,21 @@ impl Session<'_> {
         path: &Path,
         salvage: bool,
     ) -> Result<Report, Error> {
-        let (mut holes, mut rebuilt) = (HashSet::new(), 0);
+        let (mut holes, mut rebuilt, mut exit) = (HashSet::new(), 0, Exit::Done);
         let mut contents = self.contents(stored, 0..stored.data_rows().len());
         let mut next = contents.try_next().await?;
         while let Some((row, content)) = next {
             rebuilt += u64::from(matches!(content, Content::Rebuilt(_)));
             let plaintext = match content {
                 Content::Read(plaintext) | Content::Rebuilt(plaintext) => plaintext,
-                Content::Lost(reason) if !salvage => {
+                Content::Lost(Fault::Damaged(reason)) if !salvage => {
                     return Err(Error::Damaged(format!(
                         "{reason}; --salvage writes what survives"
                     )));
                 }
-                Content::Lost(_) => {
+                Content::Lost(fault) if !salvage => return Err(fault.into()),
+                Content::Lost(fault) => {
+                    exit = exit.max(Error::from(fault).exit());
                     holes.insert(row.id);
                     vec![0; row.plaintext_len()]
                 }
@@ -123,7 +125,7 @@ impl Session<'_> {
         let mut report = Report::default();
         if rebuilt > 0 {
             report.warnings.push(format!(
-                "the stored copy is damaged; {} came from parity",
+                "the stored copy is damaged or unreadable; {} came from parity",
                 text::count(rebuilt, "chunk")
             ));
             report.next = Some("holdproof repair NAME");
@@ -132,9 +134,8 @@ impl Session<'_> {
         if !holes.is_empty() {
             report
                 .warnings
-                .push(format!("these bytes are lost, and were written as zeros:{holes}"));
-            (report.exit, report.next) =
-                (Exit::Damage, Some("holdproof repair NAME --from ORIGINAL"));
+                .push(format!("these bytes could not be had, and were written as zeros:{holes}"));
+            (report.exit, report.next) = (exit, Some("holdproof repair NAME --from ORIGINAL"));
         }
         Ok(if salvage { report.with("damaged", holes.to_json()) } else { report })
     }

@@ -134,7 +134,7 @@ impl Session<'_> {
     ) -> Result<(Secret, Vec<T>), Error> {
         let mut parts = each_piece(source, codec, Cuts::Fresh(None), move |piece| {
             (Fingerprint::part(&piece.plaintext), piece.plaintext.len() as u64, work(piece))
-        })?;
+        });
         let (mut fingerprint, mut results) = (Fingerprint::default(), Vec::new());
         while let Some((part, len, result)) = parts.try_next().await? {
             self.console.progress.inc(len);

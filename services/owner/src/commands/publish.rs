@@ -92,6 +92,14 @@ impl Session<'_> {
         if !self.verifier.registry.for_commit(version.commit())?.profile().public {
             return Err(invalid(records::Error::Mismatch("its scheme needs a secret")));
         }
+        // Anyone can sign a receipt. This call shows whose would bind the server that we ask.
+        self.ask_storage(self.verifier.storage().negotiate(pb::NegotiateRequest::default()))
+            .await?;
+        if self.verifier.link.peer() != Some(version.receipt().signer()) {
+            return Err(invalid(records::Error::Mismatch(
+                "its receipt is not this storage server's",
+            )));
+        }
         let mut tx = self.db().write().await?;
         if !ledger::watch(&mut tx, &version, &table, &[], Some(&grant)).await? {
             return Err(invalid(records::Error::Mismatch("its file id is another owner's")));

@@ -278,7 +278,7 @@ impl Session<'_> {
         let tagging = self.tagging(entry, &secret, order).await?;
         let held = if resumed { self.chunks_held(entry, false).await? } else { HashSet::new() };
         let codec = ChunkCodec::new(&secret, profile.chunking()).into();
-        let sealed = seal(source, codec, Tagger::new(vec![tagging.clone()]), Cuts::Fresh(share))?;
+        let sealed = seal(source, codec, Tagger::new(vec![tagging.clone()]), Cuts::Fresh(share));
         let uploaded = self.upload(entry, sealed, &held).await?;
         let size = uploaded.size();
         source.check_unchanged(size)?;

@@ -6,9 +6,7 @@
 use std::collections::HashMap;
 
 use holdproof_proto::v1 as pb;
-use holdproof_records::{
-    self as records, Deletion, Digest, FileId, Manifest, Share, Signed, Timestamp, Version,
-};
+use holdproof_records::{self as records, Digest, FileId, Manifest, Share, Timestamp, Version};
 use holdproof_runtime::{blocking, db, text, within};
 use holdproof_verifier::{Finding, ledger};
 
@@ -41,31 +39,30 @@ impl Session<'_> {
             .await
             .map_err(Error::from_call(&self.verifier.link))?
         {
-            let (version, manifest) = self.open_listed(&stored, last).map_err(|error| {
+            let version = self.check_listed(&stored, last).map_err(|error| {
                 Error::Refused(format!(
                     "the storage server's list is not valid: {error}; tell its operator"
                 ))
             })?;
-            last = Some(version.commit().file);
-            let (name, witness) = (manifest.name.clone(), witnessed.remove(&version.commit().file));
-            self.console
-                .file(&name, self.recover_one(&version, manifest, &stored.manifest, witness).await);
+            let id = *last.insert(version.commit().file);
+            let witness = witnessed.remove(&id);
+            let whole = version.commit().manifest_digest == Digest::of(&stored.manifest);
+            match Manifest::open(&stored.manifest, &self.identity.seed, id).ok().filter(|_| whole) {
+                Some(manifest) => self.console.file(
+                    &manifest.name.clone(),
+                    self.recover_one(&version, manifest, &stored.manifest, witness).await,
+                ),
+                None => {
+                    let why = "the server has lost its manifest, and so its name and key";
+                    self.report_missing(id, witness.map(|it| it.name).unwrap_or_default(), why);
+                }
+            }
         }
         for (id, witness) in witnessed {
-            let name = if witness.name.is_empty() {
-                format!("(file {id})").into_bytes()
-            } else {
-                witness.name
-            };
-            if !self.was_deleted(id).await? {
-                let text = format!(
-                    "missing    {}  the auditor has the server's receipt for it, and the server does not list it",
-                    text::printable(&name)
-                );
-                let next = Some("take this up with the storage server's operator");
-                let report = Report { text, exit: Exit::Damage, next, ..Report::default() };
-                self.console
-                    .file(&name, Ok(report.with("id", id.to_string()).with("result", "missing")));
+            if !self.is_our_deletion(self.get_version(id).await?.deletion, id) {
+                let why =
+                    "the auditor has the server's receipt for it, and the server does not list it";
+                self.report_missing(id, witness.name, why);
             }
         }
         self.console
@@ -77,23 +74,28 @@ impl Session<'_> {
         })
     }
 
+    fn report_missing(&self, id: FileId, name: Vec<u8>, why: &str) {
+        let name = if name.is_empty() { format!("(file {id})").into_bytes() } else { name };
+        let text = format!("missing    {}  {why}", text::printable(&name));
+        let next = Some("take this up with the storage server's operator");
+        let report = Report { text, exit: Exit::Damage, next, ..Report::default() };
+        self.console.file(&name, Ok(report.with("id", id.to_string()).with("result", "missing")));
+    }
+
     /// The ids must rise, or a server could list one file for ever.
-    fn open_listed(
+    fn check_listed(
         &self,
         stored: &pb::StoredVersion,
         last: Option<FileId>,
-    ) -> Result<(Version, Manifest), records::Error> {
+    ) -> Result<Version, records::Error> {
         let version = Version::from_wire(stored.version.clone())?;
-        let commit = version.commit();
-        let parties = (commit.signer(), Some(version.receipt().signer()));
+        let parties = (version.commit().signer(), Some(version.receipt().signer()));
         if parties != (self.identity.party(), self.verifier.link.peer())
-            || commit.manifest_digest != Digest::of(&stored.manifest)
-            || Some(commit.file) <= last
+            || Some(version.commit().file) <= last
         {
             return Err(records::Error::Mismatch("an entry is not yours, or is out of order"));
         }
-        let manifest = Manifest::open(&stored.manifest, &self.identity.seed, commit.file)?;
-        Ok((version, manifest))
+        Ok(version)
     }
 
     async fn recover_one(
@@ -142,11 +144,12 @@ impl Session<'_> {
             .await?;
             catalog::raise_signed(&mut tx, entry.id, theirs.commit().version).await?;
             let (has, had) = (commit.version, theirs.commit().version);
-            behind = (had > has)
-                .then(|| format!("the server shows version {has}, and gave a receipt for {had}"));
-        }
-        if let Some(reason) = &behind {
-            ledger::record(&mut tx, &Finding::damage(version, reason.clone())).await?;
+            if had >= has && theirs.commit().digest() != commit.digest() {
+                let reason =
+                    format!("the server shows version {has}, in place of its version {had}");
+                ledger::record(&mut tx, &Finding::damage(theirs, reason.clone())).await?;
+                behind = Some(reason);
+            }
         }
         tx.commit().await?;
 
@@ -213,13 +216,5 @@ impl Session<'_> {
                 return Ok(all);
             }
         }
-    }
-
-    async fn was_deleted(&self, file: FileId) -> Result<bool, Error> {
-        let request = pb::GetVersionRequest { file: file.to_vec() };
-        let deletion =
-            self.ask_storage(self.verifier.storage().get_version(request)).await?.deletion;
-        Ok(Signed::<Deletion>::verify_from(deletion, self.identity.party())
-            .is_ok_and(|it| it.file == file))
     }
 }

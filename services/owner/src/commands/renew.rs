@@ -22,6 +22,7 @@ use crate::{
     stored::Stored,
     transfer::{
         copy::{LocalCopy, open_from, wrong_from},
+        download::Fault,
         seal::Tagger,
     },
 };
@@ -100,10 +101,10 @@ impl Session<'_> {
             Ok(tagger.tag(index, row, chunk.data.into()).row)
         });
         while let Some((_, fetched)) = chunks.try_next().await? {
-            if let Err(reason) = fetched {
-                self.note_damage(&stored.file, &reason).await;
-                return Err(Error::Damaged(reason));
+            if let Err(Fault::Damaged(reason)) = &fetched {
+                self.note_damage(&stored.file, reason).await;
             }
+            fetched?;
         }
         Ok(())
     }

@@ -5,7 +5,8 @@
 
 use std::{collections::HashSet, sync::Arc};
 
-use futures::{StreamExt, TryStreamExt, future, stream};
+use futures::{Stream, StreamExt, TryStreamExt, future, stream};
+use holdproof_proto::v1 as pb;
 use holdproof_records::{ChunkId, Share, Token, Verdict};
 use holdproof_runtime::{blocking, text};
 use holdproof_schemes::{Tagging, TokenOrder};
@@ -18,10 +19,11 @@ use crate::{
     console::Report,
     error::{Error, Exit},
     session::Session,
-    stored::Stored,
+    stored::{AtServer, Stored},
     transfer::{
         copy::{LocalCopy, open_from, wrong_from},
-        seal::Tagger,
+        download::Fetched,
+        seal::{Sealed, Tagger},
         source::Source,
         upload::Uploaded,
     },
@@ -67,10 +69,10 @@ impl Session<'_> {
             return Err(differs());
         }
         let done = self.mend(stored, Some(source), differs).await?;
-        match (&done.survey.reason, done.was_damaged) {
-            (None, false) => self.stored("unchanged", &done.stored.entry, 0),
-            (None, true) => self.stored("mended", &done.stored.entry, done.bytes_sent),
-            (Some(_), _) => Ok(done.report(true)),
+        match (done.survey.is_whole(), done.was_damaged) {
+            (true, false) => self.stored("unchanged", &done.stored.entry, 0),
+            (true, true) => self.stored("mended", &done.stored.entry, done.bytes_sent),
+            (false, _) => Ok(done.report(true)),
         }
     }
 
@@ -86,28 +88,35 @@ impl Session<'_> {
             None => Vec::new(),
         };
         let mut survey = self.look(&stored, tokens.pop(), true).await?;
-        let (was_damaged, at_first, mut bytes_sent) =
-            (survey.reason.is_some(), survey.damaged.len(), 0);
+        let (was_damaged, at_first, mut bytes_sent) = (!survey.is_whole(), survey.damaged.len(), 0);
+        let mut records_restored = false;
         for _ in 0..ROUNDS {
-            if survey.reason.is_none() {
+            if survey.is_whole() {
                 break;
             }
             let copy = source.map(|source| LocalCopy::of(&stored, source, differs));
-            let mut sent = match &copy {
-                Some(copy) if !self.server_has(&stored).await? => {
-                    self.store_again(&stored, copy).await?
+            let (copy, only_records) = (copy.as_ref(), survey.damaged.is_empty());
+            let mut sent = match (self.at_server(&stored).await?, copy) {
+                (AtServer::Behind(_), None) => break,
+                (AtServer::Behind(has), Some(_)) => self.store_again(&stored, copy, has).await?,
+                // All that is left is what earlier versions have handed down.
+                _ if only_records && records_restored && stored.entry.version > 1 => {
+                    self.store_again(&stored, copy, stored.entry.version).await?
                 }
-                Some(copy) => self.resend(&stored, copy, &survey.damaged).await?.bytes_sent,
-                None => self.resend_from_server(&stored, &survey.damaged).await?,
+                _ if only_records => 0,
+                (_, Some(copy)) => self.resend(&stored, copy, &survey.damaged).await?.bytes_sent,
+                (_, None) => match self.resend_from_server(&stored, &survey.damaged).await? {
+                    0 => break,
+                    sent => sent,
+                },
             };
-            if copy.is_some() || survey.damaged.is_empty() {
-                sent += self.restore_attachments(&stored, copy.as_ref()).await?;
-            }
-            if sent == 0 && copy.is_none() {
-                break;
+            stored = self.load(&stored.entry).await?;
+            if source.is_some() || only_records {
+                let copy = source.map(|source| LocalCopy::of(&stored, source, differs));
+                sent += self.restore_records(&stored, copy.as_ref()).await?;
+                records_restored = true;
             }
             bytes_sent += sent;
-            stored = self.load(&stored.entry).await?;
             survey = self.look(&stored, tokens.pop(), false).await?;
         }
         let chunks = at_first.saturating_sub(survey.damaged.len()) as u64;
@@ -132,13 +141,12 @@ impl Session<'_> {
         take_hint: bool,
     ) -> Result<Survey, Error> {
         if let Some(token) = token
-            && self.lost_attachments(stored).await?.is_empty()
+            && self.lacking_beside_chunks(stored).await?.is_none()
         {
             let finding = self.verifier.audit_with(stored.entry.id, token).await?;
             let finding = self.note(finding, stored.entry.delegation.is_open()).await?;
             match finding.verdict {
                 Verdict::Passed => return Ok(Survey::default()),
-                Verdict::Unanswered => return Err(Error::Unreachable(finding.entry.reason)),
                 Verdict::Failed if take_hint => {
                     let whole = self.chunks_held(&stored.entry, false).await?;
                     let named: HashSet<ChunkId> = stored
@@ -153,7 +161,7 @@ impl Session<'_> {
                         return Ok(Survey::of(named, Some(finding.entry.reason)));
                     }
                 }
-                Verdict::Failed | Verdict::Superseded => {}
+                Verdict::Failed | Verdict::Unanswered | Verdict::Superseded => {}
             }
         }
         self.survey(stored, Method::Proofs).await
@@ -185,12 +193,11 @@ impl Session<'_> {
     ) -> Result<u64, Error> {
         let (tagger, rows) =
             (Tagger::new(vec![self.retagging(stored).await?]), stored.file.table.rows());
-        let (retagger, mut lost) = (tagger.clone(), HashSet::new());
-        let fetched = self.fetch(
-            &stored.file,
+        let mut lost = HashSet::new();
+        let fetched = self.fetch_tagged(
+            stored,
             stored.distinct_rows(|id| damaged.contains(id)),
-            false,
-            move |index, row, chunk| Ok(retagger.tag(index, row, chunk.data.into())),
+            tagger.clone(),
         );
         let retagged = fetched.try_filter_map(|(index, sealed)| {
             future::ok(sealed.inspect_err(|_| _ = lost.insert(rows[index].id)).ok())
@@ -212,35 +219,61 @@ impl Session<'_> {
         Ok(sent)
     }
 
-    /// Gives the whole version back to a server that has lost it. A later version cannot be committed
-    /// again without those before it, so its content goes into a new one that builds on none.
-    async fn store_again(&self, stored: &Stored, copy: &LocalCopy<'_>) -> Result<u64, Error> {
-        let (Stored { entry, file, manifest }, tagging) = (stored, self.retagging(stored).await?);
-        let held = self.chunks_held(entry, false).await?;
-        let mut sent = self
-            .upload(entry, copy.chunks(Tagger::new(vec![tagging.clone()]))?, &held)
-            .await?
-            .bytes_sent;
-        let mut setup = blocking(move || tagging.finish()).await;
+    /// Gives the whole version back to a server that `has` another, from the copy or else from the
+    /// server's own chunks. A later version cannot be committed again without those before it, so
+    /// its content goes into a new one that builds on none.
+    async fn store_again(
+        &self,
+        stored: &Stored,
+        copy: Option<&LocalCopy<'_>>,
+        has: u64,
+    ) -> Result<u64, Error> {
+        let (_turn, current) = self.begin_change(&stored.entry).await?;
+        if current.entry.version != stored.entry.version {
+            return Err(Error::Superseded);
+        }
+        let (Stored { entry, file, manifest }, tagging) = (&current, self.retagging(stored).await?);
+        let (held, tagger) =
+            (self.chunks_held(entry, false).await?, Tagger::new(vec![tagging.clone()]));
+        let uploaded = match copy {
+            Some(copy) => self.upload(entry, copy.chunks(tagger)?, &held).await?,
+            None => {
+                let chunks = self.fetch_tagged(stored, stored.distinct_rows(|_| true), tagger);
+                self.upload(entry, chunks.map(|fetched| Ok(fetched?.1?)), &held).await?
+            }
+        };
+        let (mut setup, mut sent) = (blocking(move || tagging.finish()).await, uploaded.bytes_sent);
         if let Some(attachment) = setup.attachment.take() {
             sent += self.attach(entry, attachment, None).await?;
         }
-        if entry.version == 1 {
-            // If it refuses, the next check says so.
-            self.send_commit(file.version.commit(), &entry.manifest, &file.table, None).await?;
-        } else {
+        if entry.version > 1 {
             let draft =
                 self.sign(entry, &file.scheme.profile(), manifest, None, &file.table, setup);
-            self.commit_change(stored, draft, sent).await?;
+            self.commit_change(&current, pb::Draft { replaces: has, ..draft }, sent).await?;
         }
         Ok(sent)
     }
 
-    async fn restore_attachments(
+    fn fetch_tagged<'s>(
+        &'s self,
+        stored: &'s Stored,
+        rows: Vec<usize>,
+        tagger: Arc<Tagger>,
+    ) -> impl Stream<Item = Result<Fetched<Sealed>, Error>> + Unpin + 's {
+        self.fetch(&stored.file, rows, false, move |index, row, chunk| {
+            Ok(tagger.tag(index, row, chunk.data.into()))
+        })
+    }
+
+    /// Sends the commit, the manifest and the table again, and any attachment that is lost.
+    async fn restore_records(
         &self,
         stored: &Stored,
         copy: Option<&LocalCopy<'_>>,
     ) -> Result<u64, Error> {
+        let Stored { entry, file, .. } = stored;
+        // If it refuses, the next check says so.
+        self.send_commit(file.version.commit(), &entry.manifest, 0, &file.table, None).await?;
         let (known, mut sent) =
             (batches::all(&mut *self.db().read().await?, stored.entry.id).await?, 0);
         for digest in self.lost_attachments(stored).await? {
@@ -265,7 +298,7 @@ impl Repaired {
             let (chunks, sent) = (text::count(self.chunks, "chunk"), text::size(self.bytes_sent));
             report.text += &format!("\n  restored {chunks}; sent {sent}");
         }
-        report.next = (report.exit == Exit::Damage).then_some(match had_copy {
+        report.next = (report.exit != Exit::Done).then_some(match had_copy {
             true => "the server does not keep what it is sent; tell its operator, then `holdproof repair NAME --from ORIGINAL`",
             false => "holdproof repair NAME --from ORIGINAL, or with no original, holdproof get NAME --salvage -o PATH",
         });

@@ -3,7 +3,7 @@
 use std::{collections::HashMap, ffi::OsString, time::Duration};
 
 use holdproof_proto::v1 as pb;
-use holdproof_records::{Health, Standing, Timestamp};
+use holdproof_records::{Health, Mark, Standing, Timestamp};
 use holdproof_runtime::text;
 use holdproof_verifier::{
     SKEW,
@@ -208,9 +208,12 @@ pub(super) fn on_our_clock(mut status: pb::FileStatus, asked: Timestamp) -> pb::
     if skew(&status) > SKEW {
         status.last_passed = status.last_passed.map(|time| moved(time, asked));
     }
-    status.last_cleared = status.last_cleared.map(|time| moved(time, asked));
+    let mark = |mark: pb::Mark, ours| pb::Mark { time: moved(mark.time, ours), ..mark };
+    // A check from before its clock was set back cannot be placed.
+    status.last_cleared =
+        status.last_cleared.filter(|it| it.time <= theirs.0).map(|it| mark(it, asked));
     status.last_failed =
-        status.last_failed.filter(|_| damaged).map(|time| moved(time, Timestamp::now()));
+        status.last_failed.filter(|_| damaged).map(|it| mark(it, Timestamp::now()));
     status
 }
 
@@ -219,8 +222,8 @@ fn standing(status: &pb::FileStatus) -> Standing {
         passed: status.audits_passed,
         failed: status.audits_failed,
         last_passed: status.last_passed.map(Timestamp),
-        last_failed: status.last_failed.map(Timestamp),
-        last_cleared: status.last_cleared.map(Timestamp),
+        last_failed: status.last_failed.map(Mark::from_wire),
+        last_cleared: status.last_cleared.map(Mark::from_wire),
     }
 }
 
@@ -231,21 +234,34 @@ mod tests {
     const HOUR: Duration = Duration::from_secs(3600);
     const MINUTE: Duration = Duration::from_secs(60);
 
+    fn mark(time: Timestamp) -> Mark {
+        Mark { version: 1, time }
+    }
+
+    #[test]
+    fn a_check_from_the_auditors_future_clears_nothing() {
+        let now = Timestamp::now();
+        let last_cleared = Some(mark(now + HOUR).to_wire());
+        let status = pb::FileStatus { now: now.0, last_cleared, ..Default::default() };
+        let ours = Standing { last_failed: Some(mark(now - MINUTE)), ..Standing::default() };
+        assert!(ours.merge(standing(&on_our_clock(status, now))).is_damaged());
+    }
+
     #[test]
     fn an_auditor_an_hour_ahead_cannot_clear_damage_that_we_found_later() {
         let now = Timestamp::now();
-        let last_cleared = Some((now + HOUR - MINUTE * 2).0);
+        let last_cleared = Some(mark(now + HOUR - MINUTE * 2).to_wire());
         let status = pb::FileStatus { now: (now + HOUR).0, last_cleared, ..Default::default() };
-        let ours = Standing { last_failed: Some(now - MINUTE), ..Standing::default() };
+        let ours = Standing { last_failed: Some(mark(now - MINUTE)), ..Standing::default() };
         assert!(ours.merge(standing(&on_our_clock(status, now))).is_damaged());
     }
 
     #[test]
     fn we_cannot_clear_damage_that_an_auditor_an_hour_behind_found_later() {
         let now = Timestamp::now();
-        let last_failed = Some((now - HOUR - MINUTE).0);
+        let last_failed = Some(mark(now - HOUR - MINUTE).to_wire());
         let status = pb::FileStatus { now: (now - HOUR).0, last_failed, ..Default::default() };
-        let ours = Standing { last_cleared: Some(now - MINUTE * 2), ..Standing::default() };
+        let ours = Standing { last_cleared: Some(mark(now - MINUTE * 2)), ..Standing::default() };
         assert!(ours.merge(standing(&on_our_clock(status, now))).is_damaged());
     }
 }

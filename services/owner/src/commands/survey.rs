@@ -8,14 +8,15 @@ use holdproof_runtime::text;
 use holdproof_schemes::{Chunk, plan};
 use holdproof_verifier::{Finding, ledger::batches};
 use serde_json::{Value, json};
+use tonic::Code;
 
 use crate::{
     catalog::Entry,
     console::Report,
     error::{Error, Exit},
     session::Session,
-    stored::Stored,
-    transfer::download::damage,
+    stored::{AtServer, Stored},
+    transfer::download::{Fault, damage},
 };
 
 /// Ranges that are printed for one file. JSON has them all.
@@ -31,9 +32,9 @@ pub(super) enum Method {
 /// What a check of every byte found.
 #[derive(Default)]
 pub(super) struct Survey {
-    /// Those whose bytes or tags are wrong or missing.
+    /// Those whose bytes or tags are wrong, missing or unreadable.
     pub(super) damaged: HashSet<ChunkId>,
-    /// The first thing found wrong; `None` if all is well.
+    /// The first thing found that is the server's fault. A chunk that it cannot read is not.
     pub(super) reason: Option<String>,
     bytes_received: u64,
 }
@@ -55,9 +56,13 @@ impl Session<'_> {
     async fn survey_one(&self, entry: &Entry, method: Method) -> Result<Report, Error> {
         let stored = self.load_latest(entry).await?;
         let _room = self.room_for(Some(stored.manifest.size)).await;
-        let mut report = self.survey(&stored, method).await?.report(&stored, "passed");
-        if report.exit == Exit::Damage && stored.manifest.parity.is_none() {
-            report.next = Some("holdproof repair NAME --from ORIGINAL");
+        let survey = self.survey(&stored, method).await?;
+        let mut report = survey.report(&stored, "passed");
+        if !survey.damaged.is_empty() {
+            report.next = Some(match stored.manifest.parity {
+                Some(_) => "holdproof repair NAME",
+                None => "holdproof repair NAME --from ORIGINAL",
+            });
         }
         Ok(report)
     }
@@ -65,33 +70,54 @@ impl Session<'_> {
     /// Checks every chunk and tag, and logs the result. If all is well, that clears earlier damage.
     pub(super) async fn survey(&self, stored: &Stored, method: Method) -> Result<Survey, Error> {
         let (began, profile) = (Timestamp::now(), stored.file.scheme.profile());
-        let lacks_attachment = !self.lost_attachments(stored).await?.is_empty();
+        let lacking = self.lacking_beside_chunks(stored).await?;
         // With no attachment or no file every proof fails, and says nothing about any one chunk.
-        let provable = !profile.counted() && !profile.reads_whole_file && !lacks_attachment;
-        let mut survey = if method == Method::Proofs && provable && self.server_has(stored).await? {
-            self.survey_by_proofs(stored).await?
-        } else {
-            self.survey_by_download(stored).await?
+        let provable = !profile.counted() && !profile.reads_whole_file && lacking.is_none();
+        let by_proofs = method == Method::Proofs && provable;
+        let mut survey = match by_proofs {
+            true => self.survey_by_proofs(stored).await?,
+            false => self.survey_by_download(stored).await?,
         };
-        if lacks_attachment {
-            survey
-                .reason
-                .get_or_insert("the server has lost something that its proofs need".into());
+        survey.reason = survey.reason.or(lacking);
+        // Whole chunks do not yet show that audits pass: a proof may need what earlier versions left.
+        if survey.is_whole() && !by_proofs && !profile.counted() {
+            let answer = self.verifier.probe(&stored.file, Scope::Sample(1)).await?;
+            let (_, refusal) = answer.map_err(Error::from_call(&self.verifier.link))?;
+            survey.reason = refusal.map(damage).transpose()?;
         }
         let finding = match &survey.reason {
-            None => Finding::whole(&stored.file, began),
             Some(reason) => Finding::damage(&stored.file.version, reason.clone()),
+            None if survey.is_whole() => Finding::whole(&stored.file, began),
+            None => return Ok(survey),
         };
         self.note(finding, stored.entry.delegation.is_open()).await?;
         Ok(survey)
     }
 
-    /// Whether the server has this version at all.
-    pub(super) async fn server_has(&self, stored: &Stored) -> Result<bool, Error> {
-        let theirs = self.servers_version(stored.entry.id).await?;
-        Ok(theirs.is_some_and(|(version, _)| {
-            version.commit().digest() == stored.file.version.commit().digest()
-        }))
+    /// What the server has lost of the things that audits or a recovery need, if anything.
+    pub(super) async fn lacking_beside_chunks(
+        &self,
+        stored: &Stored,
+    ) -> Result<Option<String>, Error> {
+        let file = &stored.file;
+        if let Some(version) = self.lost_version(&stored.entry).await? {
+            return Err(Error::Damaged(format!(
+                "the server has lost version {version}; `holdproof update` it from your newest copy"
+            )));
+        }
+        let what = match self.at_server(stored).await? {
+            AtServer::Behind(_) => "this version",
+            AtServer::BadManifest => "its manifest",
+            AtServer::Current => {
+                match self.verifier.fetch_table(file.access(&file.version), &file.version).await {
+                    Err(status) if status.code() == Code::DataLoss => "its record table",
+                    Err(status) => return Err(Error::from_call(&self.verifier.link)(status)),
+                    Ok(_) if self.lost_attachments(stored).await?.is_empty() => return Ok(None),
+                    Ok(_) => "something that its proofs need",
+                }
+            }
+        };
+        Ok(Some(format!("the server has lost {what}")))
     }
 
     /// The attachments that the file's proofs need, and that the server says it does not have.
@@ -131,10 +157,11 @@ impl Session<'_> {
             survey.bytes_received += fetched.as_ref().map_or(0, |(_, bytes)| *bytes);
             match fetched {
                 Ok((true, _)) => {}
-                Ok((false, _)) => {
-                    survey.add(id, format!("the tags of chunk {id} are not what was stored"))
-                }
-                Err(reason) => survey.add(id, reason),
+                Ok((false, _)) => survey.add(
+                    id,
+                    Fault::Damaged(format!("the tags of chunk {id} are not what was stored")),
+                ),
+                Err(fault) => survey.add(id, fault),
             }
         }
         Ok(survey)
@@ -155,14 +182,20 @@ impl Session<'_> {
         while let Some(part) = parts.pop() {
             let blocks = layout.blocks_of(part.clone());
             if plan::next_range(&profile, layout, blocks.start).end >= blocks.end {
-                let answer = self.verifier.probe(&stored.file, blocks).await?;
-                let (bytes, refusal) = answer
-                    .map_err(|status| Error::Unreachable(self.verifier.link.explain(&status)))?;
-                survey.bytes_received += bytes;
-                self.console.progress.inc(bytes);
-                let Some(reason) = refusal.map(damage).transpose()? else { continue };
+                let fault = match self.verifier.probe(&stored.file, Scope::Range(blocks)).await? {
+                    Ok((bytes, refusal)) => {
+                        survey.bytes_received += bytes;
+                        self.console.progress.inc(bytes);
+                        let Some(refusal) = refusal else { continue };
+                        Fault::Damaged(damage(refusal)?)
+                    }
+                    Err(status) if whole.contains(&chunks[part.start].id) => {
+                        return Err(Error::Unreachable(self.verifier.link.explain(&status)));
+                    }
+                    Err(status) => Fault::Unreadable(self.verifier.link.explain(&status)),
+                };
                 if part.len() == 1 {
-                    survey.add(chunks[part.start].id, reason);
+                    survey.add(chunks[part.start].id, fault);
                     continue;
                 }
             }
@@ -188,9 +221,15 @@ impl Survey {
         Self { damaged, reason, bytes_received: 0 }
     }
 
-    fn add(&mut self, chunk: ChunkId, reason: String) {
+    pub(super) fn is_whole(&self) -> bool {
+        self.reason.is_none() && self.damaged.is_empty()
+    }
+
+    fn add(&mut self, chunk: ChunkId, fault: Fault) {
         self.damaged.insert(chunk);
-        self.reason.get_or_insert(reason);
+        if let Fault::Damaged(reason) = fault {
+            self.reason.get_or_insert(reason);
+        }
     }
 
     /// `if_whole` is the first word when nothing is damaged.
@@ -204,6 +243,14 @@ impl Survey {
             .collect::<HashSet<_>>()
             .len();
         let (verdict, exit, text) = match &self.reason {
+            None if !self.is_whole() => {
+                let chunks = text::count(self.damaged.len() as u64, "chunk");
+                (
+                    "unanswered",
+                    Exit::CouldNotCheck,
+                    format!("unanswered  {name}  the server cannot read {chunks}{ranges}"),
+                )
+            }
             None => ("passed", Exit::Done, format!("{if_whole:<10}  {name}  every byte is there")),
             Some(reason) if self.damaged.is_empty() => {
                 ("failed", Exit::Damage, format!("failed      {name}  {reason}"))

@@ -5,8 +5,9 @@ use std::collections::{HashMap, HashSet};
 use futures::{StreamExt, stream};
 use holdproof_records::Manifest;
 use holdproof_runtime::blocking;
+use holdproof_verifier::ledger;
 
-use super::{list::describe, put::Options};
+use super::{list::describe, put::Options, survey::Method};
 use crate::{
     catalog::Entry,
     cli::{Tokens, Update},
@@ -14,6 +15,7 @@ use crate::{
     error::Error,
     name::Name,
     session::{FILES_AT_ONCE, Session},
+    stored::{AtServer, Stored},
     transfer::{
         copy::LocalCopy,
         seal::Tagger,
@@ -92,17 +94,17 @@ impl Session<'_> {
                 "one is a file and the other a folder; `holdproof rm` it first".into(),
             ));
         }
+        let updates = stored.file.scheme.profile().updates;
+        let replaces = if updates { self.unfit_to_build_on(&stored).await? } else { None };
         // An edit may have left cuts that a fresh reading would not make. Equal content stays as it is.
-        match self
-            .read_copy(&LocalCopy::of(&stored, &source, || Error::Differs), Tagger::new(Vec::new()))
-            .await
-        {
-            Ok(()) => return self.stored("unchanged", &stored.entry, 0),
-            Err(Error::Differs) => {}
-            Err(error) => return Err(error),
-        }
-        if !stored.file.scheme.profile().updates {
-            return Err(cannot_change(entry));
+        if replaces.is_none() {
+            let copy = LocalCopy::of(&stored, &source, || Error::Differs);
+            match self.read_copy(&copy, Tagger::new(Vec::new())).await {
+                Ok(()) => return self.stored("unchanged", &stored.entry, 0),
+                Err(Error::Differs) if updates => {}
+                Err(Error::Differs) => return Err(cannot_change(entry)),
+                Err(error) => return Err(error),
+            }
         }
         let manifest = Manifest {
             mode: source.mode().or(stored.manifest.mode),
@@ -110,6 +112,27 @@ impl Session<'_> {
             ..stored.manifest.clone()
         };
         let rows = 0..stored.data_rows().len();
-        self.splice(turn, &stored, Splice { rows, source: &source, manifest, intent: None }).await
+        let splice = Splice { rows, source: &source, manifest, intent: None, replaces };
+        let mut report = self.splice(turn, &stored, splice).await?;
+        if replaces.is_some() {
+            let stored = self.load(entry).await?;
+            let survey = self.survey(&stored, Method::Proofs).await?;
+            if !survey.is_whole() {
+                return Ok(survey.report(&stored, "updated"));
+            }
+            report.warnings.push("the version before was damaged or lost; this one builds on none, and every byte of it is there".into());
+        }
+        Ok(report)
+    }
+
+    /// If the stored version is damaged or lost, the number of the one that the server has.
+    async fn unfit_to_build_on(&self, stored: &Stored) -> Result<Option<u64>, Error> {
+        if let AtServer::Behind(has) = self.at_server(stored).await? {
+            let reason = format!("the server has lost version {}", stored.entry.version);
+            self.note_damage(&stored.file, &reason).await;
+            return Ok(Some(has));
+        }
+        let standing = ledger::standing(&mut *self.db().read().await?, stored.entry.id).await?;
+        Ok(standing.is_damaged().then_some(stored.entry.version))
     }
 }

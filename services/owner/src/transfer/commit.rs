@@ -28,7 +28,7 @@ pub(crate) enum Reply {
     Receipted(Box<Version>),
     /// For good, with the server's reason.
     Refused(String),
-    /// For good too: a chunk that it removes has to be repaired first.
+    /// For good too: something that it builds on has to be repaired first.
     Damaged(String),
 }
 
@@ -72,14 +72,14 @@ impl Session<'_> {
         draft: pb::Draft,
         parent: Option<&Table>,
     ) -> Result<Reply, Error> {
-        let pb::Draft { commit, manifest, pages, audit_key, tokens, batches, .. } = draft;
+        let pb::Draft { commit, manifest, pages, audit_key, tokens, batches, replaces } = draft;
         let commit = Signed::<Commit>::verify(commit).map_err(db::Error::from)?;
         let table = Table::from_pages(&commit, pages).map_err(db::Error::from)?;
         let tokens = tokens.into_iter().map(Token::from_wire).collect::<Result<Vec<_>, _>>();
         let tokens = tokens.map_err(db::Error::from)?;
         let batches = batches.into_iter().map(HeldBatch::from_wire).collect::<Result<Vec<_>, _>>();
         let batches = batches.map_err(db::Error::from)?;
-        let reply = self.send_commit(&commit, &manifest, &table, parent).await?;
+        let reply = self.send_commit(&commit, &manifest, replaces, &table, parent).await?;
         if let Reply::Receipted(version) = &reply {
             let mut tx = self.db().write().await?;
             if catalog::settle(&mut tx, version, &manifest).await? {
@@ -100,12 +100,14 @@ impl Session<'_> {
         &self,
         commit: &Signed<Commit>,
         manifest: &[u8],
+        replaces: u64,
         table: &Table,
         parent: Option<&Table>,
     ) -> Result<Reply, Error> {
         let header = pb::commit_version_request::Header {
             commit: Some(commit.to_wire()),
             manifest: manifest.to_vec(),
+            replaces,
         };
         let pages =
             table.to_wire(parent.filter(|_| commit.parent.is_some())).into_iter().map(Part::Page);
@@ -115,8 +117,9 @@ impl Session<'_> {
             .map(|part| pb::CommitVersionRequest { part: Some(part) })
             .collect();
         // Some schemes read the chunks that leave.
+        let read = parent.unwrap_or(table);
         let (rows, bytes) =
-            parent.map_or((0, 0), |it| (it.rows().len() as u32, it.plaintext_len()));
+            (read.rows().len() as u32, commit.parent.map_or(0, |_| read.plaintext_len()));
         let (link, deadline) =
             (&self.verifier.link, self.stall_limit() + self.verifier.time_to_read(rows, bytes));
         let reply =

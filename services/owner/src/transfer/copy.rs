@@ -42,7 +42,7 @@ impl<'a> LocalCopy<'a> {
             None => rows.to_vec(),
         };
         let sealed =
-            seal(self.source, self.codec.clone(), tagger, Cuts::Like(self.table, self.parity))?;
+            seal(self.source, self.codec.clone(), tagger, Cuts::Like(self.table, self.parity));
         Ok(sealed.zip(stream::iter(expected)).map(|(sealed, row)| {
             sealed.and_then(
                 |sealed| if sealed.row == row { Ok(sealed) } else { Err((self.differs)()) },

@@ -72,11 +72,7 @@ impl Piece {
 }
 
 impl Cutter {
-    pub(super) fn new(
-        source: &Source,
-        codec: Arc<ChunkCodec>,
-        cuts: Cuts<'_>,
-    ) -> Result<Self, Error> {
+    pub(super) fn new(source: &Source, codec: Arc<ChunkCodec>, cuts: Cuts<'_>) -> Self {
         let (share, like) = match cuts {
             Cuts::Fresh(share) => (share, None),
             Cuts::Like(table, parity) => (parity.map(|parity| parity.share), Some((table, parity))),
@@ -97,9 +93,9 @@ impl Cutter {
             rows: 0,
             distinct: Vec::new(),
         });
-        Ok(Self {
+        Self {
             path: source.path.clone(),
-            reader: source.reader()?,
+            reader: Box::new(source.reader()),
             codec,
             lengths,
             left: size,
@@ -108,7 +104,7 @@ impl Cutter {
             rows: 0,
             striper,
             ready: VecDeque::new(),
-        })
+        }
     }
 
     pub(super) fn next(&mut self) -> Result<Option<Piece>, Error> {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use futures::{Stream, TryStreamExt, stream};
 use holdproof_proto::v1::{self as pb, fetch_response::Part};
 use holdproof_records::Row;
-use holdproof_runtime::{blocking, within};
+use holdproof_runtime::{blocking, text, within};
 use holdproof_verifier::{Finding, Refusal, Watched, ledger, read_refusal};
 use tonic::Streaming;
 
@@ -14,8 +14,24 @@ use crate::{error::Error, session::Session};
 
 const ROWS_PER_CALL: usize = 1024;
 
-/// A row's index, and what came of it or why it is damaged.
-pub(crate) type Fetched<T> = (usize, Result<T, String>);
+/// A row's index, and what came of it.
+pub(crate) type Fetched<T> = (usize, Result<T, Fault>);
+
+/// Why a chunk did not come, in words.
+pub(crate) enum Fault {
+    Damaged(String),
+    /// The server cannot read it, and admits no loss. Nobody is blamed, but it is worked around.
+    Unreadable(String),
+}
+
+impl From<Fault> for Error {
+    fn from(fault: Fault) -> Self {
+        match fault {
+            Fault::Damaged(reason) => Self::Damaged(reason),
+            Fault::Unreadable(reason) => Self::Unreachable(reason),
+        }
+    }
+}
 
 /// A download under way.
 struct Calls {
@@ -45,8 +61,11 @@ impl Session<'_> {
                 Ok(chunk) if Row::of(&chunk.data) == row => {
                     Ok((index, Ok(work(index as u64, row, chunk)?)))
                 }
-                Ok(_) => Ok((index, Err(format!("chunk {} is not what was stored", row.id)))),
-                Err(reason) => Ok((index, Err(reason))),
+                Ok(_) => Ok((
+                    index,
+                    Err(Fault::Damaged(format!("chunk {} is not what was stored", row.id))),
+                )),
+                Err(fault) => Ok((index, Err(fault))),
             })
         });
         Box::pin(checked.try_buffered(chunks_at_once()))
@@ -75,18 +94,22 @@ impl Session<'_> {
                 }
             };
         let reply = within(self.stall_limit(), replies.message()).await;
-        let chunk = match reply
-            .map_err(Error::from_call(&self.verifier.link))?
-            .and_then(|it| it.part)
-        {
-            Some(Part::Chunk(chunk)) => Ok(chunk),
-            Some(Part::Response(response)) => Err(damage(read_refusal(&file.version, response))?),
-            None => {
-                return Err(Error::Unreachable(
-                    "the storage server ended the download early".into(),
-                ));
-            }
-        };
+        let chunk =
+            match reply.map_err(Error::from_call(&self.verifier.link))?.and_then(|it| it.part) {
+                Some(Part::Chunk(chunk)) => Ok(chunk),
+                Some(Part::Response(response)) => {
+                    Err(Fault::Damaged(damage(read_refusal(&file.version, response))?))
+                }
+                Some(Part::Unreadable(why)) => Err(Fault::Unreadable(format!(
+                    "the storage server cannot read a chunk: {}",
+                    text::from_peer(&why)
+                ))),
+                None => {
+                    return Err(Error::Unreachable(
+                        "the storage server ended the download early".into(),
+                    ));
+                }
+            };
         calls.done += 1;
         Ok(Some(((index, chunk), calls)))
     }

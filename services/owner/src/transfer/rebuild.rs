@@ -9,7 +9,10 @@ use futures::{Stream, StreamExt, TryStreamExt, stream};
 use holdproof_records::{ChunkId, Row, chunk::ChunkCodec, parity};
 use holdproof_runtime::{blocking, db};
 
-use super::{download::Fetched, seal::Piece};
+use super::{
+    download::{Fault, Fetched},
+    seal::Piece,
+};
 use crate::{error::Error, session::Session, stored::Stored};
 
 /// The plaintext of a row.
@@ -17,8 +20,7 @@ pub(crate) enum Content {
     Read(Vec<u8>),
     /// Its chunk is damaged, and parity made up for that.
     Rebuilt(Vec<u8>),
-    /// With the reason.
-    Lost(String),
+    Lost(Fault),
 }
 
 /// The ciphertext of a stripe's damaged chunks, by id, each with one of its rows.
@@ -34,18 +36,20 @@ impl Session<'_> {
         // The rows of the stripe that was last rebuilt, and what came of it; none before any damage.
         let last: Option<(Range<usize>, Rebuilt)> = None;
         Box::pin(stream::try_unfold(
-            (self.opened(stored, rows.collect()), last),
-            move |(mut chunks, mut last)| async move {
+            (self.opened(stored, rows.collect()), last, false),
+            move |(mut chunks, mut last, mut logged)| async move {
                 let Some((index, opened)) = chunks.try_next().await? else { return Ok(None) };
                 let row = stored.file.table.rows()[index];
-                let reason = match opened {
+                let fault = match opened {
                     Ok(plaintext) => {
-                        return Ok(Some(((row, Content::Read(plaintext)), (chunks, last))));
+                        return Ok(Some(((row, Content::Read(plaintext)), (chunks, last, logged))));
                     }
-                    Err(reason) => reason,
+                    Err(fault) => fault,
                 };
-                if last.is_none() {
-                    self.note_damage(&stored.file, &reason).await;
+                if let Fault::Damaged(reason) = &fault
+                    && !std::mem::replace(&mut logged, true)
+                {
+                    self.note_damage(&stored.file, reason).await;
                 }
                 let (rows, rebuilt) = match last.take().filter(|(rows, _)| rows.contains(&index)) {
                     Some(last) => last,
@@ -57,8 +61,8 @@ impl Session<'_> {
                 let plaintext = rebuilt
                     .get(&row.id)
                     .and_then(|(_, chunk)| stored.codec().open(chunk.clone()).ok());
-                let content = plaintext.map_or(Content::Lost(reason), Content::Rebuilt);
-                Ok(Some(((row, content), (chunks, Some((rows, rebuilt))))))
+                let content = plaintext.map_or(Content::Lost(fault), Content::Rebuilt);
+                Ok(Some(((row, content), (chunks, Some((rows, rebuilt)), logged))))
             },
         ))
     }
@@ -71,7 +75,7 @@ impl Session<'_> {
     ) -> impl Stream<Item = Result<Vec<u8>, Error>> + 's {
         self.contents(stored, rows).map(|content| match content?.1 {
             Content::Read(plaintext) | Content::Rebuilt(plaintext) => Ok(plaintext),
-            Content::Lost(reason) => Err(Error::Damaged(reason)),
+            Content::Lost(fault) => Err(fault.into()),
         })
     }
 

@@ -71,7 +71,7 @@ pub(crate) fn seal(
     codec: Arc<ChunkCodec>,
     tagger: Arc<Tagger>,
     cuts: Cuts<'_>,
-) -> Result<impl Stream<Item = Result<Sealed, Error>> + Unpin + use<>, Error> {
+) -> impl Stream<Item = Result<Sealed, Error>> + Unpin + use<> {
     each_piece(source, codec.clone(), cuts, move |piece| {
         let (index, is_parity) = (piece.index, piece.parity.is_some());
         let data = piece.seal(&codec);
@@ -85,14 +85,14 @@ pub(crate) fn each_piece<T: Send + 'static, F: Fn(Piece) -> T + Send + Sync + 's
     codec: Arc<ChunkCodec>,
     cuts: Cuts<'_>,
     work: F,
-) -> Result<impl Stream<Item = Result<T, Error>> + Unpin + use<T, F>, Error> {
+) -> impl Stream<Item = Result<T, Error>> + Unpin + use<T, F> {
     let work = Arc::new(work);
-    let pieces = stream::try_unfold(Cutter::new(source, codec, cuts)?, |mut cutter| {
+    let pieces = stream::try_unfold(Cutter::new(source, codec, cuts), |mut cutter| {
         blocking(move || Ok(cutter.next()?.map(|piece| (piece, cutter))))
     });
     let results = pieces.map_ok(move |piece| {
         let work = work.clone();
         blocking(move || Ok(work(piece)))
     });
-    Ok(Box::pin(results.try_buffered(chunks_at_once())))
+    Box::pin(results.try_buffered(chunks_at_once()))
 }

@@ -2,8 +2,8 @@
 
 use std::{
     fs::{self, File, Metadata},
-    io::{self, Read, Seek},
-    os::unix::fs::{MetadataExt, OpenOptionsExt},
+    io::{self, Read},
+    os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt},
     path::{Path, PathBuf},
     sync::Arc,
 };
@@ -41,6 +41,15 @@ enum Content {
     /// Standard input, copied so that it has a size and can be read twice.
     Spooled(Arc<File>, u64),
     Stdin,
+}
+
+/// Reads a file without moving any other reader of it. An abandoned one may still be running.
+struct OwnOffset(Arc<File>, u64);
+
+impl Read for OwnOffset {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.0.read_at(buffer, self.1).inspect(|read| self.1 += *read as u64)
+    }
 }
 
 impl Origin {
@@ -119,17 +128,16 @@ impl Source {
     }
 
     /// Reads from the start. It stops one byte past the known size, so a growing file has an end.
-    pub(crate) fn reader(&self) -> Result<Box<dyn Read + Send>, Error> {
+    pub(crate) fn reader(&self) -> impl Read + Send + use<> {
         let content: Box<dyn Read + Send> = match &self.content {
             Content::Nothing => Box::new(io::empty()),
             Content::Stdin => Box::new(io::stdin()),
             Content::File(file) | Content::Spooled(file, _) => {
-                file.clone().rewind().map_err(Error::at(&self.path))?;
-                Box::new(file.clone().take(self.own_size().unwrap_or_default() + 1))
+                Box::new(OwnOffset(file.clone(), 0).take(self.own_size().unwrap_or_default() + 1))
             }
         };
         let [head, tail] = self.around.clone().map(io::Cursor::new);
-        Ok(Box::new(head.chain(content).chain(tail)))
+        head.chain(content).chain(tail)
     }
 
     /// Checks that the `read` bytes were one state of the file, and not a mixture.
@@ -137,10 +145,25 @@ impl Source {
         let state = |m: &Metadata| (m.len(), m.mtime(), m.mtime_nsec(), m.ctime(), m.ctime_nsec());
         if let Content::File(file) = &self.content {
             let now = file.metadata().map_err(Error::at(&self.path))?;
-            if self.metadata.as_ref().map(state) != Some(state(&now)) || self.size() != Some(read) {
+            if self.metadata.as_ref().map(state) != Some(state(&now)) {
                 return Err(Error::Changed);
             }
         }
-        Ok(())
+        if self.size().is_none_or(|size| size == read) { Ok(()) } else { Err(Error::Changed) }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_reader_that_was_left_behind_takes_no_bytes_from_the_next() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        fs::write(&file, "content").unwrap();
+        let source = Source::open(&Origin::File(file.path().into())).unwrap();
+        let (mut old, new) = (source.reader(), source.reader());
+        old.read_exact(&mut [0; 3]).unwrap();
+        assert_eq!(io::read_to_string(new).unwrap(), "content");
     }
 }

@@ -9,7 +9,7 @@ use std::{
 };
 
 use holdproof_proto::v1 as pb;
-use holdproof_records::{Digest, Manifest, Table};
+use holdproof_records::{Digest, Manifest, Table, Version};
 use holdproof_runtime::{blocking, files};
 
 use super::{
@@ -22,7 +22,7 @@ use crate::{
     console::Report,
     error::Error,
     session::Session,
-    stored::Stored,
+    stored::{AtServer, Stored},
 };
 
 /// The right to change one file from this home. The system drops it if the process dies.
@@ -30,8 +30,6 @@ pub(crate) struct Turn {
     /// One byte long while a change is under way, so the next holder knows if one was cut short.
     lock: File,
     resuming: bool,
-    /// What an interrupted command had signed, and has now been finished.
-    pub(crate) finished: Option<Digest>,
 }
 
 /// New content for some rows of a file.
@@ -43,6 +41,9 @@ pub(crate) struct Splice<'a> {
     pub(crate) manifest: Manifest,
     /// Names the command, if doing it twice would not be the same as doing it once.
     pub(crate) intent: Option<Digest>,
+    /// Set if the rows are all that the file has, and the new version is to build on none: the
+    /// version that the server has now.
+    pub(crate) replaces: Option<u64>,
 }
 
 impl Session<'_> {
@@ -56,18 +57,16 @@ impl Session<'_> {
             return Err(Error::Conflict("another command is changing it"));
         }
         let resuming = lock.metadata().is_ok_and(|metadata| metadata.len() > 0);
-        let (draft, mut finished) =
-            (catalog::draft(&mut *self.db().read().await?, entry.id).await?, None);
+        let draft = catalog::draft(&mut *self.db().read().await?, entry.id).await?;
         if let Some(draft) = draft {
-            let intent = Digest::parse(&draft.intent).ok();
             match self.submit(draft, None).await? {
-                Reply::Receipted(_) => finished = intent,
+                Reply::Receipted(_) => self.empty_outbox().await?,
                 Reply::Refused(_) | Reply::Damaged(_) => {
                     catalog::drop_draft(self.db(), entry.id).await?
                 }
             }
         }
-        Ok((Turn { lock, resuming, finished }, self.load_latest(entry).await?))
+        Ok((Turn { lock, resuming }, self.load_latest(entry).await?))
     }
 
     pub(crate) fn lock_path(&self, entry: &Entry) -> PathBuf {
@@ -81,20 +80,19 @@ impl Session<'_> {
         stored: &Stored,
         splice: Splice<'_>,
     ) -> Result<Report, Error> {
-        let (Stored { entry, file, .. }, Splice { rows, source, mut manifest, intent }) =
+        let (Stored { entry, file, .. }, Splice { rows, source, mut manifest, intent, replaces }) =
             (stored, splice);
-        let held =
-            if turn.resuming { self.chunks_held(entry, true).await? } else { HashSet::new() };
+        let parent = replaces.is_none().then_some(&file.version);
+        let held = match turn.resuming || parent.is_none() {
+            true => self.chunks_held(entry, parent.is_some()).await?,
+            false => HashSet::new(),
+        };
         turn.mark(true);
-        let params = Some(file.version.commit().params.clone());
+        let params = parent.map(|parent| parent.commit().params.clone());
         let tagging = self.tagging_after(entry, &manifest.secret, None, params).await?;
-        let share = manifest.parity.as_ref().map(|parity| parity.share);
-        let sealed = seal(
-            source,
-            stored.codec(),
-            Tagger::skipping(file.table.rows().iter().map(|row| row.id), tagging.clone()),
-            Cuts::Fresh(share),
-        )?;
+        let kept = parent.into_iter().flat_map(|_| file.table.rows()).map(|row| row.id);
+        let cuts = Cuts::Fresh(manifest.parity.as_ref().map(|parity| parity.share));
+        let sealed = seal(source, stored.codec(), Tagger::skipping(kept, tagging.clone()), cuts);
         let uploaded = self.upload(entry, sealed, &held).await?;
         source.check_unchanged(uploaded.size())?;
 
@@ -109,15 +107,21 @@ impl Session<'_> {
         }
         new.splice(rows, uploaded.data);
         let table = Table::new(new).map_err(|_| Error::TooLarge)?;
-        if table == file.table {
+        if table == file.table && parent.is_some() {
             turn.mark(false);
             return self.stored("unchanged", entry, 0);
         }
-        let (setup, parent) =
-            (blocking(move || tagging.finish()).await, Some(file.version.as_parent()));
-        let mut draft = self.sign(entry, &file.scheme.profile(), &manifest, parent, &table, setup);
-        draft.intent = intent.map(|intent| intent.to_vec()).unwrap_or_default();
-        let report = self.commit_change(stored, draft, uploaded.bytes_sent).await?;
+        let (mut setup, mut bytes_sent) =
+            (blocking(move || tagging.finish()).await, uploaded.bytes_sent);
+        if let Some(attachment) = setup.attachment.take().filter(|_| parent.is_none()) {
+            bytes_sent += self.attach(entry, attachment, None).await?;
+        }
+        let (profile, parent) = (file.scheme.profile(), parent.map(Version::as_parent));
+        let mut draft = self.sign(entry, &profile, &manifest, parent, &table, setup);
+        draft.replaces = replaces.unwrap_or_default();
+        let outcome = intent.map(|intent| outcome(intent, &draft.manifest));
+        catalog::set_unreported(self.db(), entry.id, outcome).await?;
+        let report = self.commit_change(stored, draft, bytes_sent).await?;
         turn.mark(false);
         Ok(report)
     }
@@ -141,16 +145,13 @@ impl Session<'_> {
                 return Err(self.refused(stored, Error::Damaged(reason)).await?);
             }
             Reply::Refused(reason) => {
-                let theirs =
-                    self.servers_version(entry.id).await?.map_or(0, |it| it.0.commit().version);
-                let error = match theirs.cmp(&entry.version) {
-                    std::cmp::Ordering::Greater => LOST_THE_RACE,
-                    std::cmp::Ordering::Equal => {
-                        Error::Refused(format!("{reason}; run the command again"))
-                    }
-                    std::cmp::Ordering::Less => {
+                let error = match self.at_server(stored).await {
+                    Err(Error::Superseded) => LOST_THE_RACE,
+                    Err(error) => error,
+                    Ok(AtServer::Behind(_)) => {
                         Error::Damaged(format!("the server has lost version {}", entry.version))
                     }
+                    Ok(_) => Error::Refused(format!("{reason}; run the command again")),
                 };
                 return Err(self.refused(stored, error).await?);
             }
@@ -182,6 +183,11 @@ impl Turn {
     fn mark(&self, under_way: bool) {
         let _ = self.lock.set_len(under_way.into());
     }
+}
+
+/// Stands for "this command led to the version with this sealed manifest".
+pub(crate) fn outcome(intent: Digest, manifest: &[u8]) -> Digest {
+    Digest::of(&[&intent.0, manifest].concat())
 }
 
 /// The refusal for a scheme that has no updates.

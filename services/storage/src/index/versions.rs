@@ -1,6 +1,6 @@
 //! Commits, their receipts, and their record tables.
 
-use holdproof_records::{Commit, FileId, PartyId, Table, Version};
+use holdproof_records::{Commit, FileId, PartyId, Signed, Table, Version};
 use holdproof_runtime::{
     db::{Conn, Error},
     sql,
@@ -52,6 +52,22 @@ pub(crate) async fn current(
     sql!("SELECT signed, manifest FROM versions WHERE file = $1", file).maybe(conn).await
 }
 
+pub(crate) async fn is_current(conn: &mut Conn, commit: &Signed<Commit>) -> Result<bool, Error> {
+    let version = find(conn, commit.file, commit.version).await?;
+    Ok(version.is_some_and(|version| version.commit().digest() == commit.digest()))
+}
+
+pub(crate) async fn set_manifest(
+    tx: &mut Conn,
+    file: FileId,
+    manifest: &[u8],
+) -> Result<(), Error> {
+    sql!("UPDATE versions SET manifest = $2 WHERE file = $1", file, manifest)
+        .run(tx)
+        .await
+        .map(drop)
+}
+
 /// A page of the owner's current versions after the file id `after`, with their sealed manifests.
 pub(crate) async fn of_owner(
     conn: &mut Conn,
@@ -83,7 +99,7 @@ pub(crate) async fn put_table(
     Ok(())
 }
 
-/// The table of `commit`, checked against its root; `None` if the version has just been removed.
+/// The table of `commit`, checked against its root; `None` if it is not there whole.
 pub(crate) async fn table(
     conn: &mut Conn,
     holder: &Holder,
@@ -94,11 +110,7 @@ pub(crate) async fn table(
         holder,
         commit.version,
     );
-    let pages: Vec<Vec<u8>> = pages.all(conn).await?;
-    if pages.is_empty() {
-        return Ok(None);
-    }
-    Ok(Some(Table::from_pages(commit, pages)?))
+    Ok(Table::from_pages(commit, pages.all(conn).await?).ok())
 }
 
 pub(crate) async fn remove_tables(tx: &mut Conn, holder: &Holder) -> Result<(), Error> {
