@@ -1,4 +1,4 @@
-.PHONY: demo test test-compose test-package lint package build build-tools
+.PHONY: demo test test-compose test-package lint bench package build build-tools
 
 # The whole story on this machine. `make demo FILE=path` uses a file of your own.
 demo: build
@@ -22,6 +22,12 @@ lint: build-tools
 	cargo check --locked --workspace
 	"$$(scripts/python-tools)/ruff" check .
 	"$$(scripts/python-tools)/ruff" format --check .
+	"$$(scripts/python-tools)/mypy" --strict --cache-dir target/mypy tools
+
+# The tables of docs/performance.md. It needs 32 GiB of disk. `make bench PARTS=schemes` runs one.
+bench: build
+	@scripts/need /usr/bin/time=time
+	scripts/with-services "$$(scripts/python-tools)/python" tools/bench/bench.py $(PARTS)
 
 package: build
 	scripts/package release

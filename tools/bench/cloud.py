@@ -1,0 +1,105 @@
+"""The release binaries, as separate processes over TLS on Postgres."""
+
+import json
+import os
+import socket
+import subprocess
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+ROLES = ("keys", "storage", "auditor")
+BIN = Path(os.environ.get("CARGO_TARGET_DIR", "target"), "release").resolve()
+
+
+@dataclass
+class Run:
+    """One finished command of the owner."""
+
+    seconds: float
+    cpu_seconds: float
+    peak_bytes: int
+    files: list[dict[str, Any]]
+
+
+def free_port() -> int:
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return int(probe.getsockname()[1])
+
+
+def psql(database: str, statement: str) -> str:
+    program = Path(os.environ["TEST_POSTGRES_BIN"], "psql")
+    url = f"{os.environ['TEST_POSTGRES']}/{database}"
+    return subprocess.check_output([program, "-qAtc", statement, url], text=True).strip()
+
+
+class Cloud:
+    def __init__(self) -> None:
+        self.scratch = tempfile.TemporaryDirectory(dir=BIN.parent, prefix="bench-")
+        self.dir = Path(self.scratch.name)
+        self.name = f"bench{os.urandom(4).hex()}"
+        self.services: dict[str, subprocess.Popen[bytes]] = {}
+
+    def __enter__(self) -> Self:
+        ports = {role: free_port() for role in ROLES}
+        self.keys("init", *(f"--{role}-url=https://127.0.0.1:{ports[role]}" for role in ROLES))
+        for role in ROLES:
+            if role != "keys":
+                self.keys("issue", f"--role={role}", f"--out={self.dir / role}")
+            psql("postgres", f"CREATE DATABASE {self.name}_{role}")
+            program = BIN / f"holdproof-{role}"
+            place = [f"--dir={self.dir / role}", f"--listen=127.0.0.1:{ports[role]}"]
+            database = f"--database={os.environ['TEST_POSTGRES']}/{self.name}_{role}"
+            service = subprocess.Popen([program, "serve", *place, database, "--log=warn"])
+            self.services[role] = service
+            health: list[str | Path] = [program, "health", *place]
+            while subprocess.run(health, capture_output=True, check=False).returncode:
+                assert service.poll() is None, f"{role} did not start"
+                time.sleep(0.1)
+        (self.dir / "invite").write_bytes(self.keys("invite"))
+        self.owner("init", "--invite=invite")
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for service in reversed(self.services.values()):
+            service.terminate()
+            service.wait()
+        self.scratch.cleanup()
+
+    def keys(self, *words: str) -> bytes:
+        return subprocess.check_output([BIN / "holdproof-keys", *words, f"--dir={self.dir}/keys"])
+
+    def owner(self, *words: str, code: int = 0) -> Run:
+        # A child inherits the peak memory of the process that forks it, so `time` does the forking.
+        usage = self.dir / "usage"
+        timed: list[str | Path] = ["time", "-qo", usage, "-f", "%U %S %M", BIN / "holdproof"]
+        command = [*timed, *words, "--json", "--home=home"]
+        started = time.perf_counter()
+        done = subprocess.run(command, cwd=self.dir, capture_output=True, check=False)
+        seconds = time.perf_counter() - started
+        assert done.returncode == code, (words, done.stderr[-2000:])
+        user, system, kib = usage.read_text().split()
+        files = json.loads(done.stdout).get("files", [])
+        return Run(seconds, float(user) + float(system), int(kib) << 10, files)
+
+    def peak_bytes(self, role: str) -> int:
+        status = Path(f"/proc/{self.services[role].pid}/status").read_text()
+        return int(status.split("VmHWM:")[1].split()[0]) << 10
+
+    def number(self, role: str, query: str) -> int:
+        return int(psql(f"{self.name}_{role}", query))
+
+    def table_bytes(self, role: str, *tables: str) -> int:
+        """The tables' size with their indexes, once dead rows are gone."""
+        psql(f"{self.name}_{role}", "VACUUM FULL")
+        return sum(self.number(role, f"SELECT pg_total_relation_size('{it}')") for it in tables)
+
+    def noise(self, name: str, size: int) -> Path:
+        path = self.dir / name
+        with path.open("wb") as file:
+            for start in range(0, size, 1 << 24):
+                file.write(os.urandom(min(1 << 24, size - start)))
+        return path
