@@ -104,8 +104,14 @@ services:
       HOLDPROOF_DATABASE_PASSWORD_FILE: /data/auditor/database-password
       HOLDPROOF_KEYS_URL: https://keys:7400
       HOLDPROOF_STORAGE_URL: https://storage:7401
+      HOLDPROOF_DASHBOARD_LISTEN: 0.0.0.0:7403
+      HOLDPROOF_DASHBOARD_URL: ${HOLDPROOF_DASHBOARD_URL:-http://localhost:7403}
+      HOLDPROOF_WEBHOOK_HOSTS:
     healthcheck: { <<: *check, test: [CMD, holdproof-auditor, health] }
-    ports: ["${HOLDPROOF_BIND:-127.0.0.1}:${HOLDPROOF_AUDITOR_PORT:-7402}:7402"]
+    ports:
+      - ${HOLDPROOF_BIND:-127.0.0.1}:${HOLDPROOF_AUDITOR_PORT:-7402}:7402
+      # Plain HTTP, so it stays on loopback whatever HOLDPROOF_BIND says.
+      - 127.0.0.1:${HOLDPROOF_DASHBOARD_PORT:-7403}:7403
     volumes: ["auditor:/data/auditor"]
 
   # The owner's command line, for users with no Rust: docker compose run --rm cli --help

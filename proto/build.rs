@@ -4,7 +4,7 @@ use std::{env, error::Error, fs, path::PathBuf};
 
 use prost::Message;
 
-const FILES: [&str; 5] = ["statements", "stored", "keys", "storage", "auditor"];
+const FILES: [&str; 6] = ["statements", "stored", "keys", "storage", "auditor", "evidence"];
 
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo::rerun-if-changed=holdproof");
@@ -31,4 +31,5 @@ const SECRET_MESSAGES: &[&str] = &[
     "Delegation",
     "DelegateRequest",
     "AddTokensRequest",
+    "OpenDashboardResponse",
 ];

@@ -48,6 +48,8 @@ services:
       HOLDPROOF_DATABASE_PASSWORD_FILE: /data/auditor/database-password
       HOLDPROOF_KEYS_URL: https://keys:7400
       HOLDPROOF_STORAGE_URL: https://storage:7401
+      HOLDPROOF_DASHBOARD_URL: ${HOLDPROOF_DASHBOARD_URL:-http://localhost:7403}
+      HOLDPROOF_WEBHOOK_HOSTS:
     healthcheck: { <<: *check, test: [CMD, holdproof-auditor, health] }
     networks: { default: { aliases: [auditor] } }
     volumes: ["auditor:/data/auditor"]

@@ -26,6 +26,9 @@ fn up_gives_a_confined_cloud_whose_data_survives_down() {
         cloud.shell("$COMPOSE run --rm -T cli status").starts_with("intact")
     });
     eventually("the host's file is intact", || cloud.health() == ["intact"]);
+    let page =
+        cloud.shell("curl --silent --noproxy '*' --location --cookie '' $(holdproof dashboard)");
+    assert!(page.contains("Your file is intact"), "{page}");
 
     for service in SERVICES.into_iter().chain(["postgres"]) {
         assert_ne!(cloud.shell(&format!("$COMPOSE exec -T {service} id -u")), "0", "{service}");

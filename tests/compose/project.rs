@@ -20,8 +20,8 @@ impl Project {
     pub(crate) fn up(overrides: &[&str]) -> Self {
         std::env::var("COMPOSE").expect("run this with `make test-compose`");
         let scratch = tempfile::tempdir().unwrap();
-        let listeners = [(); 3].map(|()| TcpListener::bind("127.0.0.1:0").unwrap());
-        let [keys, storage, auditor] =
+        let listeners = [(); 4].map(|()| TcpListener::bind("127.0.0.1:0").unwrap());
+        let [keys, storage, auditor, dashboard] =
             listeners.map(|it| it.local_addr().unwrap().port().to_string());
         let binaries = Path::new(env!("CARGO_BIN_EXE_holdproof")).parent().unwrap().display();
         let env = vec![
@@ -34,6 +34,8 @@ impl Project {
             ("HOLDPROOF_KEYS_PORT", keys),
             ("HOLDPROOF_STORAGE_PORT", storage),
             ("HOLDPROOF_AUDITOR_PORT", auditor),
+            ("HOLDPROOF_DASHBOARD_URL", format!("http://127.0.0.1:{dashboard}")),
+            ("HOLDPROOF_DASHBOARD_PORT", dashboard),
             ("HOLDPROOF_HOME", scratch.path().join("home").display().to_string()),
             ("SCRATCH", scratch.path().display().to_string()),
         ];

@@ -107,6 +107,10 @@ fn calls() -> Vec<(Role, &'static str, Call)> {
         Storage "Fetch": |client, loot| {
             client.fetch(pb::FetchRequest { access: loot.access(), chunks: vec![loot.page[..32].into()], continuing: true, tags: true }).await.map(|_| true)?
         };
+        Storage "Exhibit": |client, loot| {
+            let chunks = vec![loot.page[..32].to_vec()];
+            client.exhibit(pb::ExhibitRequest { access: loot.access(), chunks }).await.map(|_| true)?
+        };
         Storage "Prove": |client, loot| {
             let challenge = Some(Challenge::fresh(Scope::Sample(1)).to_wire());
             client.prove(pb::ProveRequest { access: loot.access(), challenge }).await.map(|_| true)?
@@ -136,7 +140,10 @@ fn calls() -> Vec<(Role, &'static str, Call)> {
             !client.get_status(pb::GetStatusRequest { files: vec![loot.file().to_vec()] }).await?.get_ref().files.is_empty()
         };
         Auditor "GetHistory": |client, loot| {
-            client.get_history(pb::GetHistoryRequest { file: loot.file().to_vec(), before: 0 }).await.map(|_| true)?
+            client.get_history(pb::GetHistoryRequest { file: loot.file().to_vec(), before: 0, proofs: true }).await.map(|_| true)?
+        };
+        Auditor "OpenDashboard": |client, loot| {
+            client.open_dashboard(pb::OpenDashboardRequest { file: loot.file().to_vec() }).await.map(|_| true)?
         };
         Storage "RevokeGrants": |client, loot| {
             client.revoke_grants(pb::RevokeGrantsRequest { revocation: loot.revocation() }).await.map(|_| true)?
@@ -281,12 +288,12 @@ fn each_caller_gets_only_what_is_its_own() {
         "another file's"
     );
     assert_eq!(as_party(&auditor, &Loot { grant: None, ..loot.clone() }), ["Lease"], "no grant");
-    assert_eq!(as_party(&auditor, &loot), ["Lease", "GetTable", "Prove"]);
+    assert_eq!(as_party(&auditor, &loot), ["Lease", "GetTable", "Exhibit", "Prove"]);
 
     let open = Signed::new(Grant { file: loot.file(), auditor: None, serial: 1 << 50 }, &loot.key);
     let published = Loot { grant: Some(open.to_wire()), ..loot.clone() };
     let for_any_owner =
-        ["Evaluate", "Lease", "Negotiate", "GetTable", "Prove", "Identify", "Forget"];
+        ["Evaluate", "Lease", "Negotiate", "GetTable", "Exhibit", "Prove", "Identify", "Forget"];
     assert_eq!(as_party(&cloud.party(Role::Owner), &published), for_any_owner, "but no download");
 
     // None of that has changed anything, and the same calls do work for the owner.
@@ -327,7 +334,7 @@ fn the_server_signs_for_no_loss_under_a_receipt_that_is_not_its_own() {
     let forged = Signed::new((**loot.version.receipt()).clone(), &loot.key);
     loot.version = Version::new(loot.version.commit().clone(), forged).unwrap();
     let granted = granted(&cloud, &loot, with(&owner.identity().credentials));
-    assert!(["Prove", "Fetch", "GetTable"].iter().all(|call| !granted.contains(call)));
+    assert!(["Prove", "Exhibit", "Fetch", "GetTable"].iter().all(|call| !granted.contains(call)));
 }
 
 #[test]

@@ -5,13 +5,17 @@
 #![allow(clippy::unwrap_used)]
 
 mod access;
+mod alerts;
 mod auditor;
 mod cheats;
+mod dashboard;
 mod dedup;
+mod evidence;
 mod field_cases;
 mod files;
 mod harness;
 mod local;
+mod log;
 mod operations;
 mod privacy;
 mod public;

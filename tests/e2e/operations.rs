@@ -1,9 +1,6 @@
 //! What an operator relies on: health, metrics, logs, draining, and a database that comes and goes.
 
-use std::{
-    io::{Read, Write},
-    net::TcpStream,
-};
+use std::io::Read;
 
 use holdproof_runtime::{Role, Shutdown};
 use rustix::process::Signal;
@@ -15,7 +12,7 @@ use tonic_reflection::pb::v1::{
 
 use crate::harness::{
     Backends, Cloud, MIB, Output, Service, block_on, cheat::Cheat, eventually, free_port, noise,
-    provided,
+    provided, web,
 };
 
 const POSTGRES: Backends = Backends { postgres: true, s3: false };
@@ -75,12 +72,13 @@ fn metrics_count_the_work_and_one_request_id_follows_an_audit() {
         "holdproof_storage_read_bytes_total 1044",
         r#"holdproof_auditor_audits_total{verdict="passed"} 1"#,
     ];
-    for (port, line) in ports.into_iter().zip(expected) {
-        let (mut socket, mut page) =
-            (TcpStream::connect(("127.0.0.1", port)).unwrap(), String::new());
-        socket.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").unwrap();
-        socket.read_to_string(&mut page).unwrap();
+    let pages = ports.map(|port| web::get(&format!("http://127.0.0.1:{port}/metrics"), "").body);
+    for (page, line) in pages.iter().zip(expected) {
         assert!(page.lines().any(|it| it == line), "{line} is not in {page}");
+    }
+    let rules = include_str!("../../deploy/prometheus/alerts.yml");
+    for word in rules.split([' ', '(', ')', '[']).filter(|word| word.starts_with("holdproof_")) {
+        assert!(pages.iter().any(|page| page.contains(&format!("\n{word} "))), "no metric {word}");
     }
 
     let id_where = |service: &Service, key: &str, value: &str| {

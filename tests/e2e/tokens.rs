@@ -140,12 +140,12 @@ fn no_token_serves_two_audits_whoever_is_killed() {
 
     let seeds = |cheat: &Cheat| cheat.asked().into_iter().map(|it| it.seed).collect::<HashSet<_>>();
     assert!(seeds(&ours).is_disjoint(&seeds(&theirs)));
-    let query = "SELECT response FROM audit_log WHERE verdict = 1";
+    let query = "SELECT entry FROM audit_log WHERE verdict = 1";
     let passes = [owner.catalog().blobs(query), cloud.auditor.database.blobs(query)].concat();
-    let seed = |response: &Vec<u8>| {
-        let response =
-            holdproof_records::Signed::<holdproof_records::Response>::decode(response).unwrap();
-        response.challenge.as_ref().unwrap().seed
+    let seed = |entry: &Vec<u8>| {
+        let entry =
+            holdproof_records::Signed::<holdproof_records::LogEntry>::decode(entry).unwrap();
+        entry.response.as_ref().unwrap().challenge.as_ref().unwrap().seed
     };
     assert_eq!(passes.iter().map(seed).collect::<HashSet<_>>().len(), passes.len());
 }

@@ -6,6 +6,7 @@ import shutil
 import sys
 import time
 from statistics import median
+from urllib.request import HTTPCookieProcessor, ProxyHandler, build_opener
 
 from cloud import Cloud, Run
 
@@ -112,14 +113,47 @@ def fleet() -> None:
         cloud.owner("delegate", "d", "--every=7d")
         for role, tables in (
             ("storage", ["files", "versions", "table_pages", "chunks"]),
-            ("auditor", ["delegations", "watched", "watched_pages"]),
+            ("auditor", ["delegations", "watched", "watched_pages", "proofs"]),
         ):
             row(f"{role} database, each file", size(cloud.table_bytes(role, *tables) / files))
         log = cloud.table_bytes("auditor", "audit_log") / cloud.number("auditor", passes)
         row("auditor's log, each audit", size(log))
 
 
+def dashboard() -> None:
+    """One real delegation, and copies of its row."""
+    header("dashboard page", "1,000 files", "100,000 files", "ratio")
+    queries = {"first": "", "a search": "?q=scan-77", "the 20th": "?page=20"}
+    times: dict[str, list[float]] = {page: [] for page in queries}
+    with Cloud() as cloud:
+        cloud.noise("f", 1)
+        cloud.owner("put", "f")
+        cloud.owner("delegate", "f")
+        browser = build_opener(ProxyHandler({}), HTTPCookieProcessor())
+        site = browser.open(cloud.owner("dashboard").document["url"]).url
+
+        def load(query: str) -> float:
+            started = time.perf_counter()
+            assert b"<bdi>scan-" in browser.open(site + query).read()
+            return time.perf_counter() - started
+
+        for first, last in ((2, 1000), (1001, 100_000)):
+            cloud.run(
+                "auditor",
+                f"""INSERT INTO delegations (file, owner, serial, active, name, label, health,
+                        last_passed, due_at, overdue_at)
+                    SELECT decode(md5(n::text), 'hex'), owner, 1, 1, ('scan-' || n)::bytea,
+                        'scan-' || n || ' ' || md5(n::text), 3, n, overdue_at, overdue_at
+                    FROM delegations, generate_series({first}, {last}) AS n WHERE name IS NULL;
+                    ANALYZE""",
+            )
+            for page, query in queries.items():
+                times[page].append(median(load(query) for _ in range(5)))
+    for page, (few, many) in times.items():
+        row(page, span(few), span(many), f"{many / few:.0f}")
+
+
 if __name__ == "__main__":
-    for part in (schemes, large, changes, fleet):
+    for part in (schemes, large, changes, fleet, dashboard):
         if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             part()

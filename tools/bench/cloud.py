@@ -21,7 +21,11 @@ class Run:
     seconds: float
     cpu_seconds: float
     peak_bytes: int
-    files: list[dict[str, Any]]
+    document: dict[str, Any]
+
+    @property
+    def files(self) -> list[dict[str, Any]]:
+        return list(self.document["files"])
 
 
 def free_port() -> int:
@@ -53,7 +57,8 @@ class Cloud:
             program = BIN / f"holdproof-{role}"
             place = [f"--dir={self.dir / role}", f"--listen=127.0.0.1:{ports[role]}"]
             database = f"--database={os.environ['TEST_POSTGRES']}/{self.name}_{role}"
-            service = subprocess.Popen([program, "serve", *place, database, "--log=warn"])
+            more = ["--dashboard-listen=127.0.0.1:0"] if role == "auditor" else []
+            service = subprocess.Popen([program, "serve", *place, database, "--log=warn", *more])
             self.services[role] = service
             health: list[str | Path] = [program, "health", *place]
             while subprocess.run(health, capture_output=True, check=False).returncode:
@@ -82,19 +87,21 @@ class Cloud:
         seconds = time.perf_counter() - started
         assert done.returncode == code, (words, done.stderr[-2000:])
         user, system, kib = usage.read_text().split()
-        files = json.loads(done.stdout).get("files", [])
-        return Run(seconds, float(user) + float(system), int(kib) << 10, files)
+        return Run(seconds, float(user) + float(system), int(kib) << 10, json.loads(done.stdout))
 
     def peak_bytes(self, role: str) -> int:
         status = Path(f"/proc/{self.services[role].pid}/status").read_text()
         return int(status.split("VmHWM:")[1].split()[0]) << 10
 
+    def run(self, role: str, statement: str) -> str:
+        return psql(f"{self.name}_{role}", statement)
+
     def number(self, role: str, query: str) -> int:
-        return int(psql(f"{self.name}_{role}", query))
+        return int(self.run(role, query))
 
     def table_bytes(self, role: str, *tables: str) -> int:
         """The tables' size with their indexes, once dead rows are gone."""
-        psql(f"{self.name}_{role}", "VACUUM FULL")
+        self.run(role, "VACUUM FULL")
         return sum(self.number(role, f"SELECT pg_total_relation_size('{it}')") for it in tables)
 
     def noise(self, name: str, size: int) -> Path:

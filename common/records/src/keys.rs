@@ -80,6 +80,11 @@ impl SigningKey {
         PartyId(self.0.verifying_key().to_bytes())
     }
 
+    /// Signs the body of a webhook, which is JSON and not a [`Statement`](crate::Statement).
+    pub fn sign_alert(&self, body: &[u8]) -> [u8; 64] {
+        self.sign(&[b"holdproof v1 alert\0", body].concat())
+    }
+
     pub(crate) fn sign(&self, message: &[u8]) -> [u8; 64] {
         self.0.sign(message).to_bytes()
     }

@@ -86,8 +86,12 @@ pub struct Revocation {
 /// Server: "this is my answer".
 #[derive(Clone, Debug)]
 pub struct Response {
-    /// The receipt that was presented, which names the file and the version.
+    /// The receipt that was presented.
     pub receipt: Digest,
+    /// The file that it is for.
+    pub file: FileId,
+    /// The version that it is for.
+    pub version: u64,
     /// What was asked, if it was a proof.
     pub challenge: Option<Challenge>,
     /// On the server's clock.
@@ -105,6 +109,8 @@ pub enum Answer {
     LacksChunk(ChunkId),
     /// I do not have the attachment, or the record table, with this hash.
     LacksRecord(Digest),
+    /// The bytes that I have for this chunk have this hash.
+    Holds(ChunkId, ChunkId),
     /// I have only this older version; 0 for none.
     HasVersion(u64),
     /// The owner has committed a later version.
@@ -318,12 +324,17 @@ impl Statement for Response {
             Answer::Proof(digest) => WireAnswer::ProofDigest(digest.to_vec()),
             Answer::LacksChunk(chunk) => WireAnswer::LacksChunk(chunk.to_vec()),
             Answer::LacksRecord(digest) => WireAnswer::LacksRecord(digest.to_vec()),
+            Answer::Holds(chunk, hash) => {
+                WireAnswer::Holds(pb::Holds { chunk: chunk.to_vec(), hash: hash.to_vec() })
+            }
             Answer::HasVersion(version) => WireAnswer::HasVersion(*version),
             Answer::Newer(version) => WireAnswer::Newer(version.to_wire()),
             Answer::Deleted(deletion) => WireAnswer::Deletion(deletion.to_wire()),
         };
         pb::Response {
             receipt: self.receipt.to_vec(),
+            file: self.file.to_vec(),
+            version: self.version,
             challenge: self.challenge.as_ref().map(Challenge::to_wire),
             time: self.time.0,
             answer: Some(answer),
@@ -335,12 +346,17 @@ impl Statement for Response {
             WireAnswer::ProofDigest(digest) => Answer::Proof(Digest::parse(&digest)?),
             WireAnswer::LacksChunk(chunk) => Answer::LacksChunk(ChunkId::parse(&chunk)?),
             WireAnswer::LacksRecord(digest) => Answer::LacksRecord(Digest::parse(&digest)?),
+            WireAnswer::Holds(it) => {
+                Answer::Holds(ChunkId::parse(&it.chunk)?, ChunkId::parse(&it.hash)?)
+            }
             WireAnswer::HasVersion(version) => Answer::HasVersion(version),
             WireAnswer::Newer(version) => Answer::Newer(Version::from_wire(Some(version))?.into()),
             WireAnswer::Deletion(deletion) => Answer::Deleted(Signed::verify(Some(deletion))?),
         };
         Ok(Self {
             receipt: Digest::parse(&wire.receipt)?,
+            file: FileId::parse(&wire.file)?,
+            version: wire.version,
             challenge: wire.challenge.map(|wire| Challenge::from_wire(Some(wire))).transpose()?,
             time: Timestamp(wire.time),
             answer,

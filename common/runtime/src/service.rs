@@ -274,6 +274,7 @@ pub async fn bind(key: &str, address: SocketAddr) -> Result<TcpListener, Error> 
     })
 }
 
-fn parse_address(text: &str) -> Result<SocketAddr, &'static str> {
+/// Reads a setting that says where to listen.
+pub fn parse_address(text: &str) -> Result<SocketAddr, &'static str> {
     text.trim().parse().map_err(|_| "write an IP address and a port, like 0.0.0.0:7401")
 }

@@ -14,7 +14,8 @@ CREATE TABLE watched (
     last_cleared BIGINT,
     cleared_on   BIGINT NOT NULL DEFAULT 0, -- the version that goes with `last_cleared`
     undecided    BIGINT NOT NULL DEFAULT 0, -- audits opened since one passed or failed
-    entries      BIGINT NOT NULL DEFAULT 0 -- the number of the newest log entry
+    entries      BIGINT NOT NULL DEFAULT 0, -- the number of the newest log entry
+    head         BYTEA                      -- and its digest
 );
 
 CREATE TABLE watched_pages (
@@ -36,20 +37,22 @@ CREATE TABLE token_lots (
 );
 
 CREATE TABLE audit_log (
-    file           BYTEA NOT NULL,
-    number         BIGINT NOT NULL,
-    time           BIGINT NOT NULL,
-    verdict        BIGINT NOT NULL, -- as `Verdict` in auditor.proto
-    version        BIGINT NOT NULL,
-    blocks_checked BIGINT NOT NULL,
-    blocks_total   BIGINT NOT NULL,
-    proof_bytes    BIGINT NOT NULL,
-    elapsed_ms     BIGINT NOT NULL,
-    guarantee      TEXT NOT NULL,
-    reason         TEXT NOT NULL,
-    late           BIGINT NOT NULL,
-    response       BYTEA,           -- the server's last signed one
+    file    BYTEA NOT NULL,
+    number  BIGINT NOT NULL,
+    time    BIGINT NOT NULL, -- these three repeat the entry, for operators' queries
+    verdict BIGINT NOT NULL, -- as `Verdict` in auditor.proto
+    version BIGINT NOT NULL,
+    entry   BYTEA NOT NULL,  -- a signed `LogEntry`
     PRIMARY KEY (file, number)
+);
+
+-- Those of every failure, and of the latest pass.
+CREATE TABLE proofs (
+    file    BYTEA NOT NULL,
+    passed  BIGINT NOT NULL,
+    number  BIGINT NOT NULL,
+    content BYTEA NOT NULL,
+    PRIMARY KEY (file, passed, number)
 );
 
 -- For a deduplicated file: where more tokens can be leased.

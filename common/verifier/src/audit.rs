@@ -7,7 +7,7 @@ use std::{
 
 use holdproof_proto::v1 as pb;
 use holdproof_records::{
-    Challenge, FileId, Response, Scope, Signed, Table, TableBuilder, Timestamp, Token, Verdict,
+    Answer, Challenge, Digest, FileId, Scope, Table, TableBuilder, Timestamp, Token, Verdict,
     Version,
 };
 use holdproof_runtime::{blocking, within};
@@ -18,7 +18,7 @@ use holdproof_schemes::{
 use tonic::{Code, Status};
 
 use crate::{
-    Error, Refusal, Verifier, Watched,
+    Error, Finding, Refusal, Successor, Verifier, Watched,
     judge::{Judgement, judge},
     ledger::{self, tokens},
     pending::Pending,
@@ -33,76 +33,6 @@ const RETRIES: u32 = 8;
 const MOST_REDRAWS: u64 = 7;
 /// Clocks further apart than this are worth a warning.
 pub const SKEW: Duration = Duration::from_secs(300);
-
-/// The result of an audit, not yet recorded.
-pub struct Finding {
-    /// The file.
-    pub file: FileId,
-    /// The verdict, as in `entry`.
-    pub verdict: Verdict,
-    /// For the log.
-    pub entry: pb::AuditEntry,
-    /// With a verdict of `superseded`, what the owner did.
-    pub successor: Option<Successor>,
-    /// How far the server's clock is from ours, if that is worth a warning.
-    pub skew: Option<Duration>,
-    pub(crate) pending: Option<[u8; 16]>,
-    pub(crate) response: Option<Signed<Response>>,
-}
-
-/// What took the place of the version audited.
-pub enum Successor {
-    /// A later version, which recording the finding adopts.
-    Version(Box<Version>, Table),
-    /// Nothing.
-    Deleted,
-}
-
-impl Finding {
-    /// Damage that came to light outside an audit, as in a download.
-    pub fn damage(version: &Version, reason: String) -> Self {
-        let mut finding = Self::new(version);
-        finding.conclude(Verdict::Failed, reason);
-        finding
-    }
-
-    /// A check of every byte that began at `began`, outside an audit, and found all of them right.
-    pub fn whole(file: &Watched, began: Timestamp) -> Self {
-        let mut finding = Self::new(&file.version);
-        finding.conclude(Verdict::Passed, String::new());
-        let (entry, blocks) = (&mut finding.entry, file.layout.blocks());
-        (entry.time, entry.elapsed_ms) =
-            (began.0, Timestamp::now().since(began).as_millis() as u64);
-        (entry.blocks_checked, entry.blocks_total) = (blocks, blocks);
-        entry.guarantee = file.scheme.profile().guarantee_of(blocks, blocks, plan::DEFAULT_DAMAGE);
-        finding
-    }
-
-    /// Whether the audit was of every block.
-    pub fn is_full(&self) -> bool {
-        self.entry.blocks_checked == self.entry.blocks_total
-    }
-
-    /// Whether another audit should follow at once. A late pass says nothing of the time since it
-    /// was first asked, and a new version has yet to be audited.
-    pub fn wants_another(&self) -> bool {
-        (self.verdict == Verdict::Passed && self.entry.late)
-            || matches!(self.successor, Some(Successor::Version(..)))
-    }
-
-    fn new(version: &Version) -> Self {
-        let entry = pb::AuditEntry { version: version.commit().version, ..Default::default() };
-        let (file, verdict) = (version.commit().file, Verdict::Unanswered);
-        Self { file, verdict, entry, successor: None, skew: None, pending: None, response: None }
-    }
-
-    fn conclude(&mut self, verdict: Verdict, reason: String) {
-        self.verdict = verdict;
-        self.entry.set_verdict(verdict.to_wire());
-        self.entry.reason = reason;
-        self.entry.time = Timestamp::now().0;
-    }
-}
 
 impl Verifier {
     /// Audits `file` with this strength, unless an earlier audit is still open: then it asks that
@@ -214,13 +144,19 @@ impl Verifier {
             }
         };
         finding.conclude(verdict, reason);
+        let elapsed = started.elapsed();
+        match verdict {
+            Verdict::Failed => self.inquire(&file, &open.token.challenge, &mut finding).await?,
+            Verdict::Unanswered | Verdict::Superseded => finding.proof.clear(),
+            Verdict::Passed => {}
+        }
         let entry = &mut finding.entry;
         if verdict == Verdict::Passed {
             entry.time = open.first_asked.0;
         }
         (entry.blocks_checked, entry.blocks_total) = (checked, total);
         (entry.proof_bytes, entry.late) = (open.proof_bytes, late);
-        entry.elapsed_ms = started.elapsed().as_millis() as u64;
+        entry.elapsed_ms = elapsed.as_millis() as u64;
         entry.guarantee = profile.guarantee_of(checked, total, open.damage);
         Ok(finding)
     }
@@ -244,7 +180,15 @@ impl Verifier {
         };
         open.proof_bytes += reply.proof.len() as u64;
         let now = Timestamp::now();
-        let (judgement, response) = blocking(move || judge(&file, &token, &query, reply)).await?;
+        let proof_len = (file.scheme.profile().proof_len)(&token.challenge.scope);
+        let pb::ProveResponse { response, proof } = reply;
+        let judged = move || judge(&file, &token, &query, response, &proof).map(|it| (it, proof));
+        let ((judgement, response), proof) = blocking(judged).await?;
+        let signed_for = response.as_ref().is_some_and(
+            |it| matches!(it.answer, Answer::Proof(digest) if digest == Digest::of(&proof)),
+        );
+        finding.proof =
+            if signed_for && proof.len() as u64 == proof_len { proof } else { Vec::new() };
         let apart = response.as_ref().map(|it| it.time.distance(now));
         (finding.skew, finding.response) = (apart.filter(|apart| *apart > SKEW), response);
         Ok(Ok(judgement))

@@ -31,10 +31,11 @@ pub(crate) fn judge(
     file: &Watched,
     token: &Token,
     query: &Query,
-    reply: pb::ProveResponse,
+    response: Option<pb::Signed>,
+    proof: &[u8],
 ) -> Result<(Judgement, Option<Signed<Response>>), Error> {
     let failed = |reason: String| Judgement::Refused(Refusal::Failed(reason));
-    let response = match authentic(&file.version, reply.response) {
+    let response = match authentic(&file.version, response) {
         Ok(response) => response,
         Err(reason) => return Ok((failed(reason), None)),
     };
@@ -42,14 +43,14 @@ pub(crate) fn judge(
         _ if response.challenge.as_ref() != Some(&token.challenge) => {
             failed("the server answered another challenge".into())
         }
-        Answer::Proof(digest) if *digest == Digest::of(&reply.proof) => {
+        Answer::Proof(digest) if *digest == Digest::of(proof) => {
             let claim = Claim {
                 params: &file.version.commit().params,
                 audit_key: &file.audit_key,
                 expected: &token.expected,
                 query,
             };
-            match file.scheme.verify(&claim, &reply.proof)? {
+            match file.scheme.verify(&claim, proof)? {
                 Ok(()) => Judgement::Passed,
                 Err(rejected) => failed(rejected.to_string()),
             }
@@ -65,10 +66,16 @@ pub fn read_refusal(version: &Version, response: pb::Signed) -> Refusal {
         .map_or_else(Refusal::Failed, |response| refusal(version, &response.answer))
 }
 
-fn authentic(version: &Version, response: Option<pb::Signed>) -> Result<Signed<Response>, String> {
+pub(crate) fn authentic(
+    version: &Version,
+    response: Option<pb::Signed>,
+) -> Result<Signed<Response>, String> {
     let response = Signed::<Response>::verify_from(response, version.receipt().signer())
         .map_err(|error| format!("the server's reply is not valid: {error}"))?;
-    if response.receipt != version.receipt().digest() {
+    let receipt = version.receipt();
+    if (response.receipt, response.file, response.version)
+        != (receipt.digest(), receipt.file, receipt.version)
+    {
         return Err("the server answered for another file or version".into());
     }
     Ok(response)
@@ -81,6 +88,7 @@ fn refusal(ours: &Version, answer: &Answer) -> Refusal {
         Answer::Proof(_) => "the proof is not the one that the server signed for".into(),
         Answer::LacksChunk(chunk) => format!("the server says that it lacks chunk {chunk}"),
         Answer::LacksRecord(hash) => format!("the server says that it lacks the record {hash}"),
+        Answer::Holds(..) => "the server answered another question".into(),
         Answer::HasVersion(0) => "the server says that it does not have the file".into(),
         Answer::HasVersion(older) => {
             format!("the server offers version {older}, having receipted {}", commit.version)

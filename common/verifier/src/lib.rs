@@ -4,6 +4,10 @@
 //! the answer. [`ledger::record`] then closes it, in whatever transaction the caller needs.
 
 mod audit;
+mod chain;
+pub mod evidence;
+mod finding;
+mod inquiry;
 mod judge;
 mod lease;
 pub mod ledger;
@@ -16,7 +20,9 @@ use holdproof_runtime::{Link, MAX_MESSAGE, Transport, db};
 use holdproof_schemes::Registry;
 
 pub use crate::{
-    audit::{Finding, SKEW, Successor},
+    audit::SKEW,
+    chain::Chain,
+    finding::{Finding, Successor},
     judge::{Refusal, read_refusal},
     ledger::Watched,
 };

@@ -14,7 +14,43 @@ CREATE TABLE delegations (
     full_due_at BIGINT,
     overdue_at  BIGINT NOT NULL DEFAULT 0,
     attempts    BIGINT NOT NULL DEFAULT 0, -- unanswered in a row
-    lease       BYTEA
+    lease       BYTEA,
+    label       TEXT,            -- what a search looks in: the name in lower case, then the id
+    webhook     TEXT,
+    told        TEXT NOT NULL DEFAULT 'recovered', -- the latest event of its alerts
+    -- These three repeat the ledger, so that a page of the dashboard reads one table.
+    health      BIGINT NOT NULL DEFAULT 2, -- 0 damaged, 1 overdue, 2 unchecked, 3 intact
+    low_tokens  BIGINT NOT NULL DEFAULT 0,
+    last_passed BIGINT
 );
 CREATE INDEX delegations_due ON delegations (due_at) WHERE active = 1;
 CREATE INDEX delegations_by_owner ON delegations (owner, file);
+CREATE INDEX delegations_lapsing ON delegations (overdue_at) WHERE active = 1 AND health > 1;
+
+-- Events that wait for others like them, to go out as one alert.
+CREATE TABLE changes (
+    owner   BYTEA NOT NULL,
+    webhook TEXT NOT NULL,
+    event   TEXT NOT NULL,
+    file    BYTEA NOT NULL,
+    name    BYTEA,
+    time    BIGINT NOT NULL
+);
+
+CREATE TABLE outbox (
+    id       BYTEA PRIMARY KEY,
+    owner    BYTEA NOT NULL,
+    webhook  TEXT NOT NULL,
+    began    BIGINT NOT NULL, -- the time of its first change, which orders it
+    body     TEXT NOT NULL,
+    due_at   BIGINT NOT NULL, -- while it is being posted, when to give that attempt up
+    attempts BIGINT NOT NULL DEFAULT 0
+);
+
+-- The dashboard's login links and cookies, by their hash.
+CREATE TABLE logins (
+    hash    BYTEA PRIMARY KEY,
+    owner   BYTEA NOT NULL,
+    is_link BIGINT NOT NULL,
+    expires BIGINT NOT NULL
+);

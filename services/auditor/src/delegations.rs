@@ -9,7 +9,7 @@ use std::time::Duration;
 use holdproof_records::{FileId, PartyId, Share, Timestamp};
 use holdproof_runtime::{
     db::{Conn, Db, Error},
-    sql,
+    sql, text,
 };
 use holdproof_schemes::plan::Strength;
 
@@ -79,27 +79,49 @@ pub(crate) async fn activate(
     tx: &mut Conn,
     file: FileId,
     serial: u64,
-    name: Option<&[u8]>,
     counted: bool,
     terms: &Terms,
     schedule: &Schedule,
 ) -> Result<(), Error> {
-    let update =
-        sql!(
-        "UPDATE delegations SET serial = $2, active = 1, name = $3, counted = $4, every_ms = $5,
-             full_ms = $6, damage = $7, confidence = $8, due_at = $9, full_due_at = $10,
-             overdue_at = $11, attempts = 0, lease = NULL
+    let update = sql!(
+        "UPDATE delegations SET serial = $2, active = 1, counted = $3, every_ms = $4,
+             full_ms = $5, damage = $6, confidence = $7, due_at = $8, full_due_at = $9,
+             overdue_at = $10, attempts = 0, lease = NULL
          WHERE file = $1",
-        file, serial, name, counted, terms.every, terms.full_every, terms.strength.damage,
-        terms.strength.confidence, schedule.due, schedule.full_due, schedule.overdue,
+        file,
+        serial,
+        counted,
+        terms.every,
+        terms.full_every,
+        terms.strength.damage,
+        terms.strength.confidence,
+        schedule.due,
+        schedule.full_due,
+        schedule.overdue,
     );
     update.run(tx).await.map(drop)
+}
+
+/// Sets what the file is called, and where its alerts go. A new webhook hears of any trouble afresh.
+pub(crate) async fn describe(
+    tx: &mut Conn,
+    file: FileId,
+    name: Option<&[u8]>,
+    webhook: Option<&str>,
+) -> Result<(), Error> {
+    let label = format!("{} {file}", text::printable(name.unwrap_or_default()).to_lowercase());
+    let update = "UPDATE delegations SET name = $2, label = $3, webhook = $4,
+                      told = CASE WHEN webhook = $4 THEN told ELSE 'recovered' END
+                  WHERE file = $1";
+    sql!(update, file, name, label.as_str(), webhook).run(tx).await.map(drop)
 }
 
 /// Ends the delegation, and every grant up to `serial`.
 pub(crate) async fn deactivate(tx: &mut Conn, file: FileId, serial: u64) -> Result<(), Error> {
     let update = sql!(
-        "UPDATE delegations SET serial = $2, active = 0, name = NULL, lease = NULL WHERE file = $1",
+        "UPDATE delegations SET serial = $2, active = 0, name = NULL, label = NULL, webhook = NULL,
+             told = 'recovered', lease = NULL
+         WHERE file = $1",
         file,
         serial,
     );

@@ -21,7 +21,7 @@ fn owner<T>(request: &Request<T>) -> Result<PartyId, Status> {
 impl auditor_server::Auditor for Service {
     async fn identify(&self, request: Request<pb::IdentifyRequest>) -> Reply<pb::IdentifyResponse> {
         owner(&request)?;
-        Ok(Response::new(pb::IdentifyResponse { auditor: self.0.party.to_vec() }))
+        Ok(Response::new(pb::IdentifyResponse { auditor: self.0.key.party().to_vec() }))
     }
 
     async fn delegate(
@@ -85,7 +85,14 @@ impl auditor_server::Auditor for Service {
         &self,
         request: Request<pb::GetHistoryRequest>,
     ) -> Reply<pb::GetHistoryResponse> {
-        let entries = self.0.history(owner(&request)?, request.into_inner()).await?;
-        Ok(Response::new(pb::GetHistoryResponse { entries }))
+        let records = self.0.history(owner(&request)?, request.into_inner()).await?;
+        Ok(Response::new(pb::GetHistoryResponse { records }))
+    }
+
+    async fn open_dashboard(
+        &self,
+        request: Request<pb::OpenDashboardRequest>,
+    ) -> Reply<pb::OpenDashboardResponse> {
+        Ok(Response::new(self.0.login_link(owner(&request)?, &request.get_ref().file).await?))
     }
 }

@@ -1,9 +1,12 @@
 //! The third-party auditor: audits delegated files on a schedule, and keeps the log.
 
 mod advance;
+mod alerts;
 mod cli;
+mod dashboard;
 mod delegations;
 mod grpc;
+mod health;
 mod metrics;
 mod owners;
 mod schedule;
@@ -12,8 +15,9 @@ mod scheduler;
 use std::{num::NonZeroU16, sync::Arc, time::Duration};
 
 use clap::Args;
+use futures::FutureExt;
 use holdproof_proto::v1::auditor_server::{AuditorServer, SERVICE_NAME};
-use holdproof_records::PartyId;
+use holdproof_records::SigningKey;
 use holdproof_runtime::{
     Error, MAX_MESSAGE, Role, ServiceUrl, Shutdown,
     db::Schema,
@@ -54,15 +58,22 @@ pub struct Settings {
     /// How long after a replica dies its audits are taken over
     #[arg(long, value_name = "DURATION", default_value = "15s", value_parser = text::parse_period)]
     lease: Duration,
+    #[command(flatten)]
+    alerts: alerts::Settings,
+    #[command(flatten)]
+    dashboard: dashboard::Settings,
 }
 
 /// What the calls and the scheduler work with. All that lasts is in the database, so any number of
 /// these can share one.
 struct Auditor {
-    party: PartyId,
+    key: SigningKey,
     verifier: Verifier,
     concurrency: usize,
     lease: Duration,
+    alerts: alerts::Settings,
+    /// Where browsers reach the dashboard, if there is one.
+    dashboard: Option<url::Url>,
     /// Wakes the scheduler.
     work_added: Notify,
     metrics: Metrics,
@@ -80,8 +91,9 @@ pub async fn start(
     let link = host.identity.link(Role::Storage, storage)?;
     let keys = settings.keys_url.as_ref().unwrap_or(&host.identity.endpoints.keys_url);
     let keys = host.identity.link(Role::Keys, keys)?;
+    let (site, dashboard) = settings.dashboard.bind().await?;
     let auditor = Arc::new(Auditor {
-        party: host.identity.party(),
+        key: host.identity.key.clone(),
         verifier: Verifier {
             db: host.db.clone(),
             link,
@@ -91,10 +103,18 @@ pub async fn start(
         },
         concurrency: settings.concurrency.get().into(),
         lease: settings.lease,
+        alerts: settings.alerts.clone(),
+        dashboard,
         work_added: Notify::new(),
         metrics: Metrics::register(&mut host.metrics),
     });
-    let scheduler = auditor.clone().schedule(host.shutdown.clone());
+    let (it, stop) = (|| auditor.clone(), || host.shutdown.clone());
+    let work = futures::future::join4(
+        it().schedule(stop()),
+        it().watch_the_clock(stop()),
+        it().send_alerts(stop()),
+        it().serve_dashboard(site, stop()),
+    );
     let service = AuditorServer::new(grpc::Service(auditor)).max_decoding_message_size(MAX_MESSAGE);
-    host.serve(listener, SERVICE_NAME, Routes::new(service), scheduler).await
+    host.serve(listener, SERVICE_NAME, Routes::new(service), work.map(drop)).await
 }

@@ -1,6 +1,6 @@
 //! The auditor's own metrics.
 
-use holdproof_records::Timestamp;
+use holdproof_records::{Health, Timestamp};
 use holdproof_runtime::telemetry::{Labels, seconds_histogram};
 use holdproof_verifier::Finding;
 use prometheus_client::{
@@ -14,6 +14,9 @@ pub(crate) struct Metrics {
     /// Audits that could not be run or recorded, through no fault of the storage server.
     pub(crate) errors: Counter,
     polled: Gauge,
+    files: Family<Labels, Gauge>,
+    low_on_tokens: Gauge,
+    alerts_waiting: Gauge,
 }
 
 impl Metrics {
@@ -23,6 +26,9 @@ impl Metrics {
             seconds: seconds_histogram(),
             errors: Counter::default(),
             polled: Gauge::default(),
+            files: Family::default(),
+            low_on_tokens: Gauge::default(),
+            alerts_waiting: Gauge::default(),
         };
         registry.register("auditor_audits", "Audits recorded, by verdict", metrics.audits.clone());
         registry.register(
@@ -33,12 +39,32 @@ impl Metrics {
         registry.register("auditor_errors", "Audits that could not be run", metrics.errors.clone());
         let help = "When the scheduler last looked for due audits";
         registry.register("auditor_last_poll_timestamp_seconds", help, metrics.polled.clone());
+        registry.register("auditor_files", "Delegated files, by health", metrics.files.clone());
+        let help = "Files whose tokens will not last 30 days";
+        registry.register("auditor_files_low_on_tokens", help, metrics.low_on_tokens.clone());
+        let help = "Alerts that their webhooks have yet to take";
+        registry.register("auditor_alerts_waiting", help, metrics.alerts_waiting.clone());
         metrics
     }
 
     pub(crate) fn recorded(&self, finding: &Finding) {
         self.audits.get_or_create(&vec![("verdict", finding.verdict.to_string())]).inc();
         self.seconds.observe(finding.entry.elapsed_ms as f64 / 1000.0);
+    }
+
+    pub(crate) fn counted(
+        &self,
+        files: impl Iterator<Item = (Health, u64)>,
+        low_on_tokens: u64,
+        alerts: u64,
+    ) {
+        for (health, count) in files {
+            self.files
+                .get_or_create(&vec![("health", health.to_string())])
+                .set(count.cast_signed());
+        }
+        self.low_on_tokens.set(low_on_tokens.cast_signed());
+        self.alerts_waiting.set(alerts.cast_signed());
     }
 
     pub(crate) fn polled(&self) {

@@ -7,11 +7,7 @@ use holdproof_records::{
     Deletion, Digest, FileId, Grant, Mark, PartyId, Revocation, Share, Signed, TableBuilder,
     Timestamp, Version,
 };
-use holdproof_runtime::{
-    RpcError,
-    db::{self, Conn},
-    next_message, text,
-};
+use holdproof_runtime::{RpcError, db::Conn, next_message, text};
 use holdproof_schemes::{Layout, plan::Strength};
 use holdproof_verifier::ledger::{
     self,
@@ -19,10 +15,11 @@ use holdproof_verifier::ledger::{
     tokens::{self, Lot},
 };
 use tonic::{Status, Streaming};
+use url::Url;
 
 use crate::{
-    Auditor,
-    delegations::{self, Delegation},
+    Auditor, delegations,
+    health::{owned, review, status},
     schedule::Terms,
 };
 
@@ -41,10 +38,13 @@ impl Auditor {
             return Err(Status::invalid_argument("a delegation starts with its header").into());
         };
         let terms = terms(&header)?;
+        let webhook =
+            (!header.webhook.is_empty()).then(|| self.alerts.hosts.admit(&header.webhook));
+        let webhook = webhook.transpose().map_err(Status::failed_precondition)?;
         let version = Version::from_wire(header.version)?;
         let grant = Signed::<Grant>::verify_from(header.grant, owner)?;
         let (commit, file) = (version.commit(), grant.file);
-        if (commit.signer(), commit.file, grant.auditor) != (owner, file, Some(self.party)) {
+        if (commit.signer(), commit.file, grant.auditor) != (owner, file, Some(self.key.party())) {
             return Err(
                 Status::permission_denied("the file is not yours, or the grant not ours").into()
             );
@@ -88,8 +88,8 @@ impl Auditor {
                 schedule.full_due.map(|due| due.min(before.schedule.full_due.unwrap_or(due)));
         }
         let name = Some(&header.name[..]).filter(|name| !name.is_empty());
-        delegations::activate(&mut tx, file, grant.serial, name, counted, &terms, &schedule)
-            .await?;
+        delegations::activate(&mut tx, file, grant.serial, counted, &terms, &schedule).await?;
+        delegations::describe(&mut tx, file, name, webhook.as_ref().map(Url::as_str)).await?;
         if !ledger::watch(&mut tx, &version, &table, &header.audit_key, Some(&grant)).await? {
             return Err(unknown().into());
         }
@@ -102,7 +102,7 @@ impl Auditor {
             let covered = tokens::stock(&mut tx, file).await?.covers(needed);
             covered.map_err(|error| Status::failed_precondition(error.to_string()))?;
         }
-        let status = status(&mut tx, owner, file).await?.ok_or_else(unknown)?;
+        let status = review(&mut tx, file).await?.ok_or_else(unknown)?;
         tx.commit().await?;
         self.work_added.notify_one();
         Ok(status)
@@ -126,7 +126,7 @@ impl Auditor {
             request.supply.ok_or_else(|| Status::invalid_argument("no tokens"))?,
         )
         .await?;
-        let status = status(&mut tx, owner, file).await?.ok_or_else(unknown)?;
+        let status = review(&mut tx, file).await?.ok_or_else(unknown)?;
         tx.commit().await?;
         self.work_added.notify_one();
         Ok(status)
@@ -175,7 +175,9 @@ impl Auditor {
         let file = FileId::parse(&request.file)?;
         let mut tx = self.verifier.db.write().await?;
         owned(&mut tx, owner, file).await?.ok_or_else(unknown)?;
+        delegations::lock(&mut tx, file, owner).await?;
         ledger::clear(&mut tx, file, Mark { version: request.version, time }).await?;
+        review(&mut tx, file).await?;
         Ok(tx.commit().await?)
     }
 
@@ -214,10 +216,10 @@ impl Auditor {
         &self,
         owner: PartyId,
         request: pb::GetHistoryRequest,
-    ) -> Result<Vec<pb::AuditEntry>, RpcError> {
+    ) -> Result<Vec<pb::LogRecord>, RpcError> {
         let (mut conn, file) = (self.verifier.db.read().await?, FileId::parse(&request.file)?);
         owned(&mut conn, owner, file).await?.ok_or_else(unknown)?;
-        Ok(ledger::history(&mut conn, file, request.before).await?)
+        Ok(ledger::history(&mut conn, file, request.before, request.proofs).await?)
     }
 }
 
@@ -241,45 +243,4 @@ fn terms(header: &pb::Delegation) -> Result<Terms, RpcError> {
         full_every: (header.full_every_ms > 0).then(|| period(header.full_every_ms)).transpose()?,
         strength: Strength { damage: share(header.damage)?, confidence: share(header.confidence)? },
     })
-}
-
-/// The file's delegation, if it is or ever was this owner's.
-async fn owned(
-    conn: &mut Conn,
-    owner: PartyId,
-    file: FileId,
-) -> Result<Option<Delegation>, db::Error> {
-    Ok(delegations::find(conn, file).await?.filter(|it| it.owner == owner && !it.every.is_zero()))
-}
-
-async fn status(
-    conn: &mut Conn,
-    owner: PartyId,
-    file: FileId,
-) -> Result<Option<pb::FileStatus>, db::Error> {
-    let Some(Delegation { active, counted, every, schedule, .. }) =
-        owned(conn, owner, file).await?
-    else {
-        return Ok(None);
-    };
-    let standing = ledger::standing(conn, file).await?;
-    let tokens_left = if counted { Some(tokens::stock(conn, file).await?.left) } else { None };
-    let now = Timestamp::now();
-    let overdue = active && (now > schedule.overdue || tokens_left == Some(0));
-    Ok(Some(pb::FileStatus {
-        file: file.to_vec(),
-        delegated: active,
-        health: standing.health(overdue).to_wire().into(),
-        audits_passed: standing.passed,
-        audits_failed: standing.failed,
-        last_passed: standing.last_passed.map(|time| time.0),
-        last_failed: standing.last_failed.map(Mark::to_wire),
-        last_cleared: standing.last_cleared.map(Mark::to_wire),
-        tokens_left,
-        every_ms: every.as_millis() as u64,
-        next_audit: schedule.due.0,
-        overdue_at: schedule.overdue.0,
-        now: now.0,
-        version: ledger::version(conn, file).await?.map_or(0, |version| version.commit().version),
-    }))
 }

@@ -10,6 +10,7 @@ use tokio::task::JoinSet;
 use crate::{
     Auditor,
     delegations::{self, Lease},
+    health::review,
     schedule::Outcome,
 };
 
@@ -100,12 +101,16 @@ impl Auditor {
         if !lease.release(&mut tx, &lease.terms.after(lease.schedule, began, outcome)).await? {
             return Ok(());
         }
-        let Some(finding) = finding else { return tx.commit().await };
-        let recorded = ledger::record(&mut tx, finding).await?;
+        let Some(finding) = finding else {
+            review(&mut tx, lease.file).await?;
+            return tx.commit().await;
+        };
+        let recorded = ledger::record(&mut tx, &self.key, finding).await?;
         if matches!(finding.successor, Some(Successor::Deleted)) {
             delegations::deactivate(&mut tx, lease.file, u64::MAX).await?;
             ledger::unwatch(&mut tx, lease.file).await?;
         }
+        review(&mut tx, lease.file).await?;
         tx.commit().await?;
         if recorded {
             self.metrics.recorded(finding);

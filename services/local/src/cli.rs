@@ -20,7 +20,7 @@ use crate::{Cloud, demo};
 #[derive(Parser)]
 #[command(name = "holdproof-local", version)]
 enum Command {
-    /// Serve the key server, the storage server and the auditor on loopback
+    /// Serve the key server, the storage server, the auditor and its dashboard on loopback
     Up {
         /// Where to keep everything; starts again from what is there
         #[arg(long, value_name = "DIR")]
@@ -77,7 +77,8 @@ async fn up(dir: &Path, port: Option<u16>) -> Result<(), Error> {
     print(format_args!(
         "ready: keys {keys_url}, storage {storage_url}, auditor {auditor_url}\n\
          To join, in another terminal:\n  \
-         holdproof-local invite --dir {dir:?} | holdproof init --invite -"
+         holdproof-local invite --dir {dir:?} | holdproof init --invite -\n\
+         Then `holdproof dashboard` gives a link to the dashboard."
     ))?;
     interrupted.cancelled().await;
     cloud.stop().await;

@@ -25,8 +25,8 @@ pub struct Cloud {
 }
 
 impl Cloud {
-    /// Starts from `dir`, after making whatever it lacks. The services take `port` and the two
-    /// after it; with 0, any free ones; with `None`, the ones they had.
+    /// Starts from `dir`, after making whatever it lacks. The services and the dashboard take `port`
+    /// and the three after it; with 0, any free ones; with `None`, the ones they had.
     pub async fn start(dir: &Path, port: Option<u16>, registry: Registry) -> Result<Self, Error> {
         let _lock = lock(dir)?;
         let folder = |role: Role| dir.join(role.to_string());
@@ -45,6 +45,16 @@ impl Cloud {
         let (storage, storage_url) = listen(ports[1]).await?;
         let (auditor, auditor_url) = listen(ports[2]).await?;
         let endpoints = Endpoints { keys_url, storage_url, auditor_url };
+        // No identity names the dashboard's port, so if it was not asked for, any will do.
+        let next = if ports[2] == 0 { 0 } else { ports[2].saturating_add(1) };
+        let dashboard = match listen(next).await {
+            Err(_) if port.is_none() => 0,
+            free => free.map(|_| next)?,
+        };
+        let watching = [
+            format!("--dashboard-listen=127.0.0.1:{dashboard}"),
+            "--webhook-hosts=localhost,127.0.0.1,[::1]".into(),
+        ];
 
         let hosts = ["localhost".to_owned()];
         for role in [Role::Keys, Role::Storage, Role::Auditor] {
@@ -70,7 +80,9 @@ impl Cloud {
             )
             .await?,
             holdproof_auditor::start(
-                &config::from_flags(flags(Role::Auditor))?,
+                &config::from_flags(
+                    [flags(Role::Auditor), watching.map(OsString::from).into()].concat(),
+                )?,
                 registry,
                 auditor,
                 stop(2),

@@ -11,6 +11,8 @@ CREATE TABLE files (
     serial     BIGINT NOT NULL DEFAULT 0, -- of the newest grant or revocation
     delegation BIGINT NOT NULL DEFAULT 0, -- 0 never, 1 offered, 2 accepted, 3 revoked
     published  BIGINT NOT NULL DEFAULT 0, -- 1 while a grant to everyone may be in force
+    log_number BIGINT NOT NULL DEFAULT 0, -- of the newest entry seen in the auditor's log
+    log_head   BYTEA,                     -- and its digest
     last_word  BYTEA                      -- the auditor's `FileStatus` when it was revoked
 );
 -- The outbox.

@@ -264,6 +264,23 @@ pub(crate) async fn set_published(
     sql!(update, id, serial, published).run(tx).await.map(drop)
 }
 
+/// The number and digest of the newest entry that has been seen in the auditor's log.
+pub(crate) async fn log_head(conn: &mut Conn, id: FileId) -> Result<Option<(u64, Digest)>, Error> {
+    sql!("SELECT log_number, log_head FROM files WHERE id = $1 AND log_head IS NOT NULL", id)
+        .maybe(conn)
+        .await
+}
+
+/// Moves that head on, or with `None` forgets it.
+pub(crate) async fn set_log_head(
+    db: &Db,
+    id: FileId,
+    head: Option<(u64, Digest)>,
+) -> Result<(), Error> {
+    let update = "UPDATE files SET log_number = $2, log_head = $3 WHERE id = $1 AND ($2 = 0 OR log_number < $2)";
+    db.run(sql!(update, id, head.map_or(0, |it| it.0), head.map(|it| it.1))).await.map(drop)
+}
+
 /// The owner's key for a scheme, if it has been kept and is undamaged.
 pub(crate) async fn owner_key(
     conn: &mut Conn,

@@ -3,7 +3,7 @@
 use std::{ffi::OsString, path::PathBuf, time::Duration};
 
 use clap::{Args, Parser, Subcommand, value_parser};
-use holdproof_records::Share;
+use holdproof_records::{PartyId, Share};
 use holdproof_runtime::{
     ServiceUrl,
     manual::Manual,
@@ -92,6 +92,9 @@ pub(crate) enum Command {
     Key(Key),
     #[command(flatten)]
     Files(FileCommand),
+    /// Show an outsider what became of a file
+    #[command(subcommand)]
+    Evidence(Evidence),
     /// Size the sample of an audit
     Plan(Plan),
     /// Show what each audit scheme offers, and which to pick
@@ -114,6 +117,29 @@ pub(crate) enum Key {
         #[arg(long, value_name = "FILE", conflicts_with = "passphrase")]
         passphrase_file: Option<PathBuf>,
     },
+}
+
+#[derive(Subcommand)]
+pub(crate) enum Evidence {
+    /// Write a file's receipt, its logs and what the server has signed
+    Export(Export),
+    /// Check such a bundle, with no home, no keys and no network
+    Verify(Check),
+}
+
+#[derive(Args)]
+pub(crate) struct Check {
+    /// What `holdproof evidence export` wrote
+    pub(crate) file: PathBuf,
+    /// The key that the owner must have
+    #[arg(long, value_name = "KEY", value_parser = parse_party)]
+    pub(crate) owner: Option<PartyId>,
+    /// The key that the storage server must have
+    #[arg(long, value_name = "KEY", value_parser = parse_party)]
+    pub(crate) server: Option<PartyId>,
+    /// The key that the auditor must have
+    #[arg(long, value_name = "KEY", value_parser = parse_party)]
+    pub(crate) auditor: Option<PartyId>,
 }
 
 /// The commands that act on stored files.
@@ -161,7 +187,14 @@ pub(crate) enum FileCommand {
     /// Make more tokens, for a scheme that counts its audits
     Renew(Renew),
     /// Let any enrolled party audit a file whose scheme needs no secret
-    Publish(Publish),
+    Publish(Export),
+    /// Print a short-lived link to the auditor's dashboard
+    Dashboard {
+        /// Open this file's page
+        name: Option<OsString>,
+    },
+    #[command(skip)]
+    ExportEvidence(Export),
 }
 
 /// Files that must be named.
@@ -284,6 +317,9 @@ pub(crate) struct Delegate {
     /// Let the auditor know the files' names
     #[arg(long)]
     pub(crate) share_names: bool,
+    /// Post a signed alert here when a file is damaged, overdue or low on tokens, and when it recovers
+    #[arg(long, value_name = "URL", env = "HOLDPROOF_WEBHOOK", hide_env_values = true)]
+    pub(crate) webhook: Option<String>,
 }
 
 #[derive(Args)]
@@ -293,6 +329,12 @@ pub(crate) struct History {
     /// Show only the newest N audits
     #[arg(long, value_name = "N", default_value = "1000", value_parser = value_parser!(u32).range(1..))]
     pub(crate) limit: u32,
+    /// Print CSV
+    #[arg(long)]
+    pub(crate) csv: bool,
+    /// Take the auditor's log as it is now, though it differs from what you saw before
+    #[arg(long)]
+    pub(crate) accept: bool,
 }
 
 #[derive(Args)]
@@ -320,10 +362,10 @@ pub(crate) struct Edit {
 }
 
 #[derive(Args)]
-pub(crate) struct Publish {
+pub(crate) struct Export {
     /// A stored file
     pub(crate) name: OsString,
-    /// Where to write what others need. It holds no secret, and no name
+    /// Where to write it. It holds no secret, and no name
     #[arg(short, long, value_name = "FILE")]
     pub(crate) output: PathBuf,
     /// Replace that file if it exists
@@ -365,6 +407,13 @@ pub(crate) struct Plan {
     /// The other way round: give the sample, and get the probability
     #[arg(long, value_name = "N", conflicts_with = "confidence", value_parser = value_parser!(u64).range(1..))]
     pub(crate) sample: Option<u64>,
+}
+
+fn parse_party(text: &str) -> Result<PartyId, &'static str> {
+    hex::decode(text.trim())
+        .ok()
+        .and_then(|key| PartyId::parse(&key).ok())
+        .ok_or("a key is 64 hex digits")
 }
 
 impl From<Sample> for Strength {

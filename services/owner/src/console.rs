@@ -140,6 +140,13 @@ impl Console {
         self.complain(format_args!("warning: {warning}"));
     }
 
+    /// Words for a person, which a program that reads the result should not get.
+    pub(crate) fn hint(&self, hint: impl Display) {
+        if self.style == Style::Text {
+            self.complain(hint);
+        }
+    }
+
     /// Sums up, and prints the JSON document.
     pub(crate) fn finish(&self, result: Result<(), Error>) -> Outcome {
         self.progress.finish_and_clear();

@@ -32,6 +32,8 @@ pub(crate) enum Error {
     Unreachable(String),
     #[error("its health is not known: {0}")]
     Unchecked(String),
+    #[error("the auditor's log cannot be trusted: {0}; take this up with its operator")]
+    FalseLog(String),
     #[error("its audit tokens are spent; make more with `holdproof renew`")]
     TokensSpent,
     #[error("the stored copy is damaged: {0}")]
@@ -76,7 +78,9 @@ impl Error {
     pub(crate) fn exit(&self) -> Exit {
         match self {
             Self::Usage(_) => Exit::Usage,
-            Self::Unreachable(_) | Self::Unchecked(_) | Self::TokensSpent => Exit::CouldNotCheck,
+            Self::Unreachable(_) | Self::Unchecked(_) | Self::FalseLog(_) | Self::TokensSpent => {
+                Exit::CouldNotCheck
+            }
             Self::Damaged(_) | Self::StillDamaged(_) => Exit::Damage,
             Self::Interrupted => Exit::Interrupted,
             _ => Exit::Error,

@@ -5,6 +5,7 @@ mod cli;
 mod commands;
 mod console;
 mod error;
+mod logs;
 mod name;
 mod session;
 mod stored;

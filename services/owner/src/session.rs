@@ -8,7 +8,7 @@ use futures::{FutureExt, StreamExt, stream};
 use holdproof_proto::v1::auditor_client::AuditorClient;
 use holdproof_records::{Manifest, Table};
 use holdproof_runtime::{
-    Endpoints, Identity, Link, Role, Transport, blocking,
+    Endpoints, Identity, Link, MAX_MESSAGE, Role, Transport, blocking,
     db::{self, Db},
     within,
 };
@@ -103,7 +103,7 @@ impl<'a> Session<'a> {
     }
 
     pub(crate) fn auditor(&self) -> AuditorClient<Transport> {
-        AuditorClient::new(self.auditor.transport())
+        AuditorClient::new(self.auditor.transport()).max_decoding_message_size(MAX_MESSAGE)
     }
 
     /// Makes a call to the auditor.

@@ -137,9 +137,16 @@ impl Server {
         challenge: Option<Challenge>,
         answer: Answer,
     ) -> pb::Signed {
-        let receipt = access.receipt.digest();
-        Signed::new(Response { receipt, challenge, time: Timestamp::now(), answer }, &self.key)
-            .to_wire()
+        let (receipt, Receipt { file, version, .. }) = (access.receipt.digest(), &*access.receipt);
+        let response = Response {
+            receipt,
+            file: *file,
+            version: *version,
+            challenge,
+            time: Timestamp::now(),
+            answer,
+        };
+        Signed::new(response, &self.key).to_wire()
     }
 }
 

@@ -127,6 +127,15 @@ impl Storage for Service {
         Ok(Response::new(self.0.prove(&access, challenge).await?))
     }
 
+    async fn exhibit(&self, request: Request<pb::ExhibitRequest>) -> Reply<pb::ExhibitResponse> {
+        let caller = Caller::require(&request, VERIFIER)?;
+        let pb::ExhibitRequest { access, chunks } = request.into_inner();
+        let access = self.0.authorise(caller, access).await?;
+        Ok(Response::new(pb::ExhibitResponse {
+            response: Some(self.0.exhibit(&access, &chunks).await?),
+        }))
+    }
+
     async fn revoke_grants(
         &self,
         request: Request<pb::RevokeGrantsRequest>,

@@ -5,6 +5,7 @@ mod attach;
 mod cli;
 mod collector;
 mod commit;
+mod exhibit;
 mod fetch;
 mod grpc;
 mod index;

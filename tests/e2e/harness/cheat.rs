@@ -9,7 +9,7 @@ use holdproof_proto::v1::{
     storage_client::StorageClient,
     storage_server::{SERVICE_NAME, Storage, StorageServer},
 };
-use holdproof_records::{Challenge, Response as Said, Signed, SigningKey};
+use holdproof_records::{Answer, Challenge, Response as Said, Signed, SigningKey};
 use holdproof_runtime::{
     MAX_MESSAGE, Role, Shutdown, Transport, config, db::Schema, service::Host,
 };
@@ -30,6 +30,7 @@ pub(crate) struct Cheat {
 
 struct State {
     honest: StorageClient<Transport>,
+    key: SigningKey,
     lie: Mutex<Lie>,
     asked: Mutex<Vec<Challenge>>,
     /// What to answer to any offer of schemes.
@@ -44,6 +45,7 @@ impl Cheat {
         let honest = StorageClient::new(cloud.storage.link(&owner.identity()).transport());
         let state = Arc::new(State {
             honest: honest.max_decoding_message_size(MAX_MESSAGE),
+            key: cloud.storage.identity().key,
             lie: Mutex::new(Box::new(Ok)),
             asked: Mutex::default(),
             choice: Mutex::default(),
@@ -210,6 +212,18 @@ impl Storage for State {
             Receipt { owner, file: commit.file, version: 1, statement, time: Timestamp::now() };
         let receipt = Signed::new(receipt, &SigningKey::from_seed(&Secret::random()));
         Ok(Response::new(pb::CommitVersionResponse { receipt: Some(receipt.to_wire()) }))
+    }
+
+    /// Swears that every chunk is whole.
+    async fn exhibit(&self, request: Request<pb::ExhibitRequest>) -> Reply<pb::ExhibitResponse> {
+        let honest = self.honest.clone().exhibit(request.into_inner()).await?.into_inner();
+        let mut said = (*Signed::<Said>::verify(honest.response).unwrap()).clone();
+        if let Answer::LacksChunk(chunk) | Answer::Holds(chunk, _) = said.answer {
+            said.answer = Answer::Holds(chunk, chunk);
+        }
+        Ok(Response::new(pb::ExhibitResponse {
+            response: Some(Signed::new(said, &self.key).to_wire()),
+        }))
     }
 
     async fn attach(&self, request: Request<pb::AttachRequest>) -> Reply<pb::AttachResponse> {

@@ -2,9 +2,11 @@
 
 pub(crate) mod cheat;
 mod database;
+pub(crate) mod log;
 mod owner;
 mod service;
 mod store;
+pub(crate) mod web;
 
 use std::{
     fs,
@@ -78,6 +80,7 @@ impl Cloud {
         cloud.storage.set("invite", invites[0].display());
         cloud.auditor.set("invite", invites[1].display());
         cloud.auditor.set("lease", "2s");
+        cloud.auditor.set("dashboard-listen", "127.0.0.1:0");
         configure(&mut cloud);
         cloud.keys.start();
         cloud.storage.start();

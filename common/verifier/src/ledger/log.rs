@@ -1,16 +1,19 @@
-//! The log of audits, and their tally.
+//! The signed log of audits, and their tally.
 
 use holdproof_proto::v1 as pb;
-use holdproof_records::{FileId, Mark, Signed, Standing, Timestamp, Verdict, Version};
+use holdproof_records::{
+    Digest, FileId, LogEntry, Mark, Signed, SigningKey, Standing, Timestamp, Verdict, Version,
+};
 use holdproof_runtime::{
     db::{Conn, Error},
     sql,
 };
+use prost::Message;
 
 use crate::{Finding, Successor};
 
-/// The most entries that [`history`] gives at once.
-pub const HISTORY_PAGE: u64 = 1024;
+const PAGE_ENTRIES: u64 = 256;
+const PAGE_BYTES: usize = 2 << 20;
 
 type Time = Option<Timestamp>;
 
@@ -18,10 +21,13 @@ type Time = Option<Timestamp>;
 ///
 /// A pass counts once: if another process has closed the same challenge, nothing is recorded and
 /// the result is false. A failure always counts.
-pub async fn record(tx: &mut Conn, finding: &Finding) -> Result<bool, Error> {
+pub async fn record(tx: &mut Conn, key: &SigningKey, finding: &Finding) -> Result<bool, Error> {
     let Finding { file, verdict, ref entry, .. } = *finding;
-    let row = sql!("SELECT pending_id, entries FROM watched WHERE file = $1 FOR UPDATE", file);
-    let Some((open, entries)) = row.maybe::<(Option<[u8; 16]>, u64)>(tx).await? else {
+    let row =
+        sql!("SELECT pending_id, entries, head FROM watched WHERE file = $1 FOR UPDATE", file);
+    let Some((open, entries, previous)) =
+        row.maybe::<(Option<[u8; 16]>, u64, Option<Digest>)>(tx).await?
+    else {
         return Ok(false);
     };
     if let Some(Successor::Version(newer, table)) = &finding.successor {
@@ -39,35 +45,34 @@ pub async fn record(tx: &mut Conn, finding: &Finding) -> Result<bool, Error> {
         Verdict::Unanswered | Verdict::Superseded => {}
     }
     set_standing(tx, file, tally).await?;
+    let (audit, number) = (pb::AuditEntry { number: entries + 1, ..entry.clone() }, entries + 1);
+    let (response, exhibit) = (finding.response.clone(), finding.exhibit.clone());
+    let signed = Signed::new(LogEntry { file, previous, verdict, audit, response, exhibit }, key);
     let update = sql!(
-        "UPDATE watched SET entries = $2,
-             pending_id = CASE WHEN $3 = 0 THEN pending_id END,
-             pending = CASE WHEN $3 = 0 THEN pending END,
-             undecided = CASE WHEN $4 = 0 THEN undecided ELSE 0 END
+        "UPDATE watched SET entries = $2, head = $3,
+             pending_id = CASE WHEN $4 = 0 THEN pending_id END,
+             pending = CASE WHEN $4 = 0 THEN pending END,
+             undecided = CASE WHEN $5 = 0 THEN undecided ELSE 0 END
          WHERE file = $1",
         file,
-        entries + 1,
+        number,
+        signed.digest(),
         still_open && verdict != Verdict::Unanswered,
         still_open && matches!(verdict, Verdict::Passed | Verdict::Failed),
     );
     update.run(tx).await?;
-    let insert = sql!(
-        "INSERT INTO audit_log VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13)",
-        file,
-        entries + 1,
-        Timestamp(entry.time),
-        entry.verdict as u32,
-        entry.version,
-        entry.blocks_checked,
-        entry.blocks_total,
-        entry.proof_bytes,
-        entry.elapsed_ms,
-        entry.guarantee.as_str(),
-        entry.reason.as_str(),
-        entry.late,
-        finding.response.as_ref().map(Signed::encode),
-    );
-    insert.run(tx).await?;
+    let insert = "INSERT INTO audit_log VALUES ($1, $2, $3, $4, $5, $6)";
+    sql!(insert, file, number, mark.time, entry.verdict as u32, mark.version, &signed)
+        .run(tx)
+        .await?;
+    if !finding.proof.is_empty() {
+        let passed = verdict == Verdict::Passed;
+        if passed {
+            sql!("DELETE FROM proofs WHERE file = $1 AND passed = 1", file).run(tx).await?;
+        }
+        let insert = "INSERT INTO proofs VALUES ($1, $2, $3, $4)";
+        sql!(insert, file, passed, number, &finding.proof[..]).run(tx).await?;
+    }
     Ok(true)
 }
 
@@ -113,33 +118,41 @@ pub async fn clear(tx: &mut Conn, file: FileId, began: Mark) -> Result<(), Error
     set_standing(tx, file, tally).await
 }
 
-/// Entries numbered below `before`, newest first; 0 starts from the newest of all.
+/// A page of the records numbered below `before`, newest first; 0 starts from the newest of all.
 pub async fn history(
     conn: &mut Conn,
     file: FileId,
     before: u64,
-) -> Result<Vec<pb::AuditEntry>, Error> {
-    type Row = (u64, Timestamp, u32, u64, u64, u64, u64, u64, String, String, bool);
+    with_proofs: bool,
+) -> Result<Vec<pb::LogRecord>, Error> {
+    // One statement, or the next pass could remove the latest one's proof in between.
     let rows = sql!(
-        "SELECT number, time, verdict, version, blocks_checked, blocks_total, proof_bytes,
-                elapsed_ms, guarantee, reason, late
+        "SELECT number, verdict, entry, (
+             SELECT content FROM proofs
+             WHERE $4 = 1 AND proofs.file = $1 AND passed = 1 AND proofs.number = audit_log.number
+         )
          FROM audit_log WHERE file = $1 AND number < $2 ORDER BY number DESC LIMIT $3",
         file,
         if before == 0 { u64::MAX } else { before },
-        HISTORY_PAGE,
+        PAGE_ENTRIES,
+        with_proofs,
     );
-    let entry = |row: Row| pb::AuditEntry {
-        number: row.0,
-        time: row.1.0,
-        verdict: row.2 as i32,
-        version: row.3,
-        blocks_checked: row.4,
-        blocks_total: row.5,
-        proof_bytes: row.6,
-        elapsed_ms: row.7,
-        guarantee: row.8,
-        reason: row.9,
-        late: row.10,
-    };
-    Ok(rows.all(conn).await?.into_iter().map(entry).collect())
+    let (mut records, mut bytes) = (Vec::new(), 0);
+    for (number, verdict, entry, mut proof) in
+        rows.all::<(u64, u32, Vec<u8>, Option<Vec<u8>>)>(conn).await?
+    {
+        if with_proofs && verdict == pb::Verdict::Failed as u32 {
+            let select =
+                "SELECT content FROM proofs WHERE file = $1 AND passed = 0 AND number = $2";
+            proof = sql!(select, file, number).maybe(conn).await?;
+        }
+        let entry = pb::Signed::decode(&entry[..]).ok();
+        let record = pb::LogRecord { entry, proof: proof.unwrap_or_default() };
+        bytes += record.encoded_len();
+        if bytes > PAGE_BYTES && !records.is_empty() {
+            break;
+        }
+        records.push(record);
+    }
+    Ok(records)
 }

@@ -20,7 +20,7 @@ use holdproof_runtime::{
 use holdproof_schemes::{Layout, Plugin, Registry};
 use zeroize::Zeroizing;
 
-pub use self::log::{HISTORY_PAGE, clear, history, record, standing};
+pub use self::log::{clear, history, record, standing};
 use crate::{Error, pending::Pending};
 
 /// Creates the ledger's tables. It is the first migration of the owner and of the auditor.
@@ -107,6 +107,7 @@ pub async fn forget(tx: &mut Conn, file: FileId) -> Result<(), db::Error> {
         "DELETE FROM token_lots WHERE file = $1",
         "DELETE FROM token_batches WHERE file = $1",
         "DELETE FROM audit_log WHERE file = $1",
+        "DELETE FROM proofs WHERE file = $1",
     ] {
         sql!(statement, file).run(tx).await?;
     }

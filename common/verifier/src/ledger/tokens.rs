@@ -4,6 +4,8 @@
 //! by one verifier. A token leaves its lot in the transaction that opens its audit, or that sets
 //! it aside for the auditor, and never comes back.
 
+use std::time::Duration;
+
 use holdproof_proto::v1 as pb;
 use holdproof_records::{self as records, FileId, Token, random};
 use holdproof_runtime::{
@@ -17,6 +19,8 @@ use crate::Error;
 
 /// The most tokens in a lot.
 const LOT: usize = 1024;
+/// Tokens that will not last this long are worth a warning.
+pub const SHORT_RUNWAY: Duration = Duration::from_secs(30 * 86_400);
 const MALFORMED: records::Error = records::Error::Malformed("lot of tokens");
 
 /// Tokens of one strength.
@@ -100,6 +104,12 @@ pub async fn stock(conn: &mut Conn, file: FileId) -> Result<Stock, db::Error> {
         file,
     );
     totals.one(conn).await.map(|(left, in_hand, strongest)| Stock { left, in_hand, strongest })
+}
+
+/// How long the auditor's tokens will last at its schedule, if it counts them.
+pub fn runway(status: &pb::FileStatus) -> Option<Duration> {
+    // Jitter makes the mean period a twentieth shorter than the one asked for.
+    Some(Duration::from_millis((status.every_ms / 20 * 19).saturating_mul(status.tokens_left?)))
 }
 
 /// Sets nine tenths of each lot aside for the auditor, which audits far more often than the owner.

@@ -79,7 +79,7 @@ impl Session<'_> {
     /// Records a finding. If it clears a delegated file, the auditor should know too.
     pub(super) async fn note(&self, finding: Finding, delegated: bool) -> Result<Finding, Error> {
         let mut tx = self.db().write().await?;
-        ledger::record(&mut tx, &finding).await?;
+        ledger::record(&mut tx, &self.identity.key, &finding).await?;
         tx.commit().await?;
         if finding.verdict == Verdict::Passed && finding.is_full() && delegated {
             self.report_intact(

@@ -34,11 +34,7 @@ impl Session<'_> {
         if entries.is_empty() {
             return Ok(());
         }
-        let claimed =
-            self.ask_auditor(self.auditor().identify(pb::IdentifyRequest {})).await?.auditor;
-        let auditor = self.auditor.peer().filter(|party| party.0[..] == claimed);
-        let auditor = auditor
-            .ok_or_else(|| Error::Refused("the auditor is not who its certificate says".into()))?;
+        let auditor = self.identify_auditor().await?;
         self.each_counted(&entries, |entry| self.delegate_one(entry, &terms, auditor)).await;
         Ok(())
     }
@@ -74,6 +70,7 @@ impl Session<'_> {
             damage: strength.damage.map(Share::billionths),
             confidence: strength.confidence.map(Share::billionths),
             name: if terms.share_names { entry.name.bytes().to_vec() } else { Vec::new() },
+            webhook: terms.webhook.clone().unwrap_or_default(),
         };
         let parts: Vec<pb::DelegateRequest> = [Part::Header(header)]
             .into_iter()
@@ -97,8 +94,11 @@ impl Session<'_> {
         if let Some(full_every) = terms.full_every {
             text += &format!(", in full every {}", text::period(full_every));
         }
-        let report =
-            Report::new(text, json!({ "delegated": true, "every_seconds": terms.every.as_secs() }));
+        if terms.webhook.is_some() {
+            text += &format!(", with alerts signed by {auditor}");
+        }
+        let fields = json!({ "delegated": true, "every_seconds": terms.every.as_secs(), "auditor": auditor.to_string() });
+        let report = Report::new(text, fields);
         Ok(Runway::of(&status).into_iter().fold(report, |report, runway| runway.add_to(report)))
     }
 

@@ -1,8 +1,10 @@
 //! One module for each command, or for each pair that belongs together.
 
 mod audit;
+mod dashboard;
 mod delegate;
 mod edit;
+mod evidence;
 mod get;
 mod history;
 mod init;
@@ -25,7 +27,7 @@ use holdproof_schemes::Registry;
 
 use self::survey::Method;
 use crate::{
-    cli::{Cli, Command, FileCommand},
+    cli::{Cli, Command, Evidence, FileCommand, Options},
     console::Console,
     error::Error,
     session::Session,
@@ -50,15 +52,26 @@ pub(crate) async fn run(cli: Cli, registry: Registry, console: &Console) -> Resu
         Command::Plan(plan) => console.whole(plan::plan(&plan, &registry)?),
         Command::Schemes => console.whole(schemes::schemes(&registry)),
         Command::Manual(manual) => manual.run(Cli::command())?,
-        Command::Files(command) => {
-            console.list_files();
-            let session = Session::open(&cli.options, registry, console).await?;
-            let result = session.run(command).await;
-            session.db().close().await;
-            result?;
+        Command::Evidence(Evidence::Verify(check)) => console.whole(evidence::verify(check).await?),
+        Command::Evidence(Evidence::Export(export)) => {
+            in_session(&cli.options, registry, console, FileCommand::ExportEvidence(export)).await?
         }
+        Command::Files(command) => in_session(&cli.options, registry, console, command).await?,
     }
     Ok(())
+}
+
+async fn in_session(
+    options: &Options,
+    registry: Registry,
+    console: &Console,
+    command: FileCommand,
+) -> Result<(), Error> {
+    console.list_files();
+    let session = Session::open(options, registry, console).await?;
+    let result = session.run(command).await;
+    session.db().close().await;
+    result
 }
 
 impl Session<'_> {
@@ -87,6 +100,8 @@ impl Session<'_> {
             FileCommand::Edit(it) => {
                 self.edit(&it.name, Some(it.at), it.remove.unwrap_or(0), it.insert).await
             }
+            FileCommand::Dashboard { name } => self.dashboard(name).await,
+            FileCommand::ExportEvidence(export) => self.export_evidence(export).await,
             FileCommand::Publish(publish) => self.publish(publish).await,
         }
     }

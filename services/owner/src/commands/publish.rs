@@ -17,7 +17,7 @@ use serde_json::json;
 
 use crate::{
     catalog::{self, Entry},
-    cli::Publish,
+    cli::Export,
     console::Report,
     error::{Error, Exit},
     name::shown,
@@ -31,13 +31,13 @@ const FORMAT: &[u8] = b"1\n";
 const MAX_LEN: u64 = 80 << 20;
 
 impl Session<'_> {
-    pub(super) async fn publish(&self, publish: Publish) -> Result<(), Error> {
+    pub(super) async fn publish(&self, publish: Export) -> Result<(), Error> {
         let entries = self.select_one(&publish.name).await?;
         self.each(&entries, |entry| self.publish_one(entry, &publish)).await;
         Ok(())
     }
 
-    async fn publish_one(&self, entry: &Entry, publish: &Publish) -> Result<Report, Error> {
+    async fn publish_one(&self, entry: &Entry, publish: &Export) -> Result<Report, Error> {
         let file = self.verifier.watched(entry.id).await?;
         if !file.scheme.profile().public {
             let public = self.verifier.registry.profiles().filter(|profile| profile.public);

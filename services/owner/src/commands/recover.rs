@@ -147,7 +147,12 @@ impl Session<'_> {
             if had >= has && theirs.commit().digest() != commit.digest() {
                 let reason =
                     format!("the server shows version {has}, in place of its version {had}");
-                ledger::record(&mut tx, &Finding::damage(theirs, reason.clone())).await?;
+                ledger::record(
+                    &mut tx,
+                    &self.identity.key,
+                    &Finding::damage(theirs, reason.clone()),
+                )
+                .await?;
                 behind = Some(reason);
             }
         }

@@ -9,7 +9,7 @@ use holdproof_verifier::{
     SKEW,
     ledger::{
         self,
-        tokens::{self, Stock},
+        tokens::{self, SHORT_RUNWAY, Stock},
     },
 };
 use serde_json::json;
@@ -24,8 +24,6 @@ use crate::{
 
 const FILES_PER_CALL: usize = 256;
 const DAY: Duration = Duration::from_secs(86_400);
-/// Tokens that will not last this long are worth a warning.
-const SHORT_RUNWAY: Duration = DAY.saturating_mul(30);
 
 /// How long the auditor's tokens will last at its schedule.
 pub(super) struct Runway {
@@ -169,12 +167,7 @@ impl Session<'_> {
 
 impl Runway {
     pub(super) fn of(status: &pb::FileStatus) -> Option<Self> {
-        let tokens = status.tokens_left?;
-        // Jitter makes the mean period a twentieth shorter than the one asked for.
-        Some(Self {
-            tokens,
-            time: Duration::from_millis((status.every_ms / 20 * 19).saturating_mul(tokens)),
-        })
+        Some(Self { tokens: status.tokens_left?, time: tokens::runway(status)? })
     }
 
     pub(super) fn add_to(&self, mut report: Report) -> Report {

@@ -118,7 +118,12 @@ impl Session<'_> {
     pub(crate) async fn note_damage(&self, file: &Watched, reason: &str) {
         let noted = async {
             let mut tx = self.db().write().await?;
-            ledger::record(&mut tx, &Finding::damage(&file.version, reason.into())).await?;
+            ledger::record(
+                &mut tx,
+                &self.identity.key,
+                &Finding::damage(&file.version, reason.into()),
+            )
+            .await?;
             tx.commit().await
         };
         if let Err(error) = noted.await {

@@ -1,0 +1,82 @@
+//! What verifiers sign about their audits.
+
+use holdproof_proto::v1 as pb;
+
+use crate::{Digest, Error, FileId, Mark, Response, Signed, Statement, Timestamp, Verdict};
+
+/// A verifier: "this is what I found, and it follows that entry".
+#[derive(Clone, Debug)]
+pub struct LogEntry {
+    /// The file.
+    pub file: FileId,
+    /// The entry before; none in the first.
+    pub previous: Option<Digest>,
+    /// The verdict, as in `audit`.
+    pub verdict: Verdict,
+    /// What was checked, and when.
+    pub audit: pb::AuditEntry,
+    /// The server's last answer in the audit.
+    pub response: Option<Signed<Response>>,
+    /// After a failure, its admission about a suspect chunk.
+    pub exhibit: Option<Signed<Response>>,
+}
+
+/// Owner: "I put together the evidence with this hash".
+#[derive(Clone, Debug)]
+pub struct Seal(pub Digest);
+
+impl LogEntry {
+    /// Which version it is about, and when.
+    pub fn mark(&self) -> Mark {
+        Mark { version: self.audit.version, time: Timestamp(self.audit.time) }
+    }
+
+    /// All that the server signed in it.
+    pub fn responses(&self) -> impl Iterator<Item = &Signed<Response>> {
+        self.response.iter().chain(&self.exhibit)
+    }
+}
+
+impl Statement for LogEntry {
+    const NAME: &'static str = "log entry";
+    type Wire = pb::LogEntry;
+
+    fn to_wire(&self) -> pb::LogEntry {
+        pb::LogEntry {
+            file: self.file.to_vec(),
+            previous: self.previous.map(|digest| digest.to_vec()).unwrap_or_default(),
+            audit: Some(self.audit.clone()),
+            response: self.response.as_ref().map(Signed::to_wire),
+            exhibit: self.exhibit.as_ref().map(Signed::to_wire),
+        }
+    }
+
+    fn from_wire(wire: pb::LogEntry) -> Result<Self, Error> {
+        let audit = wire
+            .audit
+            .filter(|audit| audit.number > 0 && (audit.number == 1) == wire.previous.is_empty());
+        let audit = audit.ok_or(Error::Malformed(Self::NAME))?;
+        let signed = |wire: Option<pb::Signed>| wire.map(|it| Signed::verify(Some(it))).transpose();
+        Ok(Self {
+            file: FileId::parse(&wire.file)?,
+            previous: (audit.number > 1).then(|| Digest::parse(&wire.previous)).transpose()?,
+            verdict: Verdict::from_wire(audit.verdict())?,
+            audit,
+            response: signed(wire.response)?,
+            exhibit: signed(wire.exhibit)?,
+        })
+    }
+}
+
+impl Statement for Seal {
+    const NAME: &'static str = "seal";
+    type Wire = pb::Seal;
+
+    fn to_wire(&self) -> pb::Seal {
+        pb::Seal { digest: self.0.to_vec() }
+    }
+
+    fn from_wire(wire: pb::Seal) -> Result<Self, Error> {
+        Digest::parse(&wire.digest).map(Self)
+    }
+}

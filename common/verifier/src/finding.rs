@@ -1,0 +1,92 @@
+//! The result of an audit, or of any other check.
+
+use std::time::Duration;
+
+use holdproof_proto::v1 as pb;
+use holdproof_records::{FileId, Response, Signed, Table, Timestamp, Verdict, Version};
+use holdproof_schemes::plan;
+
+use crate::Watched;
+
+/// The result of an audit, not yet recorded.
+pub struct Finding {
+    /// The file.
+    pub file: FileId,
+    /// The verdict, as in `entry`.
+    pub verdict: Verdict,
+    /// For the log.
+    pub entry: pb::AuditEntry,
+    /// With a verdict of `superseded`, what the owner did.
+    pub successor: Option<Successor>,
+    /// How far the server's clock is from ours, if that is worth a warning.
+    pub skew: Option<Duration>,
+    pub(crate) pending: Option<[u8; 16]>,
+    pub(crate) response: Option<Signed<Response>>,
+    /// The proof that `response` is signed for, if it has the length of one.
+    pub(crate) proof: Vec<u8>,
+    pub(crate) exhibit: Option<Signed<Response>>,
+}
+
+/// What took the place of the version audited.
+pub enum Successor {
+    /// A later version, which recording the finding adopts.
+    Version(Box<Version>, Table),
+    /// Nothing.
+    Deleted,
+}
+
+impl Finding {
+    /// Damage that came to light outside an audit, as in a download.
+    pub fn damage(version: &Version, reason: String) -> Self {
+        let mut finding = Self::new(version);
+        finding.conclude(Verdict::Failed, reason);
+        finding
+    }
+
+    /// A check of every byte that began at `began`, outside an audit, and found all of them right.
+    pub fn whole(file: &Watched, began: Timestamp) -> Self {
+        let mut finding = Self::new(&file.version);
+        finding.conclude(Verdict::Passed, String::new());
+        let (entry, blocks) = (&mut finding.entry, file.layout.blocks());
+        (entry.time, entry.elapsed_ms) =
+            (began.0, Timestamp::now().since(began).as_millis() as u64);
+        (entry.blocks_checked, entry.blocks_total) = (blocks, blocks);
+        entry.guarantee = file.scheme.profile().guarantee_of(blocks, blocks, plan::DEFAULT_DAMAGE);
+        finding
+    }
+
+    /// Whether the audit was of every block.
+    pub fn is_full(&self) -> bool {
+        self.entry.blocks_checked == self.entry.blocks_total
+    }
+
+    /// Whether another audit should follow at once. A late pass says nothing of the time since it
+    /// was first asked, and a new version has yet to be audited.
+    pub fn wants_another(&self) -> bool {
+        (self.verdict == Verdict::Passed && self.entry.late)
+            || matches!(self.successor, Some(Successor::Version(..)))
+    }
+
+    pub(crate) fn new(version: &Version) -> Self {
+        let entry = pb::AuditEntry { version: version.commit().version, ..Default::default() };
+        let (file, verdict) = (version.commit().file, Verdict::Unanswered);
+        Self {
+            file,
+            verdict,
+            entry,
+            successor: None,
+            skew: None,
+            pending: None,
+            response: None,
+            proof: Vec::new(),
+            exhibit: None,
+        }
+    }
+
+    pub(crate) fn conclude(&mut self, verdict: Verdict, reason: String) {
+        self.verdict = verdict;
+        self.entry.set_verdict(verdict.to_wire());
+        self.entry.reason = reason;
+        self.entry.time = Timestamp::now().0;
+    }
+}

@@ -1,0 +1,102 @@
+//! Getting the server's own word for a loss.
+//!
+//! An owner can upload wrong tags, and an auditor can lie, so a failed proof convicts nobody. A chunk's
+//! id depends on neither. So after a failure the server is asked to sign for the suspect chunks.
+
+use holdproof_proto::v1 as pb;
+use holdproof_records::{Answer, Challenge, ChunkId, Response, Signed, Table, Version};
+use holdproof_runtime::within;
+
+use crate::{Error, Finding, Verifier, Watched, judge::authentic};
+
+const CHUNKS_PER_CALL: usize = 64;
+/// Bounds the reading that one failure costs the server.
+const MOST_SUSPECTS: usize = 1024;
+/// The longest that a chunk can be.
+const CHUNK_BYTES: u64 = 4 << 20;
+
+/// What the server admits in `response`, if that is a loss of something that it gave a receipt for.
+/// It signs about any id that it is asked for, so only those of the table count.
+pub(crate) fn admission(
+    version: &Version,
+    table: &Table,
+    response: &Signed<Response>,
+) -> Option<String> {
+    let (commit, receipt) = (version.commit(), version.receipt());
+    if (response.signer(), response.receipt) != (receipt.signer(), receipt.digest()) {
+        return None;
+    }
+    let receipted = |chunk: ChunkId| table.rows().iter().any(|row| row.id == chunk);
+    match response.answer {
+        Answer::LacksChunk(chunk) if receipted(chunk) => Some(format!("it lacks chunk {chunk}")),
+        Answer::Holds(chunk, hash) if hash != chunk && receipted(chunk) => {
+            Some(format!("what it has for chunk {chunk} is other bytes"))
+        }
+        Answer::LacksRecord(hash) if hash.0 == commit.root.0 => {
+            Some("it lacks the record table".into())
+        }
+        Answer::HasVersion(has) if has < commit.version => {
+            Some(format!("it lacks version {}", commit.version))
+        }
+        _ => None,
+    }
+}
+
+impl Verifier {
+    /// Asks about these chunks. If the server admits a loss, gives that as a finding.
+    pub async fn exhibit(
+        &self,
+        file: &Watched,
+        suspects: impl Iterator<Item = ChunkId>,
+    ) -> Option<Finding> {
+        let (response, admitted) = self.ask_about(file, suspects).await?;
+        let finding = Finding::damage(&file.version, format!("the server says that {admitted}"));
+        Some(Finding { exhibit: Some(response), ..finding })
+    }
+
+    /// Follows up a failed audit, unless the server has admitted the loss already.
+    pub(crate) async fn inquire(
+        &self,
+        file: &Watched,
+        failed: &Challenge,
+        finding: &mut Finding,
+    ) -> Result<(), Error> {
+        if finding
+            .response
+            .as_ref()
+            .is_some_and(|it| admission(&file.version, &file.table, it).is_none())
+        {
+            let query = file.scheme.query(file.id(), file.layout.clone(), failed.clone())?;
+            let mut last = None;
+            let suspects =
+                query.reads().map(|span| span.chunk.id).filter(|id| last.replace(*id) != Some(*id));
+            finding.exhibit = self.ask_about(file, suspects).await.map(|(response, _)| response);
+        }
+        Ok(())
+    }
+
+    /// Silence, and any answer that is not about the chunks, ends the inquiry.
+    async fn ask_about(
+        &self,
+        file: &Watched,
+        suspects: impl Iterator<Item = ChunkId>,
+    ) -> Option<(Signed<Response>, String)> {
+        let suspects: Vec<Vec<u8>> = suspects.take(MOST_SUSPECTS).map(|id| id.to_vec()).collect();
+        for chunks in suspects.chunks(CHUNKS_PER_CALL) {
+            let deadline =
+                self.time_to_read(chunks.len() as u32, chunks.len() as u64 * CHUNK_BYTES);
+            let request = pb::ExhibitRequest {
+                access: Some(file.access(&file.version)),
+                chunks: chunks.into(),
+            };
+            let reply = within(deadline, self.storage().exhibit(request)).await.ok()?;
+            let response = authentic(&file.version, reply.into_inner().response).ok()?;
+            match admission(&file.version, &file.table, &response) {
+                Some(admitted) => return Some((response, admitted)),
+                None if matches!(response.answer, Answer::Holds(..)) => {}
+                None => break,
+            }
+        }
+        None
+    }
+}

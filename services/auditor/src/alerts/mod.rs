@@ -1,0 +1,84 @@
+//! Telling owners when a file's health changes.
+//!
+//! A change is stored in the transaction that causes it. Like changes are then gathered into one
+//! alert, which stays in the outbox until its webhook has taken it.
+
+mod deliver;
+mod gather;
+mod hosts;
+
+use std::{sync::Arc, time::Duration};
+
+use clap::Args;
+use holdproof_records::{FileId, Timestamp};
+use holdproof_runtime::{
+    Shutdown,
+    db::{Conn, Error},
+    sql, text,
+};
+use tokio::task::JoinSet;
+
+use crate::Auditor;
+
+const TICK: Duration = Duration::from_millis(500);
+
+#[derive(Args, Clone, Debug)]
+#[group(id = "alerts")]
+pub(crate) struct Settings {
+    #[command(flatten)]
+    pub(crate) hosts: hosts::Hosts,
+    /// How long an alert waits for more changes like its own
+    #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = text::parse_period)]
+    alert_delay: Duration,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Event {
+    Damaged,
+    Overdue,
+    LowTokens,
+    Recovered,
+}
+
+impl Event {
+    fn name(self) -> &'static str {
+        match self {
+            Self::Damaged => "damaged",
+            Self::Overdue => "overdue",
+            Self::LowTokens => "low_tokens",
+            Self::Recovered => "recovered",
+        }
+    }
+}
+
+/// Queues `event`, unless it is what the file's webhook heard last. A file that was reported with an
+/// outage has not recovered while its audits still go unanswered.
+pub(crate) async fn note(tx: &mut Conn, file: FileId, event: Event) -> Result<(), Error> {
+    let update = sql!(
+        "UPDATE delegations SET told = $2
+         WHERE file = $1 AND webhook IS NOT NULL AND told <> $2
+           AND NOT (told = 'overdue' AND attempts > 0 AND $2 <> 'damaged')",
+        file,
+        event.name(),
+    );
+    if update.run(tx).await? == 1 {
+        let queue = "INSERT INTO changes SELECT owner, webhook, told, file, name, $2 FROM delegations WHERE file = $1";
+        sql!(queue, file, Timestamp::now()).run(tx).await?;
+    }
+    Ok(())
+}
+
+impl Auditor {
+    pub(crate) async fn send_alerts(self: Arc<Self>, shutdown: Shutdown) {
+        let mut posting = JoinSet::new();
+        while shutdown.run_until_cancelled(tokio::time::sleep(TICK)).await.is_some() {
+            while posting.try_join_next().is_some() {}
+            if let Err(error) =
+                async { self.gather().await.and(self.post_due(&mut posting).await) }.await
+            {
+                tracing::error!(%error, "cannot look for alerts to send");
+            }
+        }
+        while posting.join_next().await.is_some() {}
+    }
+}

@@ -1,0 +1,128 @@
+//! One file's page.
+
+use std::{sync::Arc, time::Duration};
+
+use axum::{
+    extract::{Path, State},
+    response::Html,
+};
+use holdproof_proto::v1 as pb;
+use holdproof_records::{FileId, Health, LogEntry, Signed, Timestamp, Verdict};
+use holdproof_runtime::{db, sql, text};
+use holdproof_verifier::ledger::{self, tokens};
+use maud::{Markup, html};
+
+use super::{
+    Trouble, charts,
+    login::Visitor,
+    page::{self, ago, badge, file_name, from_now, number},
+};
+use crate::{
+    Auditor,
+    health::{assess, owned},
+};
+
+const IN_TABLE: usize = 12;
+
+pub(super) fn parse_id(text: &str) -> Option<FileId> {
+    FileId::parse(&hex::decode(text).ok()?).ok()
+}
+
+pub(super) async fn show(
+    State(auditor): State<Arc<Auditor>>,
+    Visitor(owner): Visitor,
+    Path(id): Path<String>,
+) -> Result<Html<String>, Trouble> {
+    let (file, mut conn) =
+        (parse_id(&id).ok_or(Trouble::NotFound)?, auditor.verifier.db.read().await?);
+    let delegation =
+        owned(&mut conn, owner, file).await?.filter(|it| it.active).ok_or(Trouble::NotFound)?;
+    let (health, status) = assess(&mut conn, file, &delegation).await?;
+    let scheme = ledger::version(&mut conn, file).await?.map(|it| it.commit().scheme.clone());
+    let name: Option<Vec<u8>> =
+        sql!("SELECT name FROM delegations WHERE file = $1", file).one(&mut conn).await?;
+    let records =
+        ledger::history(&mut conn, file, 0, false).await?.into_iter().take(charts::MOST_AUDITS);
+    let log = records
+        .map(|record| Signed::<LogEntry>::verify(record.entry))
+        .collect::<Result<Vec<_>, _>>();
+    let log = log.map_err(db::Error::from)?;
+
+    let content = html! {
+        #file data-live {
+            p.back { a href="/" { "← All files" } }
+            .heading { h1 { (file_name(file, name.as_deref())) } (badge(health)) }
+            @if let Some(advice) = advice(health, &status) { section.card.advice.(health) { h2 { "What to do" } (advice) } }
+            dl.card.facts {
+                div { dt { "Last pass" } dd { (ago(status.last_passed.map(Timestamp))) } }
+                div { dt { "Every byte checked" } dd { (ago(status.last_cleared.map(|it| Timestamp(it.time)))) } }
+                div { dt { "Next audit" } dd { (from_now(Timestamp(status.next_audit))) small { "every " (text::period(delegation.every)) } } }
+                div { dt { "Tokens left" } dd { (tokens_left(&status)) } }
+                div { dt { "Audits" } dd { (number(status.audits_passed)) " passed" small { (number(status.audits_failed)) " failed" } } }
+                div { dt { "Scheme" } dd { (scheme.unwrap_or_default()) small { "version " (status.version) } } }
+                @if let Some(latest) = log.first() {
+                    .wide { dt { "What its latest audit checks" } dd {
+                        (latest.audit.guarantee)
+                        small { (number(latest.audit.blocks_checked)) " of " (number(latest.audit.blocks_total)) " blocks" }
+                    } }
+                }
+            }
+            @if !log.is_empty() {
+                section.card { h2 { "Verdicts" } (charts::timeline(&log)) h2 { "Time to answer" } (charts::latency(&log)) }
+                section.card { h2 { "Latest audits" } (table(&log[..log.len().min(IN_TABLE)])) }
+            }
+            p.quiet.note { "File " code { (file) } ". " code { "holdproof history NAME" } " checks the whole signed log." }
+        }
+    };
+    let title = name.as_deref().map_or(file.to_string(), text::printable);
+    Ok(page::frame(&format!("{health}: {title}"), Some(owner), content))
+}
+
+fn advice(health: Health, status: &pb::FileStatus) -> Option<Markup> {
+    let short = tokens::runway(status).is_some_and(|time| time < tokens::SHORT_RUNWAY);
+    Some(match health {
+        Health::Damaged => html! {
+            ol {
+                li { "Keep any local copy that you still have." }
+                li { code { "holdproof evidence export NAME -o FILE" } " saves what the server has signed, for a dispute." }
+                li { code { "holdproof locate NAME" } " names the damaged bytes." }
+                li { code { "holdproof repair NAME" } " mends them from parity, or with " code { "--from PATH" } " from a copy." }
+                li { "With neither, " code { "holdproof get NAME --salvage -o PATH" } " writes what survives." }
+            }
+        },
+        Health::Overdue if status.tokens_left != Some(0) => html! {
+            p { "No audit has passed for three periods. The reasons are below; take them to the storage server's operator." }
+        },
+        _ if short => {
+            html! { p { "Audits stop when the tokens are spent. " code { "holdproof renew NAME" } " makes more." } }
+        }
+        _ => return None,
+    })
+}
+
+fn tokens_left(status: &pb::FileStatus) -> Markup {
+    html! {
+        @match status.tokens_left.zip(tokens::runway(status)) {
+            Some((left, time)) => { (number(left)) small { "for " (text::period(time)) } },
+            None => "needs none",
+        }
+    }
+}
+
+fn table(log: &[Signed<LogEntry>]) -> Markup {
+    html! {
+        table.audits {
+            thead { tr { th { "Verdict" } th { "Detail" } th { "When" } th { "Took" } } }
+            tbody {
+                @for entry in log {
+                    tr {
+                        td { (charts::verdict(entry.verdict)) }
+                        td.name { (if entry.verdict == Verdict::Passed { &entry.audit.guarantee } else { &entry.audit.reason }) }
+                        td data-label="When" { (ago(Some(entry.mark().time))) }
+                        td data-label="Took" { (charts::span(Duration::from_millis(entry.audit.elapsed_ms))) }
+                    }
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,84 @@
+//! What every page has.
+
+use axum::response::Html;
+use holdproof_records::{FileId, Health, PartyId, Timestamp};
+use holdproof_runtime::text;
+use maud::{DOCTYPE, Markup, html};
+
+pub(super) fn frame(title: &str, owner: Option<PartyId>, content: Markup) -> Html<String> {
+    tracing::debug!(owner = owner.map(|it| it.to_string()), "a page was served");
+    let page = html! {
+        (DOCTYPE)
+        html lang="en" {
+            head {
+                meta charset="utf-8";
+                meta name="viewport" content="width=device-width, initial-scale=1";
+                title { (title) " · Holdproof" }
+                link rel="stylesheet" href="/style.css";
+                link rel="icon" href="/icon.svg";
+                @if owner.is_some() {
+                    script src="/refresh.js" defer {}
+                    noscript { meta http-equiv="refresh" content="30"; }
+                }
+            }
+            body {
+                header {
+                    a.brand href="/" { img src="/icon.svg" alt="" width="24" height="24"; "Holdproof" }
+                    @if let Some(owner) = owner {
+                        span.quiet title=(owner) { "owner " code { (owner.to_string()[..8]) } }
+                        form method="post" action="/logout" { button { "Log out" } }
+                    }
+                }
+                p #stale role="alert" hidden {}
+                main { (content) }
+                footer #as-of.quiet data-live { "As of " (Timestamp::now()) }
+            }
+        }
+    };
+    Html(page.into_string())
+}
+
+/// Each health has a shape and a word as well as a colour.
+pub(super) fn symbol(health: Health) -> &'static str {
+    match health {
+        Health::Damaged => "✕",
+        Health::Overdue => "!",
+        Health::Unchecked => "?",
+        Health::Intact => "✓",
+    }
+}
+
+pub(super) fn badge(health: Health) -> Markup {
+    html! { span.badge.(health) { i aria-hidden="true" { (symbol(health)) } (health) } }
+}
+
+pub(super) fn file_name(file: FileId, name: Option<&[u8]>) -> Markup {
+    html! {
+        @match name {
+            Some(name) => bdi { (text::printable(name)) },
+            None => code { (file) },
+        }
+    }
+}
+
+pub(super) fn ago(time: Option<Timestamp>) -> Markup {
+    html! {
+        @match time {
+            Some(time) => time datetime=(time) title=(time) { (text::period(Timestamp::now().since(time))) " ago" },
+            None => "never",
+        }
+    }
+}
+
+pub(super) fn from_now(time: Timestamp) -> Markup {
+    let wait = time.since(Timestamp::now());
+    html! { time datetime=(time) title=(time) { @if wait.is_zero() { "due now" } @else { "in " (text::period(wait)) } } }
+}
+
+/// With its thousands set apart.
+pub(super) fn number(number: u64) -> String {
+    match number {
+        ..1000 => number.to_string(),
+        _ => format!("{},{:03}", self::number(number / 1000), number % 1000),
+    }
+}

@@ -1,0 +1,140 @@
+//! Each file's health: working it out, and noticing when it changes.
+
+use std::{sync::Arc, time::Duration};
+
+use holdproof_proto::v1 as pb;
+use holdproof_records::{FileId, Health, Mark, PartyId, Timestamp};
+use holdproof_runtime::{
+    Shutdown,
+    db::{Conn, Error},
+    sql,
+};
+use holdproof_verifier::ledger::{self, tokens};
+
+use crate::{
+    Auditor,
+    alerts::{self, Event},
+    delegations::{self, Delegation},
+};
+
+/// Worst first. The column `health` is an index into this.
+pub(crate) const RANKED: [Health; 4] =
+    [Health::Damaged, Health::Overdue, Health::Unchecked, Health::Intact];
+const TICK: Duration = Duration::from_secs(1);
+/// Counting every file takes a while, so the gauges are set only this often.
+const TICKS_PER_COUNT: u32 = 15;
+
+/// The file's delegation, if it is or ever was this owner's.
+pub(crate) async fn owned(
+    conn: &mut Conn,
+    owner: PartyId,
+    file: FileId,
+) -> Result<Option<Delegation>, Error> {
+    Ok(delegations::find(conn, file).await?.filter(|it| it.owner == owner && !it.every.is_zero()))
+}
+
+pub(crate) async fn status(
+    conn: &mut Conn,
+    owner: PartyId,
+    file: FileId,
+) -> Result<Option<pb::FileStatus>, Error> {
+    let Some(delegation) = owned(conn, owner, file).await? else { return Ok(None) };
+    Ok(Some(assess(conn, file, &delegation).await?.1))
+}
+
+pub(crate) async fn assess(
+    conn: &mut Conn,
+    file: FileId,
+    delegation: &Delegation,
+) -> Result<(Health, pb::FileStatus), Error> {
+    let Delegation { active, counted, every, schedule, .. } = *delegation;
+    let standing = ledger::standing(conn, file).await?;
+    let tokens_left = if counted { Some(tokens::stock(conn, file).await?.left) } else { None };
+    let now = Timestamp::now();
+    let health = standing.health(active && (now > schedule.overdue || tokens_left == Some(0)));
+    let status = pb::FileStatus {
+        file: file.to_vec(),
+        delegated: active,
+        health: health.to_wire().into(),
+        audits_passed: standing.passed,
+        audits_failed: standing.failed,
+        last_passed: standing.last_passed.map(|time| time.0),
+        last_failed: standing.last_failed.map(Mark::to_wire),
+        last_cleared: standing.last_cleared.map(Mark::to_wire),
+        tokens_left,
+        every_ms: every.as_millis() as u64,
+        next_audit: schedule.due.0,
+        overdue_at: schedule.overdue.0,
+        now: now.0,
+        version: ledger::version(conn, file).await?.map_or(0, |version| version.commit().version),
+    };
+    Ok((health, status))
+}
+
+/// Brings the file's row up to date, and queues an alert if its health has changed. Whatever may
+/// change that calls this in the same transaction, with the row locked.
+pub(crate) async fn review(tx: &mut Conn, file: FileId) -> Result<Option<pb::FileStatus>, Error> {
+    let Some(delegation) = delegations::find(tx, file).await? else { return Ok(None) };
+    let (health, status) = assess(tx, file, &delegation).await?;
+    let low_tokens = tokens::runway(&status).is_some_and(|time| time < tokens::SHORT_RUNWAY);
+    let rank = RANKED.iter().position(|it| *it == health).unwrap_or_default() as u32;
+    let update =
+        "UPDATE delegations SET health = $2, low_tokens = $3, last_passed = $4 WHERE file = $1";
+    sql!(update, file, rank, low_tokens, status.last_passed.map(Timestamp)).run(tx).await?;
+    let event = match health {
+        Health::Damaged => Event::Damaged,
+        Health::Overdue => Event::Overdue,
+        _ if low_tokens => Event::LowTokens,
+        Health::Unchecked | Health::Intact => Event::Recovered,
+    };
+    alerts::note(tx, file, event).await?;
+    Ok(Some(status))
+}
+
+impl Auditor {
+    /// A file turns overdue when nothing happens, so something has to look.
+    pub(crate) async fn watch_the_clock(self: Arc<Self>, shutdown: Shutdown) {
+        for tick in (0..TICKS_PER_COUNT).cycle() {
+            let round = async {
+                while self.review_lapsed().await? {}
+                if tick == 0 { self.count_files().await } else { Ok(()) }
+            };
+            match shutdown.run_until_cancelled(round).await {
+                Some(Err(error)) => tracing::error!(%error, "cannot look for overdue files"),
+                Some(Ok(())) => {}
+                None => return,
+            }
+            shutdown.run_until_cancelled(tokio::time::sleep(TICK)).await;
+        }
+    }
+
+    /// Says if there were any.
+    async fn review_lapsed(&self) -> Result<bool, Error> {
+        const LAPSED: &str =
+            "SELECT file FROM delegations WHERE active = 1 AND health > 1 AND overdue_at < $1
+                              LIMIT 32 FOR UPDATE SKIP LOCKED";
+        let db = &self.verifier.db;
+        if sql!(LAPSED, Timestamp::now()).all::<FileId>(&mut *db.read().await?).await?.is_empty() {
+            return Ok(false);
+        }
+        let mut tx = db.write().await?;
+        for file in sql!(LAPSED, Timestamp::now()).all(&mut tx).await? {
+            review(&mut tx, file).await?;
+        }
+        tx.commit().await.map(|()| true)
+    }
+
+    async fn count_files(&self) -> Result<(), Error> {
+        let mut conn = self.verifier.db.read().await?;
+        let counts = sql!(
+            "SELECT health, COUNT(*), COUNT(NULLIF(low_tokens, 0)) FROM delegations WHERE active = 1 GROUP BY health"
+        );
+        let counts: Vec<(u32, u64, u64)> = counts.all(&mut conn).await?;
+        let by_health = (0..).zip(RANKED).map(|(rank, health)| {
+            (health, counts.iter().find(|count| count.0 == rank).map_or(0, |count| count.1))
+        });
+        let waiting = sql!("SELECT COUNT(*) FROM outbox").one(&mut conn).await?;
+        self.metrics.counted(by_health, counts.iter().map(|count| count.2).sum(), waiting);
+        Ok(())
+    }
+}

@@ -1,0 +1,133 @@
+//! Webhooks, to a receiver of the test's own.
+
+use std::process::Command;
+
+use crate::harness::{Backends, Cloud, Output, eventually, provided, web::Receiver};
+
+fn set_up() -> (Cloud, Receiver) {
+    let cloud = Cloud::start_with(Backends::from_environment(), |cloud| {
+        cloud.auditor.set("webhook-hosts", "127.0.0.1");
+        cloud.auditor.set("alert-delay", "2s");
+    });
+    (cloud, Receiver::start())
+}
+
+/// Waits until nothing more is on its way, and gives all events so far.
+fn settled(cloud: &Cloud, receiver: &Receiver, at_least: usize) -> Vec<String> {
+    let waiting = "SELECT (SELECT COUNT(*) FROM changes) + (SELECT COUNT(*) FROM outbox)";
+    eventually("the alerts are out", || {
+        receiver.events().len() >= at_least && cloud.auditor.database.number(waiting) == 0
+    });
+    receiver.events()
+}
+
+#[test]
+fn damage_and_recovery_are_each_posted_once_and_signed() {
+    let (cloud, receiver) = set_up();
+    let owner = cloud.owner();
+    owner.store(1000, "");
+    owner.run("delegate f --webhook http://localhost:1/").expect(1).says("webhook-hosts");
+    let auditor = owner.file(&format!("delegate f --every 2s --share-names --webhook {}", receiver.url), 0)["auditor"].clone();
+    owner.await_health("intact");
+    cloud.store.flip_a_bit();
+    eventually("it has failed more than once", || {
+        owner.status()["audits_failed"].as_u64() > Some(1)
+    });
+    assert_eq!(settled(&cloud, &receiver, 1), ["damaged"]);
+    owner.file("repair f --from f", 0);
+    // It may be overdue for a moment, having had no pass since the damage.
+    eventually("it has recovered", || receiver.events().contains(&"recovered".into()));
+    assert_eq!(settled(&cloud, &receiver, 2).iter().filter(|event| *event != "overdue").count(), 2);
+
+    let (alert, post) = (receiver.alerts().remove(0), receiver.posts.lock().unwrap()[0].clone());
+    assert!(
+        alert["files"][0]["name"] == "f" && alert["files"][0]["id"] == owner.file_id().to_string()
+    );
+    let check = |body: &str| {
+        let mut python = Command::new(provided("TEST_PYTHON"));
+        python.arg(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/python/webhook.py"));
+        Output::of(python.args([auditor.as_str().unwrap(), &post.signature, body]))
+    };
+    check(&post.body).expect(0);
+    check(&post.body.replace("damaged", "recovered")).expect(1).says("InvalidSignature");
+    assert!(!cloud.auditor.log().contains("hook-secret"));
+}
+
+#[test]
+fn an_alert_outlives_refusals_and_a_crash_and_follows_no_redirect() {
+    let (mut cloud, receiver) = set_up();
+    let owner = cloud.owner();
+    owner.store(1000, "--scheme sampling --tokens 20");
+    receiver.script.lock().unwrap().extend([307, 500, 503]);
+    owner.file(&format!("delegate f --webhook {}", receiver.url), 0);
+    eventually("one attempt is on record", || {
+        cloud.auditor.database.number("SELECT COUNT(*) FROM outbox WHERE attempts = 1") == 1
+    });
+    cloud.auditor.kill();
+    cloud.auditor.start();
+    owner.file("renew f", 0);
+    assert_eq!(
+        settled(&cloud, &receiver, 5),
+        ["low_tokens", "low_tokens", "low_tokens", "low_tokens", "recovered"]
+    );
+    assert!(
+        receiver.alerts()[..4]
+            .iter()
+            .all(|alert| *alert == receiver.alerts()[0] && alert["files"][0]["name"].is_null())
+    );
+    assert!(receiver.posts.lock().unwrap().iter().all(|post| post.path == "/hook-secret"));
+    assert!(!cloud.auditor.log().contains("hook-secret"));
+}
+
+#[test]
+fn a_host_that_is_taken_off_the_list_gets_nothing_more() {
+    let (mut cloud, receiver) = set_up();
+    let owner = cloud.owner();
+    owner.store(1000, "");
+    owner.file(&format!("delegate f --every 1s --webhook {}", receiver.url), 0);
+    owner.await_health("intact");
+    cloud.auditor.stop();
+    cloud.auditor.set("webhook-hosts", "localhost");
+    cloud.store.flip_a_bit();
+    cloud.auditor.start();
+    eventually("it holds the alert back", || {
+        cloud.auditor.log().contains("may not go to 127.0.0.1")
+    });
+    assert!(receiver.events().is_empty());
+}
+
+#[test]
+fn an_outage_of_a_thousand_files_is_one_alert() {
+    let (mut cloud, receiver) = set_up();
+    let (owner, database) = (cloud.owner(), cloud.auditor.database.clone());
+    (0..1000).for_each(|number| owner.write(&format!("d/{number}"), b"x"));
+    owner.files("put d", 0);
+    owner.files(&format!("delegate d --webhook {}", receiver.url), 0);
+    let count = |condition: &str| {
+        database.number(&format!("SELECT COUNT(*) FROM delegations WHERE {condition}"))
+    };
+    eventually("all have passed", || count("health = 3") == 1000);
+
+    // Hours go by: each file's audit comes due, and then, at times far apart, they turn overdue.
+    cloud.storage.stop();
+    database.run("UPDATE delegations SET due_at = 0");
+    eventually("none is answered", || count("attempts > 0") == 1000);
+    for (files, overdue) in [("label LIKE ' 0%'", count("label LIKE ' 0%'")), ("1 = 1", 1000)] {
+        cloud.auditor.stop();
+        database.run(&format!("UPDATE delegations SET overdue_at = 0 WHERE {files}"));
+        cloud.auditor.start();
+        eventually("they are overdue", || count("health = 1") == overdue);
+        assert_eq!(settled(&cloud, &receiver, 1), ["overdue"]);
+    }
+    let alert = receiver.alerts().remove(0);
+    assert_eq!(alert["count"].as_u64().unwrap() + alert["also_unanswered"].as_u64().unwrap(), 1000);
+
+    cloud.auditor.stop();
+    cloud.storage.start();
+    database.run("UPDATE delegations SET due_at = 0");
+    cloud.auditor.set("alert-delay", "5s");
+    cloud.auditor.start();
+    eventually("all have passed again", || count("health = 3") == 1000);
+    assert_eq!(settled(&cloud, &receiver, 2), ["overdue", "recovered"]);
+    assert_eq!(receiver.alerts()[1]["count"], 1000);
+}
