@@ -118,6 +118,8 @@ fn an_outage_of_a_thousand_files_is_one_alert() {
         cloud.auditor.start();
         eventually("they are overdue", || count("health = 1") == overdue);
         assert_eq!(settled(&cloud, &receiver, 1), ["overdue"]);
+        // New terms are no recovery.
+        owner.files(&format!("delegate d/1 d/2 d/3 --webhook {}", receiver.url), 0);
     }
     let alert = receiver.alerts().remove(0);
     assert_eq!(alert["count"].as_u64().unwrap() + alert["also_unanswered"].as_u64().unwrap(), 1000);
@@ -130,4 +132,18 @@ fn an_outage_of_a_thousand_files_is_one_alert() {
     eventually("all have passed again", || count("health = 3") == 1000);
     assert_eq!(settled(&cloud, &receiver, 2), ["overdue", "recovered"]);
     assert_eq!(receiver.alerts()[1]["count"], 1000);
+}
+
+#[test]
+fn a_files_last_alert_is_its_last_change() {
+    let (cloud, receiver) = set_up();
+    let owner = cloud.owner();
+    owner.store(1000, "");
+    owner.file(&format!("delegate f --webhook {}", receiver.url), 0);
+    let change = |event, time| {
+        format!("SELECT owner, webhook, '{event}', file, name, {time} FROM delegations")
+    };
+    let changes = [change("damaged", 1), change("recovered", 2), change("damaged", 3)];
+    cloud.auditor.database.run(&format!("INSERT INTO changes {}", changes.join(" UNION ALL ")));
+    assert_eq!(settled(&cloud, &receiver, 2), ["damaged", "recovered", "damaged"]);
 }

@@ -4,6 +4,7 @@ use holdproof_proto::v1::{self as pb, storage_client::StorageClient, upload_requ
 use holdproof_records::{Answer, ChunkId, LogEntry, Response, Signed, Verdict};
 use holdproof_schemes::Registry;
 use holdproof_verifier::evidence;
+use prost::Message;
 use serde_json::Value;
 
 use crate::harness::{Cloud, MIB, Owner, block_on, cheat::Cheat, eventually, log};
@@ -214,4 +215,61 @@ fn any_changed_byte_or_unexpected_key_makes_a_bundle_invalid() {
             .expect(3)
             .says("invalid");
     }
+}
+
+#[test]
+fn a_challenge_for_a_made_up_attachment_convicts_nobody() {
+    let cloud = Cloud::start();
+    let owner = cloud.owner();
+    owner.store(1000, "--dedup --tokens 64");
+    audit_and_await(&cloud, &owner, "intact");
+    let (pass, version) = (log::entries(&cloud.auditor.database).remove(0), owner.version());
+    let mut challenge = pass.response.as_ref().unwrap().challenge.clone().unwrap();
+    let real = cloud
+        .storage
+        .database
+        .blobs("SELECT digest FROM attachments WHERE batch IS NOT NULL")
+        .remove(0);
+    let at = challenge.hint.windows(32).position(|it| it == real).unwrap();
+    challenge.hint[at..at + 32].copy_from_slice(&version.commit().root.0);
+    let access = Some(pb::Access { receipt: Some(version.receipt().to_wire()), grant: None });
+    let mut storage = StorageClient::new(cloud.storage.link(&owner.identity()).transport());
+    let reply =
+        block_on(storage.prove(pb::ProveRequest { access, challenge: Some(challenge.to_wire()) }));
+    let response = Signed::verify(reply.unwrap().into_inner().response).ok();
+    cloud.auditor.database.run("DELETE FROM proofs");
+    log::rewrite(&cloud, vec![LogEntry { verdict: Verdict::Failed, response, ..pass }]);
+    assert_eq!(judged(&cloud, &owner, "")["finding"], "unproven");
+}
+
+#[test]
+fn neither_the_auditors_word_nor_a_fast_clock_lets_a_server_off() {
+    let cloud = Cloud::start();
+    let owner = cloud.owner();
+    owner.store(1000, "");
+    owner.file("verify f", 0);
+    let mut verified = log::entries(&owner.catalog()).remove(0);
+    verified.audit.time += 3_600_000;
+    let (object, whole) = cloud.store.flip_a_bit();
+    audit_and_await(&cloud, &owner, "damaged");
+    cloud.store.write(&object, whole);
+    audit_and_await(&cloud, &owner, "intact");
+
+    owner.file("evidence export f -o bundle", 0);
+    let (bundle, key) = (owner.read("bundle"), owner.identity().key);
+    let mut parts =
+        pb::Evidence::decode(&bundle["holdproof-evidence-v1\n".len()..bundle.len() - 64]).unwrap();
+    parts.owner_log[0].entry = Some(Signed::new(verified, &key).to_wire());
+    assert_eq!(
+        evidence::check(&evidence::seal(&parts, &key)).unwrap().conclusion,
+        evidence::Conclusion::ServerAtFault
+    );
+
+    parts.owner_log = vec![pb::LogRecord::default(); 30_000];
+    assert!(
+        evidence::check(&evidence::seal(&parts, &key))
+            .unwrap_err()
+            .to_string()
+            .contains("too many")
+    );
 }

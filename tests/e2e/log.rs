@@ -44,7 +44,12 @@ fn an_auditor_cannot_invent_a_pass() {
     with(forged).says("another server");
     // Nor does it help to keep the wrong proof back.
     with(LogEntry { verdict: Verdict::Passed, ..honest[2].clone() }).says("kept no proof");
+    let mut redated = honest.clone();
+    redated[1].audit.time += 3_600_000;
+    log::rewrite(&cloud, redated);
+    owner.run("history f").expect(0).says("old answers as new").says("sent no proof");
     log::rewrite(&cloud, honest);
+    owner.file("history f --accept", 0);
     assert_eq!(owner.verdicts(), ["passed", "passed", "failed"]);
 }
 

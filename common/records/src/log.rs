@@ -17,7 +17,7 @@ pub struct LogEntry {
     pub audit: pb::AuditEntry,
     /// The server's last answer in the audit.
     pub response: Option<Signed<Response>>,
-    /// After a failure, its admission about a suspect chunk.
+    /// Its answer about a chunk: an admission, or what dates a check that had no challenge.
     pub exhibit: Option<Signed<Response>>,
 }
 
@@ -39,6 +39,8 @@ impl LogEntry {
 
 impl Statement for LogEntry {
     const NAME: &'static str = "log entry";
+    /// Two responses fit, however a server pads them.
+    const MAX_BODY: usize = 64 << 10;
     type Wire = pb::LogEntry;
 
     fn to_wire(&self) -> pb::LogEntry {
@@ -78,5 +80,54 @@ impl Statement for Seal {
 
     fn from_wire(wire: pb::Seal) -> Result<Self, Error> {
         Digest::parse(&wire.digest).map(Self)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use prost::Message;
+
+    use super::*;
+    use crate::{Secret, SigningKey};
+
+    #[test]
+    fn an_entry_can_hold_two_of_the_longest_responses() {
+        let key = SigningKey::from_seed(&Secret::random());
+        let padded = |len: usize| {
+            let answer = Some(pb::response::Answer::HasVersion(0));
+            let response = pb::Response {
+                receipt: vec![0; 32],
+                file: vec![0; 16],
+                answer,
+                ..Default::default()
+            };
+            let mut body = response.encode_to_vec();
+            // A field that nobody knows, again and again.
+            body.extend([0x78, 0].repeat((len - body.len()) / 2));
+            let signature = key.sign(&[b"holdproof v1 response\0", &body[..]].concat()).into();
+            Signed::<Response>::verify(Some(pb::Signed {
+                body,
+                signer: key.party().to_vec(),
+                signature,
+            }))
+        };
+        assert!(padded(Response::MAX_BODY + 2).is_err());
+        let longest = Some(padded(Response::MAX_BODY).unwrap());
+        let audit = pb::AuditEntry {
+            number: 1,
+            verdict: pb::Verdict::Failed.into(),
+            reason: "x".repeat(4096),
+            ..Default::default()
+        };
+        let (file, verdict) = (FileId::random(), Verdict::Failed);
+        let entry = LogEntry {
+            file,
+            previous: None,
+            verdict,
+            audit,
+            response: longest.clone(),
+            exhibit: longest,
+        };
+        assert!(Signed::<LogEntry>::decode(&Signed::new(entry, &key).encode()).is_ok());
     }
 }

@@ -8,13 +8,12 @@ use prost::Message;
 
 use crate::{Digest, Error, PartyId, SigningKey};
 
-/// Bounds what a peer can make another party store.
-const MAX_BODY: usize = 64 << 10;
-
 /// Something that a party signs.
 pub trait Statement: Sized {
     /// Completes the domain string `holdproof v1 <NAME>`, so no kind can pass for another.
     const NAME: &'static str;
+    /// Bounds what a peer can make another party store.
+    const MAX_BODY: usize = 8 << 10;
     /// Its message.
     type Wire: Message + Default;
 
@@ -47,7 +46,7 @@ impl<T: Statement> Signed<T> {
     /// had the right to.
     pub fn verify(wire: Option<pb::Signed>) -> Result<Self, Error> {
         let malformed = Error::Malformed(T::NAME);
-        let wire = wire.filter(|wire| wire.body.len() <= MAX_BODY).ok_or(malformed.clone())?;
+        let wire = wire.filter(|wire| wire.body.len() <= T::MAX_BODY).ok_or(malformed.clone())?;
         let signer = PartyId::parse(&wire.signer)?;
         let signature = wire.signature.try_into().map_err(|_| malformed.clone())?;
         let message = Self::message(&wire.body);

@@ -107,8 +107,10 @@ pub enum Answer {
     Proof(Digest),
     /// I do not have this chunk whole.
     LacksChunk(ChunkId),
-    /// I do not have the attachment, or the record table, with this hash.
-    LacksRecord(Digest),
+    /// I do not have the attachment with this digest.
+    LacksAttachment(Digest),
+    /// I do not have the record table whole.
+    LacksTable,
     /// The bytes that I have for this chunk have this hash.
     Holds(ChunkId, ChunkId),
     /// I have only this older version; 0 for none.
@@ -317,13 +319,16 @@ impl Statement for Revocation {
 
 impl Statement for Response {
     const NAME: &'static str = "response";
+    /// A commit and its receipt fit.
+    const MAX_BODY: usize = 24 << 10;
     type Wire = pb::Response;
 
     fn to_wire(&self) -> pb::Response {
         let answer = match &self.answer {
             Answer::Proof(digest) => WireAnswer::ProofDigest(digest.to_vec()),
             Answer::LacksChunk(chunk) => WireAnswer::LacksChunk(chunk.to_vec()),
-            Answer::LacksRecord(digest) => WireAnswer::LacksRecord(digest.to_vec()),
+            Answer::LacksAttachment(digest) => WireAnswer::LacksAttachment(digest.to_vec()),
+            Answer::LacksTable => WireAnswer::LacksTable(true),
             Answer::Holds(chunk, hash) => {
                 WireAnswer::Holds(pb::Holds { chunk: chunk.to_vec(), hash: hash.to_vec() })
             }
@@ -345,7 +350,8 @@ impl Statement for Response {
         let answer = match wire.answer.ok_or(Error::Malformed(Self::NAME))? {
             WireAnswer::ProofDigest(digest) => Answer::Proof(Digest::parse(&digest)?),
             WireAnswer::LacksChunk(chunk) => Answer::LacksChunk(ChunkId::parse(&chunk)?),
-            WireAnswer::LacksRecord(digest) => Answer::LacksRecord(Digest::parse(&digest)?),
+            WireAnswer::LacksAttachment(digest) => Answer::LacksAttachment(Digest::parse(&digest)?),
+            WireAnswer::LacksTable(_) => Answer::LacksTable,
             WireAnswer::Holds(it) => {
                 Answer::Holds(ChunkId::parse(&it.chunk)?, ChunkId::parse(&it.hash)?)
             }

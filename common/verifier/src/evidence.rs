@@ -14,6 +14,11 @@ use crate::{Chain, inquiry::admission};
 
 const MAGIC: &[u8] = b"holdproof-evidence-v";
 const FORMAT: &[u8] = b"1\n";
+const OWNER: &str = "owner";
+/// In each log.
+pub const MAX_ENTRIES: usize = 10_000;
+/// The pages of the largest record table, and room to spare.
+const MAX_OTHER_FIELDS: usize = 256;
 /// The largest record table, two logs, and room to spare.
 pub const MAX_LEN: u64 = 192 << 20;
 
@@ -70,11 +75,14 @@ pub fn check(bytes: &[u8]) -> Result<Case, Error> {
     let table = Table::from_pages(commit, evidence.pages)?;
     let grant =
         evidence.grant.map(|grant| Signed::<Grant>::verify_from(Some(grant), owner)).transpose()?;
-    let auditor = grant.filter(|grant| grant.file == commit.file).and_then(|grant| grant.auditor);
+    if grant.as_ref().is_some_and(|grant| grant.file != commit.file) {
+        return Err(Error::Mismatch("its grant is for another file"));
+    }
+    let auditor = grant.and_then(|grant| grant.auditor);
 
     let mut log = Vec::new();
     for (by, keeper, records) in
-        [("auditor", auditor, &evidence.auditor_log), ("owner", Some(owner), &evidence.owner_log)]
+        [("auditor", auditor, &evidence.auditor_log), (OWNER, Some(owner), &evidence.owner_log)]
     {
         let mut chain = keeper.map(|keeper| Chain::new(&version, keeper));
         for record in records {
@@ -101,6 +109,9 @@ fn unseal(bytes: &[u8]) -> Result<(pb::Evidence, Version), Error> {
     let (sealed, signature) = bytes.split_last_chunk::<64>().ok_or(MALFORMED)?;
     let body = sealed.strip_prefix(MAGIC).ok_or(MALFORMED)?;
     let body = body.strip_prefix(FORMAT).ok_or(Error::NewerFormat("evidence"))?;
+    if count_fields(body).ok_or(MALFORMED)? > 2 * MAX_ENTRIES + MAX_OTHER_FIELDS {
+        return Err(Error::Mismatch("it has too many entries"));
+    }
     let mut evidence = pb::Evidence::decode(body).map_err(|_| MALFORMED)?;
     let version = Version::from_wire(evidence.version.take())?;
     Signed::<Seal>::verify(Some(pb::Signed {
@@ -111,17 +122,32 @@ fn unseal(bytes: &[u8]) -> Result<(pb::Evidence, Version), Error> {
     Ok((evidence, version))
 }
 
+/// Decoded, an empty entry takes fifty times its bytes, so they are counted first. Every field of an
+/// `Evidence` is a one-byte key, a length, and that many bytes.
+fn count_fields(mut body: &[u8]) -> Option<usize> {
+    let mut count = 0;
+    while let Some((key, mut rest)) = body.split_first() {
+        let len = prost::decode_length_delimiter(&mut rest).ok().filter(|_| key & 0x87 == 2)?;
+        (body, count) = (rest.get(len..)?, count + 1);
+    }
+    Some(count)
+}
+
 fn conclude(
     version: &Version,
     table: &Table,
     log: &[Logged<'_>],
 ) -> Result<(Conclusion, String), Error> {
-    let last_cleared = log.iter().filter(|it| it.clears()).map(Logged::mark).max();
-    let stands = |it: &&Logged<'_>| {
-        Standing { last_failed: Some(it.mark()), last_cleared, ..Standing::default() }.is_damaged()
+    let open = |clears: fn(&&Logged<'_>) -> bool| {
+        let last_cleared =
+            log.iter().filter(|it| it.is_full_pass()).filter(clears).map(Logged::mark).max();
+        log.iter().filter(move |it| {
+            Standing { last_failed: Some(it.mark()), last_cleared, ..Standing::default() }
+                .is_damaged()
+        })
     };
-    let mut open = log.iter().filter(stands);
-    let mut responses = open.clone().flat_map(|it| it.entry.responses());
+    // That a pass was of every block is its keeper's word, and only the owner's lets the server off.
+    let mut responses = open(|it| it.by == OWNER).flat_map(|it| it.entry.responses());
     if let Some((time, admitted)) =
         responses.find_map(|it| Some((it.time, admission(version, table, it)?)))
     {
@@ -131,7 +157,9 @@ fn conclude(
         ));
     }
     let unproven = |why: String| Ok((Conclusion::Unproven, why));
-    if let Some(Logged { by, entry, .. }) = open.find(|it| it.entry.verdict == Verdict::Failed) {
+    if let Some(Logged { by, entry, .. }) =
+        open(|_| true).find(|it| it.entry.verdict == Verdict::Failed)
+    {
         let time = entry.mark().time;
         return unproven(format!(
             "the {by} logged a failure at {time}, and the server has signed for no loss"
@@ -140,11 +168,12 @@ fn conclude(
 
     let of_this_version =
         log.iter().rev().filter(|it| it.entry.audit.version == version.commit().version);
-    let Some(Logged { by, entry, proof }) = of_this_version.max_by_key(|it| it.entry.audit.time)
+    let Some(latest @ Logged { by, entry, proof }) =
+        of_this_version.max_by_key(|it| it.entry.audit.time)
     else {
         return unproven("this version has not been audited".into());
     };
-    let what = format!("the {by}'s latest audit, at {}", entry.mark().time);
+    let what = format!("the {by}'s latest audit, at {}", latest.mark().time);
     if entry.verdict != Verdict::Passed {
         return unproven(format!("{what}, is logged as {}", entry.verdict));
     }
@@ -167,7 +196,7 @@ fn conclude(
 }
 
 impl Logged<'_> {
-    fn clears(&self) -> bool {
+    fn is_full_pass(&self) -> bool {
         let audit = &self.entry.audit;
         self.entry.verdict == Verdict::Passed && audit.blocks_checked == audit.blocks_total
     }

@@ -44,8 +44,9 @@ impl Finding {
     }
 
     /// A check of every byte that began at `began`, outside an audit, and found all of them right.
-    pub fn whole(file: &Watched, began: Timestamp) -> Self {
-        let mut finding = Self::new(&file.version);
+    /// `stamp` is the server's word for that time.
+    pub fn whole(file: &Watched, began: Timestamp, stamp: Option<Signed<Response>>) -> Self {
+        let mut finding = Self { exhibit: stamp, ..Self::new(&file.version) };
         finding.conclude(Verdict::Passed, String::new());
         let (entry, blocks) = (&mut finding.entry, file.layout.blocks());
         (entry.time, entry.elapsed_ms) =

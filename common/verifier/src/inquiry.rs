@@ -30,11 +30,9 @@ pub(crate) fn admission(
     match response.answer {
         Answer::LacksChunk(chunk) if receipted(chunk) => Some(format!("it lacks chunk {chunk}")),
         Answer::Holds(chunk, hash) if hash != chunk && receipted(chunk) => {
-            Some(format!("what it has for chunk {chunk} is other bytes"))
+            Some(format!("it has other bytes in place of chunk {chunk}"))
         }
-        Answer::LacksRecord(hash) if hash.0 == commit.root.0 => {
-            Some("it lacks the record table".into())
-        }
+        Answer::LacksTable => Some("it lacks the record table".into()),
         Answer::HasVersion(has) if has < commit.version => {
             Some(format!("it lacks version {}", commit.version))
         }
@@ -75,6 +73,20 @@ impl Verifier {
         Ok(())
     }
 
+    /// The server's signature on its own time. It dates a check that has no challenge, so that the
+    /// owner's clock alone cannot put that check after a loss.
+    pub async fn stamp(&self, file: &Watched) -> Option<Signed<Response>> {
+        self.ask_once(file, &[file.table.rows().first()?.id.to_vec()]).await
+    }
+
+    async fn ask_once(&self, file: &Watched, chunks: &[Vec<u8>]) -> Option<Signed<Response>> {
+        let deadline = self.time_to_read(chunks.len() as u32, chunks.len() as u64 * CHUNK_BYTES);
+        let request =
+            pb::ExhibitRequest { access: Some(file.access(&file.version)), chunks: chunks.into() };
+        let reply = within(deadline, self.storage().exhibit(request)).await.ok()?;
+        authentic(&file.version, reply.into_inner().response).ok()
+    }
+
     /// Silence, and any answer that is not about the chunks, ends the inquiry.
     async fn ask_about(
         &self,
@@ -83,14 +95,7 @@ impl Verifier {
     ) -> Option<(Signed<Response>, String)> {
         let suspects: Vec<Vec<u8>> = suspects.take(MOST_SUSPECTS).map(|id| id.to_vec()).collect();
         for chunks in suspects.chunks(CHUNKS_PER_CALL) {
-            let deadline =
-                self.time_to_read(chunks.len() as u32, chunks.len() as u64 * CHUNK_BYTES);
-            let request = pb::ExhibitRequest {
-                access: Some(file.access(&file.version)),
-                chunks: chunks.into(),
-            };
-            let reply = within(deadline, self.storage().exhibit(request)).await.ok()?;
-            let response = authentic(&file.version, reply.into_inner().response).ok()?;
+            let response = self.ask_once(file, chunks).await?;
             match admission(&file.version, &file.table, &response) {
                 Some(admitted) => return Some((response, admitted)),
                 None if matches!(response.answer, Answer::Holds(..)) => {}

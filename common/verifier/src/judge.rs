@@ -87,7 +87,8 @@ fn refusal(ours: &Version, answer: &Answer) -> Refusal {
     Refusal::Failed(match answer {
         Answer::Proof(_) => "the proof is not the one that the server signed for".into(),
         Answer::LacksChunk(chunk) => format!("the server says that it lacks chunk {chunk}"),
-        Answer::LacksRecord(hash) => format!("the server says that it lacks the record {hash}"),
+        Answer::LacksAttachment(hash) => format!("the server says that it lacks attachment {hash}"),
+        Answer::LacksTable => "the server says that it lacks the record table".into(),
         Answer::Holds(..) => "the server answered another question".into(),
         Answer::HasVersion(0) => "the server says that it does not have the file".into(),
         Answer::HasVersion(older) => {

@@ -36,16 +36,18 @@ CREATE TABLE changes (
     name    BYTEA,
     time    BIGINT NOT NULL
 );
+CREATE INDEX changes_by_file ON changes (file, time);
 
 CREATE TABLE outbox (
     id       BYTEA PRIMARY KEY,
     owner    BYTEA NOT NULL,
     webhook  TEXT NOT NULL,
-    began    BIGINT NOT NULL, -- the time of its first change, which orders it
+    began    BIGINT NOT NULL, -- when it was made; it rises strictly for one webhook
     body     TEXT NOT NULL,
     due_at   BIGINT NOT NULL, -- while it is being posted, when to give that attempt up
     attempts BIGINT NOT NULL DEFAULT 0
 );
+CREATE INDEX outbox_by_webhook ON outbox (owner, webhook, began);
 
 -- The dashboard's login links and cookies, by their hash.
 CREATE TABLE logins (

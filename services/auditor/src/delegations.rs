@@ -86,7 +86,7 @@ pub(crate) async fn activate(
     let update = sql!(
         "UPDATE delegations SET serial = $2, active = 1, counted = $3, every_ms = $4,
              full_ms = $5, damage = $6, confidence = $7, due_at = $8, full_due_at = $9,
-             overdue_at = $10, attempts = 0, lease = NULL
+             overdue_at = $10, attempts = attempts * active, lease = NULL
          WHERE file = $1",
         file,
         serial,

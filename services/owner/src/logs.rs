@@ -113,9 +113,15 @@ impl Session<'_> {
             return Ok(());
         };
         let (entry, proof) = (log.entries[index].clone(), log.records[index].proof.clone());
-        // Further back, a new pass may have taken the place of this one between two pages.
-        if proof.is_empty() && index == 0 {
-            return Err(Error::FalseLog("it has kept no proof of its latest pass".into()));
+        match (proof.is_empty(), index) {
+            (true, 0) => {
+                return Err(Error::FalseLog("it has kept no proof of its latest pass".into()));
+            }
+            // A new pass may have taken the place of this one between two pages.
+            (true, _) => self.console.warn(
+                "the auditor sent no proof of its latest pass; if it does so again, distrust it",
+            ),
+            (false, _) => {}
         }
         let (scheme, version, table, key) =
             (file.scheme.clone(), file.version.clone(), file.table.clone(), file.audit_key.clone());

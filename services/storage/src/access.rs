@@ -9,8 +9,7 @@ use std::{
 
 use holdproof_proto::v1 as pb;
 use holdproof_records::{
-    Answer, Challenge, Digest, FileId, Grant, PartyId, Receipt, Response, Signed, Table, Timestamp,
-    Version,
+    Answer, Challenge, FileId, Grant, PartyId, Receipt, Response, Signed, Table, Timestamp, Version,
 };
 use holdproof_runtime::{RpcError, Shutdown, db::Conn};
 use holdproof_schemes::Plugin;
@@ -110,11 +109,8 @@ impl Server {
             Ok(held) => held,
             Err(answer) => return Ok(Err(answer)),
         };
-        let commit = held.version.commit();
-        Ok(match table_of(&mut conn, &held.holder, &held.version).await? {
-            Some(table) => Ok((held, table)),
-            None => Err(Answer::LacksRecord(Digest(commit.root.0))),
-        })
+        let table = table_of(&mut conn, &held.holder, &held.version).await?;
+        Ok(table.map(|table| (held, table)).ok_or(Answer::LacksTable))
     }
 
     /// Keeps the collector from the chunks that leave `file`, until the guard is dropped. They are

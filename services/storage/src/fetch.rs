@@ -110,7 +110,7 @@ impl Server {
 
     pub(crate) async fn table(&self, access: &Access) -> Result<Replies<pb::TablePage>, RpcError> {
         let (_, table) = self.resolve_table(access).await?.map_err(|answer| match answer {
-            Answer::LacksRecord(_) => Status::data_loss("the record table is damaged"),
+            Answer::LacksTable => Status::data_loss("the record table is damaged"),
             _ => changing(),
         })?;
         let pages: Vec<_> = table.to_wire(None);

@@ -105,7 +105,7 @@ impl Server {
             return Ok(content);
         }
         self.resolve(&mut conn, access).await?.map_err(Stop::Answer)?;
-        Err(Stop::Answer(Answer::LacksRecord(digest)))
+        Err(Stop::Answer(Answer::LacksAttachment(digest)))
     }
 
     /// Makes the proof that `start` begins.

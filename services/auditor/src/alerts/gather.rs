@@ -31,12 +31,16 @@ impl Auditor {
 
     async fn gather_one(&self, owner: PartyId, webhook: &str, event: &str) -> Result<(), Error> {
         let mut tx = self.verifier.db.write().await?;
-        let take = "DELETE FROM changes WHERE owner = $1 AND webhook = $2 AND event = $3 RETURNING time, file, name";
+        // A file's events go out in their order, so one waits while an older one does.
+        let take = "DELETE FROM changes WHERE owner = $1 AND webhook = $2 AND event = $3 AND NOT EXISTS (
+                        SELECT 1 FROM changes AS older WHERE older.file = changes.file AND older.time < changes.time
+                    ) RETURNING time, file, name";
         let mut changes: Vec<(Timestamp, FileId, Option<Vec<u8>>)> =
             sql!(take, owner, webhook, event).all(&mut tx).await?;
         changes.sort();
-        // Another replica may have taken them.
-        let Some(&(began, ..)) = changes.first() else { return Ok(()) };
+        if changes.is_empty() {
+            return Ok(());
+        }
         // In an outage, files turn overdue one by one, over a whole period. The first speaks for all
         // that the server has stopped answering for.
         let mut unanswered = 0;
@@ -61,6 +65,12 @@ impl Auditor {
             "also_unanswered": unanswered,
             "files": listed.collect::<Value>(),
         });
+        let last = sql!(
+            "SELECT MAX(began) + 1 FROM outbox WHERE owner = $1 AND webhook = $2",
+            owner,
+            webhook
+        );
+        let began = last.one::<Option<Timestamp>>(&mut tx).await?.max(Some(now));
         let queue = "INSERT INTO outbox (id, owner, webhook, began, body, due_at) VALUES ($1, $2, $3, $4, $5, $6)";
         sql!(queue, id, owner, webhook, began, body.to_string().as_str(), now).run(&mut tx).await?;
         tx.commit().await

@@ -15,7 +15,7 @@ use maud::{Markup, html};
 use super::{
     Trouble, charts,
     login::Visitor,
-    page::{self, ago, badge, file_name, from_now, number},
+    page::{self, ago, badge, file_name, from_now, number, roughly},
 };
 use crate::{
     Auditor,
@@ -103,7 +103,7 @@ fn advice(health: Health, status: &pb::FileStatus) -> Option<Markup> {
 fn tokens_left(status: &pb::FileStatus) -> Markup {
     html! {
         @match status.tokens_left.zip(tokens::runway(status)) {
-            Some((left, time)) => { (number(left)) small { "for " (text::period(time)) } },
+            Some((left, time)) => { (number(left)) small { "for " (roughly(time)) } },
             None => "needs none",
         }
     }

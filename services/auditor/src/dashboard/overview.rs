@@ -9,7 +9,7 @@ use axum::{
 use holdproof_records::{FileId, Health, PartyId, Timestamp};
 use holdproof_runtime::{
     db::{Conn, Error},
-    sql,
+    sql, text,
 };
 use maud::{Markup, html};
 
@@ -202,9 +202,9 @@ impl Totals {
                 Health::Damaged => "An audit failed, and no check of every byte has passed since. Open a file to see what to do.",
                 Health::Overdue => "No audit has passed in time, so nothing recent is known. That is not damage.",
                 Health::Unchecked => "The first audits are under way.",
-                Health::Intact => { "Each has passed an audit since " (ago(self.oldest_pass)) "." },
+                Health::Intact => { "The one that has waited longest passed an audit " (ago(self.oldest_pass)) "." },
             }
-            @if self.low_on_tokens > 0 { " Low on tokens: " (number(self.low_on_tokens)) "." }
+            @if self.low_on_tokens > 0 { br; "Tokens are running low for " (text::count(self.low_on_tokens, "file")) "." }
         };
         let state =
             if health == Health::Unchecked { "not checked yet".into() } else { health.to_string() };

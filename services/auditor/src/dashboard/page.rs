@@ -1,5 +1,7 @@
 //! What every page has.
 
+use std::time::Duration;
+
 use axum::response::Html;
 use holdproof_records::{FileId, Health, PartyId, Timestamp};
 use holdproof_runtime::text;
@@ -64,7 +66,7 @@ pub(super) fn file_name(file: FileId, name: Option<&[u8]>) -> Markup {
 pub(super) fn ago(time: Option<Timestamp>) -> Markup {
     html! {
         @match time {
-            Some(time) => time datetime=(time) title=(time) { (text::period(Timestamp::now().since(time))) " ago" },
+            Some(time) => time datetime=(time) title=(time) { (roughly(Timestamp::now().since(time))) " ago" },
             None => "never",
         }
     }
@@ -72,7 +74,15 @@ pub(super) fn ago(time: Option<Timestamp>) -> Markup {
 
 pub(super) fn from_now(time: Timestamp) -> Markup {
     let wait = time.since(Timestamp::now());
-    html! { time datetime=(time) title=(time) { @if wait.is_zero() { "due now" } @else { "in " (text::period(wait)) } } }
+    html! { time datetime=(time) title=(time) { @if wait.is_zero() { "due now" } @else { "in " (roughly(wait)) } } }
+}
+
+/// In the largest unit of which it has two.
+pub(super) fn roughly(time: Duration) -> String {
+    let seconds = time.as_secs_f64();
+    let mut units = [(86_400.0, "days"), (3_600.0, "h"), (60.0, "min")].into_iter();
+    let (length, unit) = units.find(|(length, _)| seconds >= 2.0 * length).unwrap_or((1.0, "s"));
+    format!("{:.0} {unit}", seconds / length)
 }
 
 /// With its thousands set apart.

@@ -23,9 +23,6 @@ use crate::{
     transfer::target::Target,
 };
 
-/// Of each log, the newest.
-const MOST_ENTRIES: usize = 10_000;
-
 impl Session<'_> {
     pub(super) async fn export_evidence(&self, export: Export) -> Result<(), Error> {
         let entries = self.select_one(&export.name).await?;
@@ -39,7 +36,7 @@ impl Session<'_> {
         let mut parts =
             pb::Evidence { version: Some(file.version.to_wire()), pages, ..Default::default() };
         if entry.delegation != Delegation::Never {
-            match self.auditors_log(&file, MOST_ENTRIES).await {
+            match self.auditors_log(&file, evidence::MAX_ENTRIES).await {
                 Ok((auditor, log)) => {
                     let grant = Grant { file: entry.id, auditor: Some(auditor), serial: 0 };
                     parts.grant = Some(Signed::new(grant, &self.identity.key).to_wire());
@@ -70,7 +67,7 @@ impl Session<'_> {
 
     /// Adds our own log, seals the bundle, and checks it as an outsider would.
     async fn bundle(&self, file: &Watched, parts: pb::Evidence) -> Result<(Vec<u8>, Case), Error> {
-        let owner_log = self.own_log(file, MOST_ENTRIES).await?.records;
+        let owner_log = self.own_log(file, evidence::MAX_ENTRIES).await?.records;
         let bytes = evidence::seal(&pb::Evidence { owner_log, ..parts }, &self.identity.key);
         let checked = blocking(move || evidence::check(&bytes).map(|case| (bytes, case))).await;
         checked.map_err(|error| Error::Refused(format!("its logs make no valid evidence: {error}")))

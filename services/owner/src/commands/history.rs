@@ -2,6 +2,7 @@
 
 use holdproof_records::{LogEntry, Verdict};
 use holdproof_runtime::text;
+use holdproof_verifier::SKEW;
 use serde_json::{Value, json};
 
 use super::audit::{fields, summary};
@@ -68,6 +69,14 @@ impl Session<'_> {
                 .push(format!("these are the newest {limit} audits; raise --limit for more"));
         }
 
+        let doubtful =
+            audits.iter().filter(|(by, it)| *by == "auditor" && answered_long_before(it)).count();
+        if doubtful > 0 {
+            report.warnings.push(format!(
+                "the server's answers to {doubtful} of the auditor's passes are older than those passes; either a clock is off, or it has logged old answers as new"
+            ));
+        }
+
         let list = audits.iter().map(|(by, it)| {
             let mut fields = fields(it.verdict, &it.audit);
             (fields["by"], fields["number"]) = ((*by).into(), it.audit.number.into());
@@ -82,6 +91,11 @@ impl Session<'_> {
         };
         Ok(Report { text: lines.join("\n"), fields: json!({ "audits": list }), ..report })
     }
+}
+
+fn answered_long_before(entry: &LogEntry) -> bool {
+    entry.verdict == Verdict::Passed
+        && entry.responses().any(|it| entry.mark().time.since(it.time) > SKEW)
 }
 
 fn line(by: &str, entry: &LogEntry) -> String {

@@ -175,9 +175,10 @@ impl Runway {
         report.text +=
             &format!("; the auditor has {} for {days} days", text::count(self.tokens, "token"));
         if self.time < SHORT_RUNWAY && self.tokens > 0 {
-            let time = text::period(self.time);
+            let time =
+                if days < 1.0 { format!(" ({})", text::period(self.time)) } else { String::new() };
             report.warnings.push(format!(
-                "at this schedule its tokens run out in {days} days ({time}); make more with `holdproof renew`"
+                "at this schedule its tokens run out in {days} days{time}; make more with `holdproof renew`"
             ));
         }
         report.with("auditor_tokens_left", self.tokens).with("days_left", days)

@@ -71,6 +71,7 @@ impl Session<'_> {
     pub(super) async fn survey(&self, stored: &Stored, method: Method) -> Result<Survey, Error> {
         let (began, profile) = (Timestamp::now(), stored.file.scheme.profile());
         let lacking = self.lacking_beside_chunks(stored).await?;
+        let stamp = self.verifier.stamp(&stored.file).await;
         // With no attachment or no file every proof fails, and says nothing about any one chunk.
         let provable = !profile.counted() && !profile.reads_whole_file && lacking.is_none();
         let by_proofs = method == Method::Proofs && provable;
@@ -87,7 +88,7 @@ impl Session<'_> {
         }
         let finding = match &survey.reason {
             Some(reason) => Finding::damage(&stored.file.version, reason.clone()),
-            None if survey.is_whole() => Finding::whole(&stored.file, began),
+            None if survey.is_whole() => Finding::whole(&stored.file, began, stamp),
             None => return Ok(survey),
         };
         self.note(finding, stored.entry.delegation.is_open()).await?;
