@@ -111,8 +111,10 @@ fn the_auditor_reveals_a_file_that_the_server_leaves_out_or_rolls_back() {
         [["f", "rolled back"], ["later", "missing"]].map(|pair| pair.map(Value::from))
     );
     assert_eq!(owner.file("status", 3)["health"], "damaged");
-    owner.run("verify f").expect(3).says("has lost version 2");
-    owner.file("audit f --full", 0);
+    for words in ["verify f", "audit f --full", "get f -o old", "repair f --from key", "status f"] {
+        owner.run(words).expect(3).says("has lost version 2").says("next: holdproof update f");
+    }
+    assert_eq!(owner.read("old"), owner.read("f"), "what is left can still be had");
     assert_eq!(owner.file("status", 3)["health"], "damaged", "the old version clears nothing");
     let updated = owner.file("update f f", 0);
     assert_eq!(updated["version"], 3, "the lost version's number is not signed again");

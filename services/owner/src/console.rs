@@ -61,6 +61,15 @@ impl Report {
         self.fields[key] = value.into();
         self
     }
+
+    /// Adds trouble that did not stop the work.
+    pub(crate) fn despite(mut self, trouble: Result<(), Error>) -> Self {
+        if let Err(error) = trouble {
+            self.warnings.push(error.to_string());
+            (self.exit, self.next) = (self.exit.max(error.exit()), error.next().or(self.next));
+        }
+        self
+    }
 }
 
 impl Console {
@@ -97,7 +106,8 @@ impl Console {
         let shown = text::printable(name);
         let error = result.as_ref().err().map(ToString::to_string);
         let mut report = result.unwrap_or_else(|error| {
-            Report { exit: error.exit(), ..Report::default() }.with("error", error.to_string())
+            Report { exit: error.exit(), next: error.next(), ..Report::default() }
+                .with("error", error.to_string())
         });
         let next = report.next.or((report.exit == Exit::Damage).then_some("holdproof repair NAME"));
         let next = next.map(|command| command.replace("NAME", &quoted(name)));

@@ -34,7 +34,7 @@ pub(crate) enum Error {
     Unchecked(String),
     #[error("the auditor's log cannot be trusted: {0}; take this up with its operator")]
     FalseLog(String),
-    #[error("its audit tokens are spent; make more with `holdproof renew`")]
+    #[error("its audit tokens are spent; make more with `holdproof renew NAME`")]
     TokensSpent,
     #[error("the stored copy is damaged: {0}")]
     Damaged(String),
@@ -42,6 +42,8 @@ pub(crate) enum Error {
         "the shared copy is still damaged after being sent again: {0}; tell the server's operator"
     )]
     StillDamaged(String),
+    #[error("the server has lost version {0}, and has gone back to an older one")]
+    RolledBack(u64),
     #[error("it changed while it was being read; try again when nothing writes to it")]
     Changed,
     #[error("it is larger than the limit of about 2 TiB; split it")]
@@ -81,10 +83,15 @@ impl Error {
             Self::Unreachable(_) | Self::Unchecked(_) | Self::FalseLog(_) | Self::TokensSpent => {
                 Exit::CouldNotCheck
             }
-            Self::Damaged(_) | Self::StillDamaged(_) => Exit::Damage,
+            Self::Damaged(_) | Self::StillDamaged(_) | Self::RolledBack(_) => Exit::Damage,
             Self::Interrupted => Exit::Interrupted,
             _ => Exit::Error,
         }
+    }
+
+    /// The command to run next, if that is not a repair.
+    pub(crate) fn next(&self) -> Option<&'static str> {
+        matches!(self, Self::RolledBack(_)).then_some("holdproof update NAME NEWEST-COPY")
     }
 
     /// For `map_err`: says which file an I/O error is about.
@@ -122,7 +129,7 @@ impl From<holdproof_verifier::Error> for Error {
         match error {
             TokensSpent => Self::TokensSpent,
             TokensTooWeak { .. } => Self::Refused(format!(
-                "{error}; make stronger ones with `holdproof renew --confidence` (100% is every block)"
+                "{error}; make stronger ones with `holdproof renew NAME --confidence` (100% is every block)"
             )),
             NoLease(_) => Self::Unreachable(error.to_string()),
             NotWatched => Self::Refused("another command has just changed or removed it".into()),

@@ -117,11 +117,16 @@ impl Session<'_> {
         Signed::<Deletion>::verify_from(wire, self.identity.party()).is_ok_and(|it| it.file == file)
     }
 
-    /// A version later than ours that was found damaged. After a recovery from a server that had
-    /// gone back, nothing is left of it but that.
-    pub(crate) async fn lost_version(&self, entry: &Entry) -> Result<Option<u64>, Error> {
-        let failed = ledger::standing(&mut *self.db().read().await?, entry.id).await?.last_failed;
-        Ok(failed.map(|mark| mark.version).filter(|version| *version > entry.version))
+    /// Fails if a later version than ours was found damaged. After a recovery from a server that had
+    /// gone back, nothing is left of that version but its failure.
+    pub(crate) async fn check_not_rolled_back(&self, entry: &Entry) -> Result<(), Error> {
+        let standing = ledger::standing(&mut *self.db().read().await?, entry.id).await?;
+        let ours = ledger::version(&mut *self.db().read().await?, entry.id).await?;
+        let ours = ours.map_or(entry.version, |version| version.commit().version);
+        match standing.last_failed {
+            Some(failed) if failed.version > ours => Err(Error::RolledBack(failed.version)),
+            _ => Ok(()),
+        }
     }
 
     /// The server's version of a file, if it has one that we signed, with its sealed manifest.

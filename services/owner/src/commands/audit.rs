@@ -39,6 +39,7 @@ impl Session<'_> {
         if profile.dedup.is_some() && strength.confidence == Some(Share::ALL) {
             return Err(no_full_audit(&profile));
         }
+        self.check_not_rolled_back(entry).await?;
         let finding = self.audit_now(entry.id, entry.delegation.is_open(), strength).await?;
         let mut report = report(&entry.name.to_string(), &finding, HALF_REMOVED);
         let mut conn = self.db().read().await?;
@@ -54,7 +55,7 @@ impl Session<'_> {
                 let left = text::count(left, "token");
                 report
                     .warnings
-                    .push(format!("you have {left} left; make more with `holdproof renew`"));
+                    .push(format!("you have {left} left; make more with `holdproof renew NAME`"));
             }
             report = report.with("tokens_left", left);
         }

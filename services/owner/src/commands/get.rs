@@ -63,7 +63,7 @@ impl Session<'_> {
             report = self.write_out(&stored, &file, &path, get.salvage).await?;
             blocking(move || partial.finish(&file, mode, modified)).await?;
         }
-        let result = if report.exit == Exit::Done { "got" } else { "salvaged" };
+        let result = if get.salvage && report.exit != Exit::Done { "salvaged" } else { "got" };
         report.text =
             format!("{result}  {}  ({}, to {})", entry.name, text::size(size), shown(&path));
         Ok(report
@@ -137,6 +137,7 @@ impl Session<'_> {
                 .push(format!("these bytes could not be had, and were written as zeros:{holes}"));
             (report.exit, report.next) = (exit, Some("holdproof repair NAME --from ORIGINAL"));
         }
+        let report = report.despite(self.check_not_rolled_back(&stored.entry).await);
         Ok(if salvage { report.with("damaged", holes.to_json()) } else { report })
     }
 }

@@ -168,12 +168,12 @@ impl Session<'_> {
         let mut report =
             describe(format!("{result:<9}  {}  {detail}", entry.name), &entry, &manifest);
         if behind.is_some() {
-            (report.exit, report.next) = (Exit::Damage, Some("holdproof update NAME NEWEST-COPY"));
+            (report.exit, report.next) = (Exit::Damage, Error::RolledBack(commit.version).next());
         }
         if profile.counted() {
-            report
-                .warnings
-                .push("your own tokens count as spent; make more with `holdproof renew`".into());
+            report.warnings.push(
+                "your own tokens count as spent; make more with `holdproof renew NAME`".into(),
+            );
         }
         Ok(report.with("result", result).with("delegated", checked).with("cross_checked", checked))
     }

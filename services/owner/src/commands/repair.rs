@@ -82,6 +82,7 @@ impl Session<'_> {
         source: Option<&Source>,
         differs: fn() -> Error,
     ) -> Result<Repaired, Error> {
+        self.check_not_rolled_back(&stored.entry).await?;
         // All of a copy is checked before any of it is used.
         let mut tokens = match source {
             Some(source) => self.compare(&stored, &LocalCopy::of(&stored, source, differs)).await?,

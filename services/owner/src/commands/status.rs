@@ -118,9 +118,9 @@ impl Session<'_> {
                 ". The auditor no longer audits it; `holdproof delegate` or `revoke` it".into(),
             ),
             Health::Overdue if spent => {
-                (Exit::CouldNotCheck, ". Its tokens are spent; run `holdproof renew`".into())
+                (Exit::CouldNotCheck, ". Its tokens are spent; run `holdproof renew NAME`".into())
             }
-            Health::Overdue => (Exit::CouldNotCheck, ". `holdproof history` says why".into()),
+            Health::Overdue => (Exit::CouldNotCheck, ". `holdproof history NAME` says why".into()),
             Health::Intact | Health::Unchecked => (Exit::Done, String::new()),
         };
         let last = all
@@ -130,7 +130,9 @@ impl Session<'_> {
             Some(status) => {
                 format!("audited every {}", text::period(Duration::from_millis(status.every_ms)))
             }
-            None if view.is_err() => "the auditor did not answer".into(),
+            None if view.is_err() => {
+                "the auditor did not answer, so those are only your own audits".into()
+            }
             None => "not delegated".into(),
         };
         let Standing { passed, failed, .. } = all;
@@ -155,13 +157,17 @@ impl Session<'_> {
         } else if let Some(left) = our_tokens {
             report.text += &format!("; {} left", text::count(left, "token"));
             if (1..=FEW_TOKENS).contains(&left) {
-                report
-                    .warnings
-                    .push("its tokens are running low; make more with `holdproof renew`".into());
+                report.warnings.push(
+                    "its tokens are running low; make more with `holdproof renew NAME`".into(),
+                );
             }
         }
         report.text += &advice;
-        Ok(report)
+        Ok(if all.is_damaged() {
+            report.despite(self.check_not_rolled_back(entry).await)
+        } else {
+            report
+        })
     }
 }
 
@@ -178,7 +184,7 @@ impl Runway {
             let time =
                 if days < 1.0 { format!(" ({})", text::period(self.time)) } else { String::new() };
             report.warnings.push(format!(
-                "at this schedule its tokens run out in {days} days{time}; make more with `holdproof renew`"
+                "at this schedule its tokens run out in {days} days{time}; make more with `holdproof renew NAME`"
             ));
         }
         report.with("auditor_tokens_left", self.tokens).with("days_left", days)

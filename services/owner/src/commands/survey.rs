@@ -59,9 +59,10 @@ impl Session<'_> {
         let survey = self.survey(&stored, method).await?;
         let mut report = survey.report(&stored, "passed");
         if !survey.damaged.is_empty() {
-            report.next = Some(match stored.manifest.parity {
-                Some(_) => "holdproof repair NAME",
-                None => "holdproof repair NAME --from ORIGINAL",
+            let parity = stored.file.table.rows().len() - stored.data_rows().len();
+            report.next = Some(match survey.damaged.len() <= parity {
+                true => "holdproof repair NAME",
+                false => "holdproof repair NAME --from ORIGINAL",
             });
         }
         Ok(report)
@@ -101,11 +102,7 @@ impl Session<'_> {
         stored: &Stored,
     ) -> Result<Option<String>, Error> {
         let file = &stored.file;
-        if let Some(version) = self.lost_version(&stored.entry).await? {
-            return Err(Error::Damaged(format!(
-                "the server has lost version {version}; `holdproof update` it from your newest copy"
-            )));
-        }
+        self.check_not_rolled_back(&stored.entry).await?;
         let what = match self.at_server(stored).await? {
             AtServer::Behind(_) => "this version",
             AtServer::BadManifest => "its manifest",

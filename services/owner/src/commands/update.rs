@@ -13,7 +13,7 @@ use crate::{
     cli::{Tokens, Update},
     console::Report,
     error::Error,
-    name::Name,
+    name::{Name, shown},
     session::{FILES_AT_ONCE, Session},
     stored::{AtServer, Stored},
     transfer::{
@@ -29,6 +29,13 @@ impl Session<'_> {
     pub(super) async fn update(&self, Update { name, path }: Update) -> Result<(), Error> {
         let entries = self.select(std::slice::from_ref(&name)).await?;
         let Some(model) = entries.first() else { return Ok(()) };
+        let stored_is_folder = Name::typed(&name).is_ok_and(|name| model.name != name);
+        if stored_is_folder && !path.is_dir() {
+            return Err(Error::Refused(format!(
+                "that name is a stored folder, and {} is no folder",
+                shown(&path)
+            )));
+        }
         let found = blocking(move || walk(&[path], Some(&name))).await;
         // What could not be listed may well be there still.
         let complete = found.skipped.is_empty();
@@ -58,7 +65,7 @@ impl Session<'_> {
             } else {
                 "it was not found in the folder"
             };
-            let text = format!("kept       {}  {why}; `holdproof rm` removes it", entry.name);
+            let text = format!("kept       {}  {why}; `holdproof rm NAME` removes it", entry.name);
             let report = self.manifest(entry).map(|manifest| describe(text, entry, &manifest));
             self.console.file(
                 entry.name.bytes(),
@@ -79,7 +86,7 @@ impl Session<'_> {
         if model.delegation.is_open() {
             report
                 .warnings
-                .push("it is new, and so not delegated; run `holdproof delegate` again".into());
+                .push("it is new, and so not delegated; run your `holdproof delegate` again, with all its terms".into());
         }
         Ok(report)
     }
