@@ -14,6 +14,7 @@ FROM ${RUST_IMAGE} AS build
 RUN apt-get update \
  && apt-get install --yes --no-install-recommends m4 \
  && rm -rf /var/lib/apt/lists/*
+ARG CARGO_PROFILE_RELEASE_OPT_LEVEL=3
 WORKDIR /src
 COPY --from=skeleton /src .
 RUN cargo build --release --locked --quiet 2>/tmp/log || { cat /tmp/log; exit 1; }

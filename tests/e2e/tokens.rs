@@ -48,7 +48,7 @@ fn tokens_have_the_strength_they_were_made_with_and_no_more() {
         "delegate f --full-every 1d",
         "delegate f --damage 0.1%",
     ] {
-        owner.run(stronger).expect(1).says("renew --confidence");
+        owner.run(stronger).expect(1).says("renew NAME --confidence");
     }
     assert_eq!(owner.status()["tokens_left"], 19, "a refusal spends nothing");
 
