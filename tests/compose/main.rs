@@ -107,7 +107,7 @@ fn replicas_record_each_audit_once_and_survive_a_kill_and_a_partition() {
     cloud.shell("$COMPOSE kill auditor-2 && $COMPOSE unpause storage storage-2");
     // In a `PendingAudit`, the seed follows the id, the time and two headers.
     let answers = "open JOIN audit_log USING (file) WHERE verdict = 1 \
-                   AND position(substring(pending FROM 30 FOR 32) IN response) > 0";
+                   AND position(substring(pending FROM 30 FOR 32) IN entry) > 0";
     eventually("every challenge is answered", || cloud.count(answers) >= FILES);
     cloud.await_more_passes();
     assert_eq!(cloud.count(answers), FILES);
