@@ -111,10 +111,7 @@ fn replicas_record_each_audit_once_and_survive_a_kill_and_a_partition() {
     eventually("every challenge is answered", || cloud.count(answers) >= FILES);
     cloud.await_more_passes();
     assert_eq!(cloud.count(answers), FILES);
-    assert!(
-        cloud.count(&format!("{answers} AND late = 1")) >= FILES - 16,
-        "the survivor took over"
-    );
+    assert!(cloud.logged("auditor", "late=true") >= FILES - 16, "the survivor took over");
 
     // Either storage server is enough.
     cloud.shell("$COMPOSE kill storage");
