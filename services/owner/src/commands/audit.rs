@@ -78,7 +78,7 @@ impl Session<'_> {
     }
 
     /// Records a finding. If it clears a delegated file, the auditor should know too.
-    pub(super) async fn note(&self, finding: Finding, delegated: bool) -> Result<Finding, Error> {
+    pub(crate) async fn note(&self, finding: Finding, delegated: bool) -> Result<Finding, Error> {
         let mut tx = self.db().write().await?;
         ledger::record(&mut tx, &self.identity.key, &finding).await?;
         tx.commit().await?;

@@ -9,7 +9,6 @@ use holdproof_schemes::plan::Strength;
 use holdproof_verifier::{
     Watched,
     evidence::{self, Case, Conclusion},
-    ledger,
 };
 use serde_json::json;
 
@@ -79,9 +78,7 @@ impl Session<'_> {
         let whole = self.chunks_held(entry, false).await?;
         let suspects = file.table.distinct().map(|row| row.id).filter(|id| !whole.contains(id));
         if let Some(admission) = self.verifier.exhibit(file, suspects).await {
-            let mut tx = self.db().write().await?;
-            ledger::record(&mut tx, &self.identity.key, &admission).await?;
-            tx.commit().await?;
+            self.note(admission, false).await?;
         } else if !file.scheme.profile().counted() {
             self.audit_now(entry.id, entry.delegation.is_open(), Strength::default()).await?;
         }

@@ -6,7 +6,7 @@ use futures::{Stream, TryStreamExt, stream};
 use holdproof_proto::v1::{self as pb, fetch_response::Part};
 use holdproof_records::Row;
 use holdproof_runtime::{blocking, text, within};
-use holdproof_verifier::{Finding, Refusal, Watched, ledger, read_refusal};
+use holdproof_verifier::{Finding, Refusal, Watched, read_refusal};
 use tonic::Streaming;
 
 use super::chunks_at_once;
@@ -116,17 +116,7 @@ impl Session<'_> {
 
     /// The damage is reported whether or not it can be logged.
     pub(crate) async fn note_damage(&self, file: &Watched, reason: &str) {
-        let noted = async {
-            let mut tx = self.db().write().await?;
-            ledger::record(
-                &mut tx,
-                &self.identity.key,
-                &Finding::damage(&file.version, reason.into()),
-            )
-            .await?;
-            tx.commit().await
-        };
-        if let Err(error) = noted.await {
+        if let Err(error) = self.note(Finding::damage(&file.version, reason.into()), false).await {
             self.console.warn(format_args!("the damage could not be logged: {error}"));
         }
     }
