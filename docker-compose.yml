@@ -89,6 +89,7 @@ services:
       HOLDPROOF_DATABASE: postgres://storage@postgres/storage
       HOLDPROOF_DATABASE_PASSWORD_FILE: /data/storage/database-password
       HOLDPROOF_OBJECTS: /data/objects
+      HOLDPROOF_KEYS_URL: https://keys:7400
     healthcheck: { <<: *check, test: [CMD, holdproof-storage, health] }
     ports: ["${HOLDPROOF_BIND:-127.0.0.1}:${HOLDPROOF_STORAGE_PORT:-7401}:7401"]
     volumes: ["storage:/data/storage", "objects:/data/objects"]

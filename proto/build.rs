@@ -13,6 +13,7 @@ fn main() -> Result<(), Box<dyn Error>> {
     let out = PathBuf::from(env::var("OUT_DIR")?);
     fs::write(out.join("descriptors.bin"), descriptors.encode_to_vec())?;
     tonic_prost_build::configure()
+        .codec_path("crate::codec::Codec")
         // Chunks are large, and `Bytes` lets them through without a copy.
         .bytes(".holdproof.v1.Chunk")
         // These hold secrets; without `Debug` they cannot reach a log by accident.

@@ -28,6 +28,7 @@ services:
     command: [holdproof-storage, serve]
     environment:
       HOLDPROOF_DIR: /data/storage
+      HOLDPROOF_KEYS_URL: https://keys:7400
       HOLDPROOF_LISTEN: 0.0.0.0:7401
       HOLDPROOF_METRICS_LISTEN: 0.0.0.0:9400
       HOLDPROOF_DATABASE: postgres://storage@postgres/storage

@@ -44,3 +44,9 @@ groups:
         expr: sum(increase(holdproof_storage_chunks_lacking_total[1h])) > 0
         labels: { severity: critical }
         annotations: { summary: "The storage server has had to admit that it lacks chunks." }
+
+      - alert: HoldproofKeyServerUnheard
+        expr: time() - holdproof_key_server_heard_timestamp_seconds > 600
+        for: 5m
+        labels: { severity: warning }
+        annotations: { summary: "A service can neither hear of revocations nor renew its certificate." }

@@ -1,5 +1,9 @@
 //! The types generated from `holdproof/v1/*.proto`, which is where they are documented.
 
+mod codec;
+
+pub use codec::decode;
+
 /// Version 1 of the API and of the stored and signed formats.
 #[allow(missing_docs, clippy::large_enum_variant)]
 pub mod v1 {

@@ -2,23 +2,24 @@
 
 use std::collections::BTreeSet;
 
+use axum::http::Method;
 use futures::{FutureExt, future::BoxFuture, stream};
 use holdproof_proto::v1::{
     self as pb, auditor_client::AuditorClient, keys_client::KeysClient,
     storage_client::StorageClient,
 };
 use holdproof_records::{
-    Challenge, Deletion, Digest, Enrolment, FileId, Grant, Revocation, Scope, Secret, Signed,
-    SigningKey, Version, oprf,
+    Challenge, ChunkId, Commit, Deletion, Digest, Enrolment, FileId, Grant, Revocation, Row, Scope,
+    Secret, Signed, SigningKey, Table, Timestamp, Version, oprf,
 };
-use holdproof_runtime::{Credentials, Identity, Invite, Link, Role, Transport};
+use holdproof_runtime::{Credentials, Identity, Invite, Link, Role, Transport, Trust};
 use prost::Message;
 use tonic::{
     Code, Status,
     transport::{Certificate, ClientTlsConfig, Endpoint},
 };
 
-use crate::harness::{Cloud, Owner, block_on};
+use crate::harness::{Cloud, Owner, block_on, copy, eventually, web};
 
 /// All that a caller might have got hold of about someone else's file.
 #[derive(Clone)]
@@ -28,8 +29,11 @@ struct Loot {
     page: Vec<u8>,
     audit_key: Vec<u8>,
     grant: Option<pb::Signed>,
+    /// The owner's commit of a file that has yet to be stored.
+    small: pb::Signed,
     /// The caller's own.
     key: SigningKey,
+    enrolment: Digest,
 }
 
 /// Makes a call, and says if it gave the caller anything.
@@ -53,9 +57,14 @@ fn calls() -> Vec<(Role, &'static str, Call)> {
     };
     calls! {
         Keys "Enrol": |client, loot| {
-            let enrolment = Signed::new(Enrolment { invite: Digest([0; 32]), tls_key: [4; 65] }, &loot.key);
+            let enrolment = Signed::new(Enrolment { id: loot.enrolment, tls_key: [4; 65] }, &loot.key);
             client.enrol(pb::EnrolRequest { enrolment: Some(enrolment.to_wire()) }).await.map(|_| true)?
         };
+        Keys "Renew": |client, loot| {
+            let enrolment = Signed::new(Enrolment { id: loot.enrolment, tls_key: [4; 65] }, &loot.key);
+            client.renew(pb::RenewRequest { enrolment: Some(enrolment.to_wire()) }).await.map(|_| true)?
+        };
+        Keys "ListRevoked": |client, loot| client.list_revoked(pb::ListRevokedRequest {}).await.map(|_| true)?;
         Keys "Evaluate": |client, loot| {
             let (_, blinded) = oprf::Client::blind(&Secret::random());
             client.evaluate(pb::EvaluateRequest { blinded }).await.map(|_| true)?
@@ -93,6 +102,13 @@ fn calls() -> Vec<(Role, &'static str, Call)> {
             let header = commit::Part::Header(commit::Header { commit: Some(commit), manifest: loot.manifest, replaces: 0 });
             let parts = [header, commit::Part::Page(pb::TablePage { rows: loot.page, ..Default::default() })];
             client.commit_version(stream::iter(parts.map(|part| pb::CommitVersionRequest { part: Some(part) }))).await.map(|_| true)?
+        };
+        // A new file, but signed for by the owner of the loot.
+        Storage "StoreSmall": |client, loot| {
+            let (id, data) = (ChunkId::of(b"x").to_vec().into(), b"x".to_vec().into());
+            let chunk = Some(pb::Chunk { id, data, tags: vec![0; 16].into() });
+            let file = pb::store_small_request::File { commit: Some(loot.small), manifest: loot.manifest, chunk };
+            client.store_small(pb::StoreSmallRequest { files: vec![file] }).await.map(|_| true)?
         };
         Storage "GetVersion": |client, loot| client.get_version(pb::GetVersionRequest { file: loot.file().to_vec() }).await.map(|_| true)?;
         Auditor "Advance": |client, loot| {
@@ -162,7 +178,11 @@ impl Loot {
     fn of(cloud: &Cloud, owner: &Owner) -> Self {
         let blob = |query| owner.catalog().blobs(query).remove(0);
         let grant = cloud.auditor.database.blobs("SELECT access_grant FROM watched").remove(0);
+        let root = Table::new(vec![Row::of(b"x")]).unwrap().root();
+        let small = Commit { file: FileId::random(), root, ..(**owner.version().commit()).clone() };
         Self {
+            small: Signed::new(small, &owner.identity().key).to_wire(),
+            enrolment: owner.identity().trust.holder().enrolment,
             version: owner.version(),
             manifest: blob("SELECT manifest FROM files"),
             page: blob("SELECT content FROM watched_pages"),
@@ -192,7 +212,7 @@ impl Loot {
     }
 
     fn held_by(&self, party: &Identity) -> Self {
-        Self { key: party.key.clone(), ..self.clone() }
+        Self { key: party.key.clone(), enrolment: party.trust.holder().enrolment, ..self.clone() }
     }
 }
 
@@ -212,7 +232,11 @@ fn granted(
 }
 
 fn with(credentials: &Credentials) -> impl Fn(Role, &str) -> Transport {
-    |role, url| Link::new(credentials, role, &url.parse().unwrap()).unwrap().transport()
+    |role, url| {
+        Link::new(&Trust::new(credentials.clone()).unwrap(), role, &url.parse().unwrap())
+            .unwrap()
+            .transport()
+    }
 }
 
 fn set_up() -> (Cloud, Owner, Loot) {
@@ -239,22 +263,40 @@ fn every_call_has_a_row() {
 
 #[test]
 fn each_caller_gets_only_what_is_its_own() {
-    let (cloud, owner, loot) = set_up();
+    let (mut cloud, owner, loot) = set_up();
+    // Twice more the very owner, with all its rights but for a certificate in force.
+    let again = |cloud: &Cloud| {
+        let (twin, invite) = (cloud.newcomer(), cloud.invite(Role::Owner));
+        copy(&owner.home(), &twin.home());
+        twin.run(&format!("rejoin --invite {}", invite.display())).expect(0);
+        (twin.identity(), invite)
+    };
+    let (revoked, invite) = again(&cloud);
+    cloud.operate(&format!("revoke --invite-file {}", invite.display())).expect(0);
+    cloud.keys.set("certificate-life", "1s");
+    cloud.keys.restart();
+    let (expired, _) = again(&cloud);
+    let enrolment = revoked.trust.holder().enrolment;
+    eventually("all have heard", || {
+        cloud.services().iter().all(|it| it.identity().trust.is_revoked(enrolment))
+    });
+    eventually("it has expired", || expired.trust.holder().valid.end < Timestamp::now());
+
     let as_party = |party: &Identity, loot: &Loot| {
-        granted(&cloud, &loot.held_by(party), with(&party.credentials))
+        granted(&cloud, &loot.held_by(party), with(&party.trust.credentials()))
     };
     let nothing: [&str; 0] = [];
 
     let anonymous = |_, url: &str| {
         let tls = ClientTlsConfig::new()
-            .ca_certificate(Certificate::from_pem(owner.identity().credentials.ca));
+            .ca_certificate(Certificate::from_pem(owner.identity().trust.credentials().ca));
         let channel =
             Endpoint::from_shared(url.to_owned()).unwrap().tls_config(tls).unwrap().connect_lazy();
         Transport::new(channel, Ok)
     };
     assert_eq!(granted(&cloud, &loot, anonymous), nothing, "no certificate");
-    let foreign = Cloud::start().party(Role::Owner).credentials;
-    let foreign = Credentials { ca: owner.identity().credentials.ca, ..foreign };
+    let foreign = Cloud::start().party(Role::Owner).trust.credentials();
+    let foreign = Credentials { ca: owner.identity().trust.credentials().ca, ..foreign };
     assert_eq!(granted(&cloud, &loot, with(&foreign)), nothing, "another CA's owner");
     let invitee = Invite::read(&cloud.invite(Role::Owner)).unwrap().credentials;
     assert_eq!(
@@ -262,38 +304,68 @@ fn each_caller_gets_only_what_is_its_own() {
         nothing,
         "an invite, with another's enrolment"
     );
-    for service in [&cloud.storage, &cloud.keys] {
-        assert_eq!(as_party(&service.identity(), &loot), nothing, "{}", service.role);
-    }
+    assert_eq!(as_party(&revoked, &loot), nothing, "revoked");
+    assert_eq!(as_party(&expired, &loot), ["Renew"], "expired");
+    let mut stolen_tls_key = expired;
+    stolen_tls_key.key = SigningKey::from_seed(&Secret::random());
+    assert_eq!(
+        as_party(&stolen_tls_key, &loot),
+        nothing,
+        "expired, and without the party's own key"
+    );
+    assert_eq!(as_party(&cloud.keys.identity(), &loot), nothing, "the key server");
+    assert_eq!(
+        as_party(&cloud.storage.identity(), &loot),
+        ["Renew", "ListRevoked"],
+        "the storage server"
+    );
     assert_eq!(
         as_party(&cloud.party(Role::Owner), &loot),
-        ["Evaluate", "Lease", "Negotiate", "Identify", "Forget"]
+        ["Renew", "ListRevoked", "Evaluate", "Lease", "Negotiate", "Identify", "Forget"]
     );
 
     let (auditor, other) = (cloud.auditor.identity(), cloud.party(Role::Auditor));
+    let for_any_auditor = ["Renew", "ListRevoked", "Lease"];
     let grant = |file, auditor: &Identity, signer: &SigningKey| {
         let grant =
             Signed::new(Grant { file, auditor: Some(auditor.party()), serial: 1 << 50 }, signer);
         Loot { grant: Some(grant.to_wire()), ..loot.clone() }
     };
-    assert_eq!(as_party(&other, &loot), ["Lease"], "another auditor's grant");
+    assert_eq!(as_party(&other, &loot), for_any_auditor, "another auditor's grant");
     assert_eq!(
         as_party(&other, &grant(loot.file(), &other, &other.key)),
-        ["Lease"],
+        for_any_auditor,
         "a self-made grant"
     );
     assert_eq!(
         as_party(&other, &grant(FileId::random(), &other, &loot.key)),
-        ["Lease"],
+        for_any_auditor,
         "another file's"
     );
-    assert_eq!(as_party(&auditor, &Loot { grant: None, ..loot.clone() }), ["Lease"], "no grant");
-    assert_eq!(as_party(&auditor, &loot), ["Lease", "GetTable", "Exhibit", "Prove"]);
+    assert_eq!(
+        as_party(&auditor, &Loot { grant: None, ..loot.clone() }),
+        for_any_auditor,
+        "no grant"
+    );
+    assert_eq!(
+        as_party(&auditor, &loot),
+        ["Renew", "ListRevoked", "Lease", "GetTable", "Exhibit", "Prove"]
+    );
 
     let open = Signed::new(Grant { file: loot.file(), auditor: None, serial: 1 << 50 }, &loot.key);
     let published = Loot { grant: Some(open.to_wire()), ..loot.clone() };
-    let for_any_owner =
-        ["Evaluate", "Lease", "Negotiate", "GetTable", "Exhibit", "Prove", "Identify", "Forget"];
+    let for_any_owner = [
+        "Renew",
+        "ListRevoked",
+        "Evaluate",
+        "Lease",
+        "Negotiate",
+        "GetTable",
+        "Exhibit",
+        "Prove",
+        "Identify",
+        "Forget",
+    ];
     assert_eq!(as_party(&cloud.party(Role::Owner), &published), for_any_owner, "but no download");
 
     // None of that has changed anything, and the same calls do work for the owner.
@@ -333,7 +405,7 @@ fn the_server_signs_for_no_loss_under_a_receipt_that_is_not_its_own() {
     let (cloud, owner, mut loot) = set_up();
     let forged = Signed::new((**loot.version.receipt()).clone(), &loot.key);
     loot.version = Version::new(loot.version.commit().clone(), forged).unwrap();
-    let granted = granted(&cloud, &loot, with(&owner.identity().credentials));
+    let granted = granted(&cloud, &loot, with(&owner.identity().trust.credentials()));
     assert!(["Prove", "Exhibit", "Fetch", "GetTable"].iter().all(|call| !granted.contains(call)));
 }
 
@@ -342,4 +414,63 @@ fn a_service_cannot_stand_in_for_another() {
     let (cloud, owner, _) = set_up();
     let output = owner.run(&format!("delegate f --auditor-url {}", cloud.storage.url()));
     output.expect(4).says("the peer is not the auditor");
+}
+
+#[test]
+fn each_visitor_gets_only_its_own_pages() {
+    let (cloud, owner, loot) = set_up();
+    let link = |owner: &Owner| {
+        owner.run("dashboard --json").expect(0).json()["url"].as_str().unwrap().to_owned()
+    };
+    let log_in = |owner: &Owner| {
+        web::get(&link(owner), "").headers["set-cookie"]
+            .to_str()
+            .unwrap()
+            .split(';')
+            .next()
+            .unwrap()
+            .to_owned()
+    };
+    let expired = log_in(&owner);
+    cloud.auditor.database.run("UPDATE logins SET expires = 1");
+    let (other, unspent) = (cloud.owner(), link(&owner));
+    let (site, code) = unspent.split_once("/login?code=").unwrap();
+
+    let routes =
+        ["/", "/files/{id}", "/login", "/logout", "/style.css", "/refresh.js", "/icon.svg"];
+    let source = include_str!("../../services/auditor/src/dashboard/mod.rs");
+    assert!(
+        source.split(".route(\"").skip(1).map(|rest| rest.split('"').next().unwrap()).eq(routes)
+    );
+    let check = |who: &str, cookie: &str, pages: [u16; 2], logout: u16| {
+        let answers = routes.map(|route| {
+            let method = if route == "/logout" { Method::POST } else { Method::GET };
+            let page = web::request(
+                method,
+                &format!("{site}{}", route.replace("{id}", &loot.file().to_string())),
+                cookie,
+            );
+            assert_eq!(
+                page.body.contains(&loot.file().to_string()),
+                pages[1] == 200 && routes[..2].contains(&route),
+                "{who}: {route}"
+            );
+            page.status
+        });
+        assert_eq!(answers, [pages[0], pages[1], 401, logout, 200, 200, 200], "{who}");
+    };
+    check("nobody", "", [401, 401], 401);
+    check("a made-up cookie", &format!("holdproof={}", "0".repeat(64)), [401, 401], 303);
+    check("an expired cookie", &expired, [401, 401], 303);
+    check("a link's code as a cookie", &format!("holdproof={code}"), [401, 401], 303);
+    check("another owner", &log_in(&other), [200, 404], 303);
+    let ours = log_in(&owner);
+    check("the owner", &ours, [200, 200], 303);
+    check("the owner, logged out", &ours, [401, 401], 303);
+
+    let (cookie, unspent) = (log_in(&owner), link(&owner));
+    cloud.operate(&format!("revoke {}", owner.identity().party())).expect(0);
+    eventually("the auditor has heard", || web::get(site, &cookie).status == 401);
+    check("the owner, revoked", &cookie, [401, 401], 303);
+    assert_eq!(web::get(&unspent, "").status, 401);
 }

@@ -265,7 +265,7 @@ fn neither_the_auditors_word_nor_a_fast_clock_lets_a_server_off() {
         evidence::Conclusion::ServerAtFault
     );
 
-    parts.owner_log = vec![pb::LogRecord::default(); 30_000];
+    parts.owner_log = vec![pb::LogRecord::default(); 10_001];
     assert!(
         evidence::check(&evidence::seal(&parts, &key))
             .unwrap_err()

@@ -12,7 +12,9 @@ use std::{
 
 use holdproof_runtime::Role;
 
-use crate::harness::{Cloud, MIB, Output, binary, eventually, files_under, noise};
+use crate::harness::{
+    Backends, Cloud, MIB, Output, binary, clock, eventually, files_under, noise, under,
+};
 
 #[test]
 fn odd_names_come_back_exactly_and_are_shown_as_text() {
@@ -130,14 +132,86 @@ fn an_expired_invite_or_one_for_a_service_makes_no_owner() {
 }
 
 #[test]
-fn a_home_from_a_newer_release_is_refused_untouched() {
+fn a_file_or_folder_that_cannot_be_read_is_named_and_the_rest_is_stored() {
     let cloud = Cloud::start();
     let owner = cloud.owner();
-    owner
-        .catalog()
-        .run("INSERT INTO owner_migrations VALUES (99, 'x', CURRENT_TIMESTAMP, 1, x'00', 0)");
-    owner.run("ls").expect(1).says("newer release");
-    let index = String::from_utf8(owner.read("home/identity.toml")).unwrap();
-    owner.write("home/identity.toml", index.replace("format = 1", "format = 2").as_bytes());
-    owner.run("ls").expect(1).says("identity.toml").says("newer release");
+    (0..9).for_each(|i| owner.write(&format!("d/{i}"), b"content"));
+    owner.write("d/shut/inside", b"content");
+    let set_mode = |mode| {
+        ["d/4", "d/shut"].map(|it| {
+            fs::set_permissions(owner.dir.join(it), fs::Permissions::from_mode(mode)).unwrap()
+        })
+    };
+    set_mode(0);
+    let mut put = owner.command("put d");
+    if rustix::process::geteuid().is_root() {
+        put = under(&["setpriv", "--bounding-set=-all", "--inh-caps=-all"], &put);
+    }
+    let output = Output::of(&mut put);
+    set_mode(0o700);
+    output.expect(1).says("d/4: Permission denied").says("d/shut: Permission denied");
+    assert_eq!(owner.files("ls", 0).len(), 8);
+}
+
+#[test]
+fn one_file_of_ten_that_cannot_be_checked_is_counted_and_named() {
+    let cloud = Cloud::start_with(Backends { s3: false, ..Backends::from_environment() }, |_| {});
+    let owner = cloud.owner();
+    (0..10).for_each(|i| owner.write(&format!("d/{i}"), &noise(1, if i == 6 { 900 } else { 9 })));
+    owner.files("put d", 0);
+    let object = cloud.storage.dir.join("objects").join(cloud.store.list()[0].as_ref());
+    fs::remove_file(&object).unwrap();
+    fs::create_dir(&object).unwrap();
+    for command in ["audit", "verify"] {
+        owner
+            .run(&format!("{command} d"))
+            .expect(4)
+            .says("unanswered  d/6")
+            .says("Of 10 files: 1 not checked");
+    }
+}
+
+#[test]
+fn clocks_an_hour_apart_are_skew_and_never_damage() {
+    let mut cloud = Cloud::start();
+    let mut owner = cloud.owner();
+    cloud.storage.env.extend(clock(3600));
+    cloud.storage.restart();
+    owner.env = clock(-3600);
+    let content = owner.store(1000, "");
+    owner.file("delegate f --every 1s", 0);
+    owner.await_passes(2);
+    owner.run("audit f").expect(0).says("clock skew: the server's is 2h");
+    owner.run("status f").expect(0).says("intact").says("clock skew: the auditor's is 1h");
+    owner.run("history f").expect(0);
+    owner.assert_holds("f", &content);
+    assert!(cloud.auditor.log().contains("clock skew"));
+}
+
+#[test]
+fn every_file_of_keys_reads_the_same_after_windows_has_saved_it() {
+    let cloud = Cloud::start();
+    let owner = cloud.owner();
+    let content = owner.store(1000, "");
+    owner.write("passphrase", b"open sesame\n");
+    owner.run("key export -o key").expect(0);
+    owner.run("key export -o sealed --passphrase-file passphrase").expect(0);
+    let home = ["identity.toml", "seed.key", "ca.pem", "tls.pem", "revoked"]
+        .map(|it| format!("home/{it}"));
+    for name in home.iter().map(String::as_str).chain(["key", "sealed", "passphrase"]) {
+        let text = format!("\u{FEFF}\n{}\n\n", String::from_utf8(owner.read(name)).unwrap())
+            .replace('\n', "\r\n");
+        owner.write(name, &text.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<u8>>());
+    }
+    owner.assert_holds("f", &content);
+    for key in ["key", "sealed"] {
+        let invite = cloud.invite(Role::Owner);
+        owner.file(
+            &format!(
+                "init --invite {} --recover {key} --passphrase-file passphrase --home {key}-home",
+                invite.display()
+            ),
+            0,
+        );
+    }
 }

@@ -2,7 +2,7 @@
 
 use std::io::Read;
 
-use holdproof_runtime::{Role, Shutdown};
+use holdproof_runtime::{Invite, Role, Shutdown, Trust};
 use rustix::process::Signal;
 use serde_json::Value;
 use tonic_reflection::pb::v1::{
@@ -26,8 +26,8 @@ fn each_service_has_health_and_reflection_for_members_only() {
     let mut cloud = Cloud::start();
     let member = cloud.party(Role::Owner);
     let mut invitee = member.clone();
-    invitee.credentials =
-        holdproof_runtime::Invite::read(&cloud.invite(Role::Owner)).unwrap().credentials;
+    let invite = Invite::read(&cloud.invite(Role::Owner)).unwrap();
+    invitee.trust = Trust::new(invite.credentials).unwrap();
     for (service, name) in
         [(&cloud.keys, "Keys"), (&cloud.storage, "Storage"), (&cloud.auditor, "Auditor")]
     {

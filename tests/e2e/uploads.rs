@@ -37,6 +37,32 @@ fn an_interrupted_put_lists_nothing_and_resumes() {
 }
 
 #[test]
+fn a_put_that_resumes_sends_only_what_the_server_does_not_have() {
+    let mut cloud = Cloud::start();
+    let (owner, content) = (cloud.owner(), noise(1, 64 * MIB));
+    owner.write("f", &content);
+    let mut put = owner.spawn("put - --name f");
+    put.stdin.as_mut().unwrap().write_all(&content[..48 * MIB]).unwrap();
+    let held = |cloud: &Cloud| {
+        cloud.storage.database.numbers("SELECT len FROM chunks").iter().sum::<i64>() as usize
+    };
+    // No cut can be made in the last 2 MiB until more has been read. All the rest arrives.
+    eventually("all that was sent is indexed", || held(&cloud) > 46 * MIB);
+    cloud.storage.kill();
+    drop(put.stdin.take());
+    Output::wait(put).expect(4);
+    cloud.storage.start();
+
+    let missing = content.len() - held(&cloud);
+    let sent = owner.file("put f", 0)["bytes_sent"].as_u64().unwrap() as usize;
+    assert!(
+        (missing..missing + missing / 200).contains(&sent),
+        "{sent} for {missing}, and its tags"
+    );
+    owner.assert_holds("f", &content);
+}
+
+#[test]
 fn chunks_of_an_earlier_attempt_and_abandoned_uploads_are_collected() {
     let mut cloud = Cloud::start_with(Backends::from_environment(), |cloud| {
         cloud.storage.set("collect-after", "4s")

@@ -78,7 +78,7 @@ def main(proto, home, address):
     catalog = sqlite3.connect(Path(home, "catalog.db"))
     version, key = catalog.execute("SELECT version, audit_key FROM watched").fetchone()
     version = statements.Version.FromString(version)
-    pems = [Path(home, f"{name}.pem").read_bytes() for name in ["ca", "tls-key", "certificate"]]
+    pems = [Path(home, f"{name}.pem").read_bytes() for name in ["ca", "tls", "tls"]]
     channel = grpc.secure_channel(address, grpc.ssl_channel_credentials(*pems))
     server = service.StorageStub(channel)
     access = storage.Access(receipt=version.receipt)

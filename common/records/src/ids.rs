@@ -1,6 +1,6 @@
 //! Fixed-length names, one type each so that they cannot be confused.
 
-use std::fmt;
+use std::{fmt, str::FromStr};
 
 use crate::{Error, random};
 
@@ -61,6 +61,15 @@ impl FileId {
     /// A fresh id.
     pub fn random() -> Self {
         Self(random())
+    }
+}
+
+impl FromStr for PartyId {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let key = hex::decode(text.trim()).ok().and_then(|key| Self::parse(&key).ok());
+        key.ok_or("a key is 64 hex digits")
     }
 }
 

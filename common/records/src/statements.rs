@@ -124,8 +124,8 @@ pub enum Answer {
 /// A party: "certify this TLS key as mine".
 #[derive(Clone, Debug)]
 pub struct Enrolment {
-    /// The invite being spent.
-    pub invite: Digest,
+    /// The id that its invite gave, and that each of its certificates repeats.
+    pub id: Digest,
     /// An uncompressed P-256 point.
     pub tls_key: [u8; 65],
 }
@@ -226,7 +226,7 @@ impl Statement for Commit {
             return Err(Error::Malformed(Self::NAME));
         }
         if !(1..=Table::MAX_ROWS).contains(&wire.rows) {
-            return Err(Error::Malformed("number of rows"));
+            return Err(Error::Mismatch("a record table has from 1 to 2,097,152 rows"));
         }
         Ok(Self {
             file: FileId::parse(&wire.file)?,
@@ -375,11 +375,11 @@ impl Statement for Enrolment {
     type Wire = pb::Enrolment;
 
     fn to_wire(&self) -> pb::Enrolment {
-        pb::Enrolment { invite: self.invite.to_vec(), tls_key: self.tls_key.to_vec() }
+        pb::Enrolment { id: self.id.to_vec(), tls_key: self.tls_key.to_vec() }
     }
 
     fn from_wire(wire: pb::Enrolment) -> Result<Self, Error> {
         let tls_key = wire.tls_key.try_into().map_err(|_| Error::Malformed("P-256 key"))?;
-        Ok(Self { invite: Digest::parse(&wire.invite)?, tls_key })
+        Ok(Self { id: Digest::parse(&wire.id)?, tls_key })
     }
 }

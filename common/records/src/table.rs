@@ -1,7 +1,6 @@
 //! The record table: the ordered chunks of one version.
 
-use std::collections::{HashMap, HashSet};
-
+use foldhash::{HashMap, HashMapExt, HashSet, HashSetExt};
 use holdproof_proto::v1 as pb;
 
 use crate::{ChunkId, Commit, Error, Root, chunk};
@@ -19,6 +18,9 @@ pub struct Row {
 }
 
 impl Row {
+    /// The bytes of a row, as it is stored and sent.
+    pub const LEN: u64 = ROW_LEN as u64;
+
     /// The row for this ciphertext, which is no longer than [`chunk::MAX_LEN`].
     pub fn of(ciphertext: &[u8]) -> Self {
         Self { id: ChunkId::of(ciphertext), len: ciphertext.len() as u32 }
@@ -94,7 +96,7 @@ impl Table {
 
     /// The table as it is stored.
     pub fn pages(&self) -> impl Iterator<Item = Vec<u8>> + '_ {
-        self.rows.chunks(PAGE_ROWS).map(|rows| rows.iter().flat_map(Row::encode).collect())
+        self.rows.chunks(PAGE_ROWS).map(|rows| encode(rows))
     }
 
     /// The table as it is sent: for a receiver that has `parent`, as splices of that.
@@ -109,7 +111,7 @@ impl Table {
             let is_new =
                 |(i, row): &(usize, &Row)| (kept, *i) == (0, 0) || !places.contains_key(&row.id);
             let new = rest[kept..].iter().enumerate().take(PAGE_ROWS).take_while(is_new).count();
-            let rows = rest[kept..kept + new].iter().flat_map(Row::encode).collect();
+            let rows = encode(&rest[kept..kept + new]);
             pages.push(pb::TablePage { rows, kept_from: from as u64, kept: kept as u64 });
             rest = &rest[kept + new..];
         }
@@ -124,6 +126,10 @@ impl Table {
         }
         Root(hasher.finalize().into())
     }
+}
+
+fn encode(rows: &[Row]) -> Vec<u8> {
+    rows.iter().map(Row::encode).collect::<Vec<_>>().into_flattened()
 }
 
 /// Collects the pages of the table that a commit names, and accepts no other table.

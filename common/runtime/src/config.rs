@@ -20,7 +20,7 @@ use crate::files;
 
 const CONFIG: &str = "config";
 /// Flags that say what to do this once, and so have no variable and no key.
-const NOT_SETTINGS: [&str; 4] = ["help", "role", "host", "out"];
+const NOT_SETTINGS: [&str; 6] = ["help", "role", "host", "out", "label", "invite-file"];
 
 /// Reads the program's arguments and settings, or exits with code 2 and the reason.
 pub fn parse<P: Parser>() -> P {

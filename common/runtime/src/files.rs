@@ -16,18 +16,28 @@ const MAX_TEXT: u64 = 1 << 20;
 
 /// Reads a text file that a person may have saved; `-` is standard input.
 pub fn read_text(path: &Path) -> Result<Zeroizing<String>, Error> {
+    read_text_up_to(path, MAX_TEXT)
+}
+
+pub(crate) fn read_text_up_to(path: &Path, most: u64) -> Result<Zeroizing<String>, Error> {
     let read = || {
         let source: Box<dyn Read> = match path.to_str() {
             Some("-") => Box::new(io::stdin()),
             _ => Box::new(File::open(path)?),
         };
         let mut bytes = Zeroizing::new(Vec::new());
-        if source.take(MAX_TEXT + 1).read_to_end(&mut bytes)? as u64 > MAX_TEXT {
+        if source.take(most + 1).read_to_end(&mut bytes)? as u64 > most {
             return Err(io::Error::other("too large; is this the right file?"));
         }
         text::decode(&bytes).ok_or_else(|| io::Error::other("not text; save it as UTF-8"))
     };
     read().map(Zeroizing::new).map_err(Error::at(path))
+}
+
+/// Reads a file, or as much of it as is the most that such a file can have.
+pub fn read_start(path: &Path, most: u64) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    File::open(path)?.take(most).read_to_end(&mut bytes).map(|_| bytes)
 }
 
 /// Makes a folder, and its parents, that only this user can enter.

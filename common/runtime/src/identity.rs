@@ -1,33 +1,25 @@
-//! A party's keys and certificate, as kept in its folder.
-//!
-//! | file | holds |
-//! |---|---|
-//! | `seed.key` | the secret from which the signing key, and an owner's other keys, derive |
-//! | `tls-key.pem`, `certificate.pem`, `ca.pem` | what TLS needs |
-//! | `identity.toml` | the folder's format, the service addresses and the pinned OPRF key; written last |
+//! A party's keys and certificate, as kept in its folder. `docs/formats.md` specifies the files.
 
-use std::{io::ErrorKind, path::Path, time::Duration};
-
-use holdproof_proto::v1::{self as pb, keys_client::KeysClient};
-use holdproof_records::{Enrolment, PartyId, Secret, Signed, SigningKey, Timestamp, oprf};
-use rcgen::KeyPair;
-use rustls::pki_types::{CertificateDer, pem::PemObject};
-use serde::{Deserialize, Serialize};
-use tonic::Code;
-use zeroize::Zeroizing;
-
-use crate::{
-    Caller, Endpoints, Error, Invite, Link, Role, ServiceUrl, armour, explain, files, peer, tls,
-    within,
+use std::{
+    io::ErrorKind,
+    path::{Path, PathBuf},
 };
 
+use holdproof_records::{PartyId, Secret, SigningKey, oprf};
+use rcgen::KeyPair;
+use serde::{Deserialize, Serialize};
+use zeroize::Zeroizing;
+
+use crate::{Credentials, Endpoints, Error, Link, Role, ServiceUrl, Trust, armour, files};
+
 const FORMAT: u32 = 1;
+/// Written last, so a folder that has it has the rest.
 const INDEX: &str = "identity.toml";
 const SEED: &str = "seed.key";
 const SEED_KIND: &str = "seed";
 const CA: &str = "ca.pem";
-const CERTIFICATE: &str = "certificate.pem";
-const TLS_KEY: &str = "tls-key.pem";
+/// The key and then its certificate. In one file, a renewal replaces both or neither.
+const TLS: &str = "tls.pem";
 
 /// An enrolled party.
 #[derive(Clone)]
@@ -37,22 +29,12 @@ pub struct Identity {
     /// Signs its statements.
     pub key: SigningKey,
     /// For TLS.
-    pub credentials: Credentials,
+    pub trust: Trust,
     /// Where the services are.
     pub endpoints: Endpoints,
     /// Pinned from the invite.
     pub oprf_key: oprf::PublicKey,
-}
-
-/// A certificate, its key, and the CA that it and its peers come from. All are PEM.
-#[derive(Clone)]
-pub struct Credentials {
-    /// The CA's certificate.
-    pub ca: String,
-    /// Ours.
-    pub certificate: String,
-    /// Its P-256 key.
-    pub key: Zeroizing<String>,
+    pub(crate) dir: PathBuf,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -74,56 +56,28 @@ impl Identity {
     pub fn load(dir: &Path, role: Role) -> Result<Self, Error> {
         let Index { endpoints, oprf_key, .. } = read_index(&dir.join(INDEX))?;
         let seed = read_seed(&dir.join(SEED))?;
-        let read = |name| files::read_text(&dir.join(name));
+        let tls = files::read_text(&dir.join(TLS))?;
+        let (key, certificate) = tls.split_at(tls.find("-----BEGIN CERTIFICATE").unwrap_or(0));
         let credentials = Credentials {
-            ca: read(CA)?.to_string(),
-            certificate: read(CERTIFICATE)?.to_string(),
-            key: read(TLS_KEY)?,
+            ca: files::read_text(&dir.join(CA))?.to_string(),
+            certificate: certificate.into(),
+            key: key.to_owned().into(),
         };
-        let key = SigningKey::from_seed(&seed);
-        let problem = match credentials.holder() {
-            Some(Caller::Member { role: held, .. }) if held != role => {
-                format!("these are the keys of {}, not of {}", held.title(), role.title())
-            }
-            Some(Caller::Member { party, .. }) if party == key.party() => {
-                return Ok(Self { seed, key, credentials, endpoints, oprf_key });
-            }
-            _ => format!("{CERTIFICATE} does not belong to {SEED}; restore both from a backup"),
-        };
-        Err(Error::Invalid(format!("{}: {problem}", dir.display())))
-    }
-
-    /// Spends `invite` on a new identity in `dir`. If that fails it can be tried again, and keeps
-    /// its seed: the key server may have recorded it.
-    pub async fn enrol(dir: &Path, role: Role, invite: Invite) -> Result<Self, Error> {
-        let id = match invite.credentials.holder() {
-            Some(Caller::Invitee { role: invited, invite, .. }) if invited == role => invite,
-            Some(Caller::Invitee { role: invited, .. }) => {
-                let (invited, wanted) = (invited.title(), role.title());
-                return Err(Error::Invalid(format!("the invite is for {invited}, not {wanted}")));
-            }
-            _ => return Err(Error::Invalid("the invite's certificate is not an invite's".into())),
-        };
-        let expiry = invite.credentials.der().and_then(|der| peer::expiry(&der));
-        if let Some(expiry) = expiry.filter(|expiry| *expiry < Timestamp::now()) {
-            return Err(Error::Invalid(format!("the invite expired at {expiry}; ask for another")));
+        let invalid = |problem: String| Error::Invalid(format!("{}: {problem}", dir.display()));
+        let trust = Trust::new(credentials).map_err(|error| invalid(error.to_string()))?;
+        let (key, holder) = (SigningKey::from_seed(&seed), trust.holder());
+        if holder.role != role {
+            let (held, wanted) = (holder.role.title(), role.title());
+            return Err(invalid(format!("these are the keys of {held}, not of {wanted}")));
         }
-        let url = &invite.endpoints.keys_url;
-        let link = Link::new(&invite.credentials, Role::Keys, url)?;
-        let (seed, tls_key) = Self::begin(dir)?;
-        let key = SigningKey::from_seed(&seed);
-        let point = tls_key.public_key_raw().try_into().map_err(tls::unusable)?;
-        let enrolment = Enrolment { invite: id, tls_key: point };
-        let request = pb::EnrolRequest { enrolment: Some(Signed::new(enrolment, &key).to_wire()) };
-        let mut client = KeysClient::new(link.transport());
-        let reply = within(Duration::from_secs(30), client.enrol(request)).await;
-        let reply = reply.map_err(|status| match status.code() {
-            Code::PermissionDenied | Code::InvalidArgument => Error::Invalid(explain(&status)),
-            _ => Error::Unreachable(link.explain(&status)),
-        })?;
-        let (ca, certificate) = (invite.credentials.ca, reply.into_inner().certificate);
-        let credentials = Credentials { ca, certificate, key: tls_key.serialize_pem().into() };
-        Self::finish(dir, role, &credentials, &invite.endpoints, invite.oprf_key)
+        if holder.party != Some(key.party()) {
+            return Err(invalid(format!(
+                "{TLS} does not belong to {SEED}; restore both from a backup"
+            )));
+        }
+        let identity = Self { seed, key, trust, endpoints, oprf_key, dir: dir.into() };
+        identity.recall_revoked()?;
+        Ok(identity)
     }
 
     /// The first half of making an identity: the seed, and the TLS key that needs a certificate.
@@ -157,14 +111,25 @@ impl Identity {
         oprf_key: oprf::PublicKey,
     ) -> Result<Self, Error> {
         let party = SigningKey::from_seed(&read_seed(&dir.join(SEED))?).party();
-        if credentials.holder() != Some(Caller::Member { role, party }) {
+        let holder = credentials.holder()?;
+        if (holder.role, holder.party) != (role, Some(party)) {
             return Err(Error::Invalid("the key server certified another key than ours".into()));
         }
         files::replace_private(&dir.join(CA), credentials.ca.as_bytes())?;
-        files::replace_private(&dir.join(TLS_KEY), credentials.key.as_bytes())?;
-        files::replace_private(&dir.join(CERTIFICATE), credentials.certificate.as_bytes())?;
+        write_tls(dir, credentials)?;
         write_index(dir, &Index { format: FORMAT, oprf_key, endpoints: endpoints.clone() })?;
         Self::load(dir, role)
+    }
+
+    /// Takes a new certificate for the same enrolment. It is in use even if it cannot be saved.
+    pub fn adopt(&self, certificate: String, key: &KeyPair) -> Result<(), Error> {
+        let (old, key) = (self.trust.credentials(), key.serialize_pem().into());
+        let credentials = Credentials { certificate, key, ..old };
+        if credentials.holder()?.uris() != self.trust.holder().uris() {
+            return Err(Error::Invalid("the key server certified another party".into()));
+        }
+        self.trust.present(credentials.clone())?;
+        write_tls(&self.dir, &credentials)
     }
 
     /// Records where the services now are.
@@ -179,28 +144,13 @@ impl Identity {
 
     /// A link to the service with this role. Nothing is sent until the first call.
     pub fn link(&self, role: Role, url: &ServiceUrl) -> Result<Link, Error> {
-        Link::new(&self.credentials, role, url)
+        Link::new(&self.trust, role, url)
     }
 }
 
-impl Credentials {
-    /// A fresh key for a certificate: P-256, which every gRPC client accepts.
-    pub fn new_key() -> Result<KeyPair, Error> {
-        KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).map_err(tls::unusable)
-    }
-
-    fn holder(&self) -> Option<Caller> {
-        Caller::from_certificate(&self.der()?)
-    }
-
-    /// A name that the certificate is good for.
-    pub(crate) fn first_host(&self) -> Option<String> {
-        peer::hosts(&self.der()?).into_iter().next()
-    }
-
-    fn der(&self) -> Option<CertificateDer<'static>> {
-        CertificateDer::from_pem_slice(self.certificate.as_bytes()).ok()
-    }
+fn write_tls(dir: &Path, Credentials { key, certificate, .. }: &Credentials) -> Result<(), Error> {
+    let both = Zeroizing::new([key.as_str(), certificate].concat());
+    files::replace_private(&dir.join(TLS), both.as_bytes())
 }
 
 fn write_index(dir: &Path, index: &Index) -> Result<(), Error> {

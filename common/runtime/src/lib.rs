@@ -3,29 +3,37 @@
 
 pub mod armour;
 pub mod config;
+mod connection;
 pub mod db;
+mod enrol;
 pub mod files;
+mod gate;
 mod identity;
 mod invite;
 mod link;
 pub mod manual;
 mod peer;
+mod rations;
 mod rpc;
 mod server;
 pub mod service;
 pub mod telemetry;
 pub mod text;
 mod tls;
+mod trust;
+mod upkeep;
 
 use std::{io, path::PathBuf};
 
-pub use identity::{Credentials, Identity};
+pub use identity::Identity;
 pub use invite::{Endpoints, Invite, ServiceUrl};
 pub use link::{Link, Transport, explain, within};
-pub use peer::{Caller, Role};
-pub use rpc::{MAX_MESSAGE, RpcError, blocking, detached, next_message};
+pub use peer::{Peer, Role};
+pub use rations::{Memory, Ration, Rations};
+pub use rpc::{MAX_REPLY, MAX_REQUEST, RpcError, blocking, detached, next_message};
 pub use tls::install_tls_provider;
 pub use tokio_util::sync::CancellationToken as Shutdown;
+pub use trust::{Credentials, Trust};
 
 /// Why a party could not start, or join.
 #[derive(Debug, thiserror::Error)]

@@ -1,19 +1,29 @@
 //! The client's end of a connection to a service.
 
-use std::{error::Error as _, sync::Arc, time::Duration};
+use std::{
+    error::Error as _,
+    io,
+    sync::{Arc, Mutex, PoisonError},
+    time::Duration,
+};
 
 use holdproof_records::PartyId;
+use hyper_util::rt::TokioIo;
+use rustls::pki_types::ServerName;
+use tokio::net::TcpStream;
+use tokio_rustls::{TlsConnector, client::TlsStream};
 use tonic::{
     Request, Status,
     service::interceptor::InterceptedService,
-    transport::{Channel, ClientTlsConfig, Endpoint},
+    transport::{Channel, Endpoint},
 };
 
 use crate::{
-    Credentials, Error, Role, ServiceUrl,
+    Error, Role, ServiceUrl, Trust,
+    connection::Connection,
     rpc::{FRAME, STREAM_WINDOW},
     telemetry, text,
-    tls::{RoleVerifier, unusable},
+    tls::{self, unusable},
 };
 
 /// Room for several streams, so that a paused download cannot block the one that it waits for.
@@ -24,42 +34,58 @@ const CONNECT: Duration = Duration::from_secs(10);
 pub type Transport = InterceptedService<Channel, fn(Request<()>) -> Result<Request<()>, Status>>;
 
 /// A connection that is made when it is first used, and made again when it breaks.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct Link {
     channel: Channel,
-    verifier: Arc<RoleVerifier>,
+    dialler: Arc<Dialler>,
+}
+
+struct Dialler {
+    trust: Trust,
+    tls: TlsConnector,
     role: Role,
     url: ServiceUrl,
+    name: ServerName<'static>,
+    /// The party of the latest server that was reached.
+    seen: Mutex<Option<PartyId>>,
 }
 
 impl Link {
     /// A link that accepts only a server with this role.
-    pub fn new(credentials: &Credentials, role: Role, url: &ServiceUrl) -> Result<Self, Error> {
-        Self::via(credentials, role, url, url.host())
+    pub fn new(trust: &Trust, role: Role, url: &ServiceUrl) -> Result<Self, Error> {
+        Self::via(trust, role, url, url.host())
     }
 
     /// The same, where the server's certificate names another host than `url` does.
     pub(crate) fn via(
-        credentials: &Credentials,
+        trust: &Trust,
         role: Role,
         url: &ServiceUrl,
         host: &str,
     ) -> Result<Self, Error> {
-        let verifier = Arc::new(RoleVerifier::new(credentials, role)?);
-        let ours =
-            tonic::transport::Identity::from_pem(&credentials.certificate, &*credentials.key);
-        let tls = ClientTlsConfig::new().identity(ours).domain_name(host).timeout(CONNECT);
-        let channel = Endpoint::from_shared(url.to_string())
-            .and_then(|endpoint| endpoint.tls_config_with_verifier(tls, verifier.clone()))
-            .map_err(unusable)?
+        let dialler = Arc::new(Dialler {
+            trust: trust.clone(),
+            tls: Arc::new(tls::client_config(trust)?).into(),
+            role,
+            url: url.clone(),
+            name: host.to_owned().try_into().map_err(unusable)?,
+            seen: Mutex::default(),
+        });
+        let connector = {
+            let dialler = dialler.clone();
+            tower::service_fn(move |_| dialler.clone().dial())
+        };
+        // The dialler brings the TLS, so `tonic` is given an address for which it adds none.
+        let channel = Endpoint::from_static("http://dialler")
+            .origin(url.to_string().parse().map_err(unusable)?)
             .connect_timeout(CONNECT)
             .http2_keep_alive_interval(Duration::from_secs(15))
             .keep_alive_timeout(Duration::from_secs(45))
             .initial_stream_window_size(STREAM_WINDOW)
             .initial_connection_window_size(CONNECTION_WINDOW)
             .max_frame_size(FRAME)
-            .connect_lazy();
-        Ok(Self { channel, verifier, role, url: url.clone() })
+            .connect_with_connector_lazy(connector);
+        Ok(Self { channel, dialler })
     }
 
     /// For a generated client. Calls carry the current request id.
@@ -69,12 +95,31 @@ impl Link {
 
     /// The party that the server's certificate names, once a call has been answered.
     pub fn peer(&self) -> Option<PartyId> {
-        self.verifier.seen()
+        *self.dialler.seen.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// Why a call over this link failed, for a person.
     pub fn explain(&self, status: &Status) -> String {
-        format!("{} at {}: {}", self.role.title(), self.url, explain(status))
+        format!("{} at {}: {}", self.dialler.role.title(), self.dialler.url, explain(status))
+    }
+}
+
+impl Dialler {
+    /// TLS checks the server's chain and name, and this its role. Otherwise, where services share a
+    /// host name, a storage server could stand in for the auditor and be handed audit keys.
+    async fn dial(self: Arc<Self>) -> io::Result<TokioIo<Connection<TlsStream<TcpStream>, ()>>> {
+        let stream = TcpStream::connect((self.url.host(), self.url.port())).await?;
+        stream.set_nodelay(true)?;
+        let stream = self.tls.connect(self.name.clone(), stream).await?;
+        let peer = tls::peer(stream.get_ref().1)?;
+        if peer.role != self.role || peer.party.is_none() {
+            return Err(io::Error::other(format!("the peer is not {}", self.role.title())));
+        }
+        if self.trust.is_revoked(peer.enrolment) {
+            return Err(io::Error::other("its certificate has been revoked"));
+        }
+        *self.seen.lock().unwrap_or_else(PoisonError::into_inner) = peer.party;
+        Ok(TokioIo::new(Connection::new(stream, (), self.trust.clone().outlast(peer))))
     }
 }
 

@@ -1,11 +1,14 @@
 //! Who is at the other end of a connection, as its certificate says.
 
-use std::{fmt, net::IpAddr};
+use std::{fmt, net::IpAddr, ops::Range, time::Duration};
 
 use clap::ValueEnum;
 use holdproof_records::{Digest, PartyId, Timestamp};
 use tonic::{Request, Status};
-use x509_parser::prelude::{FromDer, GeneralName, X509Certificate};
+use x509_parser::prelude::{ASN1Time, FromDer, GeneralName, X509Certificate};
+
+/// Stands where a member's certificate names its party.
+const INVITED: &str = "invited";
 
 /// What a party is enrolled as.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
@@ -22,32 +25,30 @@ pub enum Role {
 
 /// The holder of a certificate from our CA.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Caller {
-    /// An enrolled party.
-    Member {
-        /// What it is.
-        role: Role,
-        /// Who it is.
-        party: PartyId,
-    },
-    /// Someone with an invite, who may enrol and do nothing else.
-    Invitee {
-        /// What it may become.
-        role: Role,
-        /// Names the invite.
-        invite: Digest,
-        /// The names that it may serve under.
-        hosts: Vec<String>,
-    },
+pub struct Peer {
+    /// What it is, or with an invite, what it may become.
+    pub role: Role,
+    /// Who it is. `None` for the holder of an invite, who may enrol and do nothing else.
+    pub party: Option<PartyId>,
+    /// Stays the same from an invite through every renewal. This is what a revocation names.
+    pub enrolment: Digest,
+    /// The names that it may serve under.
+    pub hosts: Vec<String>,
+    /// What the maker of an invite called it.
+    pub label: String,
+    /// When the certificate is accepted.
+    pub valid: Range<Timestamp>,
 }
 
-impl Caller {
+impl Peer {
+    /// Certificates start this far in the past, so that a party with a slow clock can use one at once.
+    pub const BACKDATE: Duration = Duration::from_secs(86_400);
+
     /// The party that sent `request`, if it has one of these roles.
     pub fn require<T>(request: &Request<T>, roles: &[Role]) -> Result<PartyId, Status> {
-        match Self::of(request)? {
-            Self::Member { role, party } if roles.contains(role) => Ok(*party),
-            caller => Err(Status::permission_denied(format!("this call is not for {caller}"))),
-        }
+        let peer = Self::of(request)?;
+        let party = peer.party.filter(|_| roles.contains(&peer.role));
+        party.ok_or_else(|| Status::permission_denied(format!("this call is not for {peer}")))
     }
 
     /// Whoever sent `request`.
@@ -55,45 +56,44 @@ impl Caller {
         request.extensions().get().ok_or_else(|| Status::unauthenticated("no client certificate"))
     }
 
-    /// The URI that a certificate carries to name this caller.
-    pub fn uri(&self) -> String {
-        match self {
-            Self::Member { role, party } => format!("holdproof:{role}:{party}"),
-            Self::Invitee { role, invite, .. } => format!("holdproof:invited-{role}:{invite}"),
-        }
+    /// The URIs that a certificate carries to name this peer.
+    pub fn uris(&self) -> [String; 2] {
+        let party = self.party.map_or(INVITED.into(), |party| party.to_string());
+        [
+            format!("holdproof:{}:{party}", self.role),
+            format!("holdproof:enrolment:{}", self.enrolment),
+        ]
+    }
+
+    /// Whether half of the certificate's life has passed, or a clock has left it in the future.
+    pub fn wants_renewal(&self) -> bool {
+        let Range { start, end } = self.valid;
+        !(start..end - end.since(start + Self::BACKDATE) / 2).contains(&Timestamp::now())
     }
 
     /// Reads a certificate. Its chain is for the TLS library to check.
-    pub(crate) fn from_certificate(der: &[u8]) -> Option<Self> {
-        let (role, key) = names(der)?.into_iter().find_map(|name| match name {
+    pub fn from_certificate(der: &[u8]) -> Option<Self> {
+        let (_, certificate) = X509Certificate::from_der(der).ok()?;
+        let names = &certificate.subject_alternative_name().ok()??.value.general_names;
+        let mut uris = names.iter().filter_map(|name| match name {
             GeneralName::URI(uri) => uri.strip_prefix("holdproof:")?.split_once(':'),
             _ => None,
-        })?;
-        let key = hex::decode(key).ok()?.try_into().ok()?;
-        let parse = |role| Role::from_str(role, false).ok();
-        Some(match role.strip_prefix("invited-") {
-            None => Self::Member { role: parse(role)?, party: PartyId(key) },
-            Some(role) => {
-                Self::Invitee { role: parse(role)?, invite: Digest(key), hosts: hosts(der) }
-            }
+        });
+        let ((role, party), ("enrolment", enrolment)) = (uris.next()?, uris.next()?) else {
+            return None;
+        };
+        let id = |text: &str| hex::decode(text).ok()?.try_into().ok();
+        let time = |time: ASN1Time| Timestamp(time.timestamp().saturating_mul(1000));
+        let label = certificate.subject().iter_organizational_unit().next();
+        Some(Self {
+            role: Role::from_str(role, false).ok()?,
+            party: if party == INVITED { None } else { Some(PartyId(id(party)?)) },
+            enrolment: Digest(id(enrolment)?),
+            hosts: names.iter().filter_map(host).collect(),
+            label: label.and_then(|label| label.as_str().ok()).unwrap_or_default().into(),
+            valid: time(certificate.validity().not_before)..time(certificate.validity().not_after),
         })
     }
-}
-
-/// The host names and addresses in a certificate.
-pub(crate) fn hosts(der: &[u8]) -> Vec<String> {
-    names(der).unwrap_or_default().iter().filter_map(host).collect()
-}
-
-/// When a certificate stops being accepted.
-pub(crate) fn expiry(der: &[u8]) -> Option<Timestamp> {
-    let (_, certificate) = X509Certificate::from_der(der).ok()?;
-    Some(Timestamp(certificate.validity().not_after.timestamp().saturating_mul(1000)))
-}
-
-fn names(der: &[u8]) -> Option<Vec<GeneralName<'_>>> {
-    let (_, certificate) = X509Certificate::from_der(der).ok()?;
-    Some(certificate.subject_alternative_name().ok()??.value.general_names.clone())
 }
 
 fn host(name: &GeneralName<'_>) -> Option<String> {
@@ -126,11 +126,8 @@ impl fmt::Display for Role {
     }
 }
 
-impl fmt::Display for Caller {
+impl fmt::Display for Peer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Member { role, .. } => role.title(),
-            Self::Invitee { .. } => "the holder of an invite",
-        })
+        f.write_str(self.party.map_or("the holder of an invite", |_| self.role.title()))
     }
 }

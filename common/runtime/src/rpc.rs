@@ -6,8 +6,10 @@ use tonic::{Status, Streaming};
 
 use crate::{db, within};
 
-/// The largest message that a party accepts: the largest proof, and room to spare.
-pub const MAX_MESSAGE: usize = 9 << 20;
+/// The largest message that a client accepts: the largest proof, and room to spare.
+pub const MAX_REPLY: usize = 9 << 20;
+/// The largest that a service accepts: the largest chunk, and room to spare.
+pub const MAX_REQUEST: usize = 4 << 20;
 
 /// HTTP/2's default window would throttle a transfer on any real network.
 pub(crate) const STREAM_WINDOW: u32 = 8 << 20;

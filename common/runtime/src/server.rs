@@ -1,49 +1,41 @@
 //! The server's end of connections: TLS, health, reflection, and draining.
 
-use std::{
-    io,
-    pin::Pin,
-    sync::Arc,
-    task::{Context, Poll},
-    time::Duration,
-};
+use std::{io, sync::Arc, time::Duration};
 
+use http_body_util::BodyExt;
 use tokio::{
-    io::{AsyncRead, AsyncWrite, ReadBuf},
     net::{TcpListener, TcpStream},
     sync::mpsc,
 };
 use tokio_rustls::{TlsAcceptor, server::TlsStream};
 use tokio_stream::wrappers::ReceiverStream;
-use tonic::{
-    Status,
-    body::Body,
-    service::Routes,
-    transport::{Server, server::Connected},
-};
+use tonic::{Status, body::Body, service::Routes, transport::Server};
 use tonic_health::{ServingStatus, server::HealthReporter};
 
 use crate::{
-    Caller, Credentials, Error, Shutdown,
+    Error, Shutdown, Trust,
+    connection::Connection,
     db::Db,
+    gate::{Gate, Visit},
     rpc::{CONNECTION_WINDOW, FRAME, STREAM_WINDOW},
     telemetry::Calls,
     tls,
 };
 
 const HANDSHAKE: Duration = Duration::from_secs(10);
-/// The one call that the holder of an invite may make.
-const ENROL: &str = "/holdproof.v1.Keys/Enrol";
+
+type Client = Connection<TlsStream<TcpStream>, Arc<Visit>>;
 
 pub(crate) struct GrpcServer {
     routes: Routes,
     acceptor: TlsAcceptor,
+    gate: Arc<Gate>,
     health: HealthReporter,
     calls: Calls,
 }
 
 impl GrpcServer {
-    pub(crate) fn new(routes: Routes, tls: &Credentials, calls: Calls) -> Result<Self, Error> {
+    pub(crate) fn new(routes: Routes, trust: &Trust, calls: Calls) -> Result<Self, Error> {
         let (health, health_service) = tonic_health::server::health_reporter();
         let reflection = || {
             tonic_reflection::server::Builder::configure()
@@ -56,26 +48,36 @@ impl GrpcServer {
             .add_service(reflection().build_v1().map_err(broken)?)
             .add_service(reflection().build_v1alpha().map_err(broken)?)
             .prepare();
-        let acceptor = Arc::new(tls::server_config(tls)?).into();
-        Ok(Self { routes, acceptor, health, calls })
+        let acceptor = Arc::new(tls::server_config(trust)?).into();
+        Ok(Self { routes, acceptor, gate: Gate::new(trust.clone()).into(), health, calls })
     }
 
     /// Serves until `shutdown`, and then until the calls under way have ended.
     pub(crate) async fn run(self, name: &str, listener: TcpListener, db: Db, shutdown: Shutdown) {
-        let Self { routes, acceptor, health, calls } = self;
+        let Self { routes, acceptor, gate, health, calls } = self;
         let (sender, connections) = mpsc::channel(64);
-        tokio::spawn(
-            shutdown.clone().run_until_cancelled_owned(accept(listener, acceptor, sender)),
-        );
-        let service = tower::service_fn(move |request: http::Request<Body>| {
-            let member = matches!(request.extensions().get(), Some(Caller::Member { .. }));
-            let allowed = member || request.uri().path() == ENROL;
-            let call = allowed.then(|| calls.serve(routes.clone(), request));
+        tokio::spawn(shutdown.clone().run_until_cancelled_owned(accept(
+            listener,
+            acceptor,
+            gate.clone(),
+            sender,
+        )));
+        let service = tower::service_fn(move |mut request: http::Request<Body>| {
+            let visit = request.extensions_mut().remove::<Arc<Visit>>();
+            let visit = visit.ok_or_else(|| Status::unauthenticated("no client certificate"));
+            let call = visit.and_then(|visit| {
+                let place = gate.admit(&visit, request.uri().path())?;
+                request.extensions_mut().insert(visit.peer.clone());
+                Ok((place, calls.serve(routes.clone(), request)))
+            });
             async move {
-                match call {
-                    Some(call) => call.await,
-                    None => Ok(Status::permission_denied("an invite only enrols").into_http()),
-                }
+                let (place, call) = match call {
+                    Ok(admitted) => admitted,
+                    Err(refusal) => return Ok(refusal.into_http()),
+                };
+                // A call is open until the last of its reply has been sent.
+                let hold = move |frame| (frame, &place).0;
+                call.await.map(|reply| reply.map(|body| Body::new(body.map_frame(hold))))
             }
         });
         let serve = Server::builder()
@@ -119,7 +121,12 @@ async fn report_health(health: HealthReporter, name: &str, db: Db, shutdown: &Sh
 }
 
 /// Shakes hands in a task for each client, so that a slow one holds up nobody.
-async fn accept(listener: TcpListener, tls: TlsAcceptor, out: mpsc::Sender<io::Result<Client>>) {
+async fn accept(
+    listener: TcpListener,
+    tls: TlsAcceptor,
+    gate: Arc<Gate>,
+    out: mpsc::Sender<io::Result<Client>>,
+) {
     loop {
         let (stream, from) = match listener.accept().await {
             Ok(accepted) => accepted,
@@ -130,9 +137,9 @@ async fn accept(listener: TcpListener, tls: TlsAcceptor, out: mpsc::Sender<io::R
                 continue;
             }
         };
-        let (tls, out) = (tls.clone(), out.clone());
+        let (tls, gate, out) = (tls.clone(), gate.clone(), out.clone());
         tokio::spawn(async move {
-            match Client::greet(stream, tls).await {
+            match greet(stream, tls, &gate).await {
                 Ok(client) => drop(out.send(Ok(client)).await),
                 Err(error) => tracing::info!(%from, %error, "connection refused"),
             }
@@ -140,67 +147,9 @@ async fn accept(listener: TcpListener, tls: TlsAcceptor, out: mpsc::Sender<io::R
     }
 }
 
-/// A connection from a holder of one of our CA's certificates.
-struct Client {
-    stream: TlsStream<TcpStream>,
-    caller: Caller,
-}
-
-impl Client {
-    async fn greet(stream: TcpStream, tls: TlsAcceptor) -> io::Result<Self> {
-        stream.set_nodelay(true)?;
-        let stream = tokio::time::timeout(HANDSHAKE, tls.accept(stream)).await??;
-        let certificate = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
-        let caller = certificate.and_then(|der| Caller::from_certificate(der));
-        let caller = caller.ok_or_else(|| io::Error::other("the certificate names no party"))?;
-        Ok(Self { stream, caller })
-    }
-}
-
-impl Connected for Client {
-    type ConnectInfo = Caller;
-
-    fn connect_info(&self) -> Caller {
-        self.caller.clone()
-    }
-}
-
-impl AsyncRead for Client {
-    fn poll_read(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        buffer: &mut ReadBuf<'_>,
-    ) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_read(cx, buffer)
-    }
-}
-
-impl AsyncWrite for Client {
-    fn poll_write(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        bytes: &[u8],
-    ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.stream).poll_write(cx, bytes)
-    }
-
-    fn poll_write_vectored(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        slices: &[io::IoSlice<'_>],
-    ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.stream).poll_write_vectored(cx, slices)
-    }
-
-    fn is_write_vectored(&self) -> bool {
-        self.stream.is_write_vectored()
-    }
-
-    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_flush(cx)
-    }
-
-    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_shutdown(cx)
-    }
+async fn greet(stream: TcpStream, tls: TlsAcceptor, gate: &Gate) -> io::Result<Client> {
+    stream.set_nodelay(true)?;
+    let stream = tokio::time::timeout(HANDSHAKE, tls.accept(stream)).await??;
+    let peer = tls::peer(stream.get_ref().1)?;
+    Ok(gate.connect(stream, peer))
 }

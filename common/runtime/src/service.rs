@@ -9,7 +9,8 @@ use std::{
 };
 
 use clap::Args;
-use prometheus_client::registry::Registry;
+use holdproof_records::Timestamp;
+use prometheus_client::{metrics::gauge::Gauge, registry::Registry};
 use tokio::{
     net::TcpListener,
     signal::unix::{SignalKind, signal},
@@ -21,13 +22,16 @@ use tonic_health::pb::{
 };
 
 use crate::{
-    Error, Identity, Invite, Link, Role, Shutdown,
+    Error, Identity, Invite, Link, Role, ServiceUrl, Shutdown,
     db::{Db, Schema},
     files,
     server::GrpcServer,
     telemetry::{self, Calls, LogFormat},
     text, tls, within,
 };
+
+/// How often a service asks the key server for news.
+const REFRESH: Duration = Duration::from_secs(3);
 
 /// Where a service keeps its keys, and where it listens.
 #[derive(Args, Clone, Debug)]
@@ -50,12 +54,8 @@ pub struct Settings {
     /// An invite to enrol with, if the folder has no keys yet
     #[arg(long, value_name = "FILE")]
     invite: Option<PathBuf>,
-    /// postgres://user@host/database, or sqlite://PATH [default: SQLite, in the folder]
-    #[arg(long, value_name = "URL")]
-    database: Option<String>,
-    /// A file that holds the Postgres password
-    #[arg(long, value_name = "FILE")]
-    database_password_file: Option<PathBuf>,
+    #[command(flatten)]
+    database: Database,
     /// Where to serve Prometheus metrics, in plain HTTP [default: nowhere]
     #[arg(long, value_name = "IP:PORT", value_parser = parse_address)]
     metrics_listen: Option<SocketAddr>,
@@ -68,6 +68,18 @@ pub struct Settings {
     /// How long work under way may take to end, after SIGTERM
     #[arg(long, value_name = "DURATION", default_value = "25s", value_parser = text::parse_period)]
     drain: Duration,
+}
+
+/// Where a service's database is.
+#[derive(Args, Clone, Debug)]
+#[group(id = "database-settings")]
+pub struct Database {
+    /// postgres://user@host/database, or sqlite://PATH [default: SQLite, in the folder]
+    #[arg(long, value_name = "URL")]
+    database: Option<String>,
+    /// A file that holds the Postgres password
+    #[arg(long, value_name = "FILE")]
+    database_password_file: Option<PathBuf>,
 }
 
 /// A service that has its keys and its database, and is about to serve.
@@ -106,8 +118,8 @@ impl Place {
             address => address,
         };
         let url = format!("https://{address}").parse().map_err(|e| Error::setting("listen", e))?;
-        let host = identity.credentials.first_host().unwrap_or_default();
-        let link = Link::via(&identity.credentials, role, &url, &host)?;
+        let host = identity.trust.holder().hosts.into_iter().next().unwrap_or_default();
+        let link = Link::via(&identity.trust, role, &url, &host)?;
         let mut client = HealthClient::new(link.transport());
         let reply =
             within(Duration::from_secs(5), client.check(HealthCheckRequest::default())).await;
@@ -154,6 +166,26 @@ impl Settings {
     }
 }
 
+impl Database {
+    /// Whether a service has yet to run with the default database in `dir`.
+    pub fn is_unused_default(&self, dir: &Path, role: Role) -> bool {
+        self.database.is_none() && !Self::default_path(dir, role).exists()
+    }
+
+    /// Opens it, waiting if it is not there yet.
+    pub async fn open(&self, dir: &Path, role: Role, schema: &Schema) -> Result<Db, Error> {
+        let Some(url) = &self.database else {
+            return Db::sqlite(&Self::default_path(dir, role), schema).await;
+        };
+        let password = self.database_password_file.as_deref().map(files::read_text).transpose()?;
+        Db::open(url, password.as_ref().map(|text| text.trim()), schema).await
+    }
+
+    fn default_path(dir: &Path, role: Role) -> PathBuf {
+        dir.join(format!("{role}.db"))
+    }
+}
+
 /// What to tell an operator whose folder is empty.
 pub fn no_keys(dir: &Path, role: Role) -> String {
     let fix = match role {
@@ -173,16 +205,36 @@ impl Host {
     ) -> Result<Self, Error> {
         tls::install_tls_provider();
         let identity = settings.identity(role).await?;
-        let db = match &settings.database {
-            None => Db::sqlite(&settings.place.dir.join(format!("{role}.db")), schema).await?,
-            Some(url) => {
-                let password = settings.database_password_file.as_deref().map(files::read_text);
-                Db::open(url, password.transpose()?.as_ref().map(|text| text.trim()), schema)
-                    .await?
-            }
-        };
+        let db = settings.database.open(&settings.place.dir, role, schema).await?;
         let metrics = Registry::with_prefix("holdproof");
         Ok(Self { identity, db, metrics, shutdown, settings: settings.clone() })
+    }
+
+    /// Keeps the certificate and the revocations current until the shutdown, and gives a link to the
+    /// key server, which is at `url` or else where the invite said.
+    pub async fn follow_key_server(&mut self, url: Option<&ServiceUrl>) -> Result<Link, Error> {
+        let url = url.unwrap_or(&self.identity.endpoints.keys_url).clone();
+        let (identity, link) = (self.identity.clone(), self.identity.link(Role::Keys, &url)?);
+        let heard: Gauge = Gauge::default();
+        let help = "When the revocations were last fetched and the certificate was current";
+        self.metrics.register("key_server_heard_timestamp_seconds", help, heard.clone());
+        let refresh = move || {
+            let (identity, url, heard) = (identity.clone(), url.clone(), heard.clone());
+            async move {
+                match identity.refresh(&url).await {
+                    Ok(()) => _ = heard.set(Timestamp::now().0 / 1000),
+                    Err(error) => tracing::warn!(%error, "cannot keep up with the key server"),
+                }
+            }
+        };
+        refresh().await;
+        tokio::spawn(self.shutdown.clone().run_until_cancelled_owned(async move {
+            loop {
+                tokio::time::sleep(REFRESH).await;
+                refresh().await;
+            }
+        }));
+        Ok(link)
     }
 
     /// Serves `routes` as the gRPC service `name`, and runs `background` beside it. Both are given
@@ -195,7 +247,7 @@ impl Host {
         background: impl Future<Output = ()> + Send + 'static,
     ) -> Result<Running, Error> {
         let calls = Calls::register(&mut self.metrics);
-        let server = GrpcServer::new(routes, &self.identity.credentials, calls)?;
+        let server = GrpcServer::new(routes, &self.identity.trust, calls)?;
         let Self { db, shutdown, metrics, settings, identity } = self;
         if let Some(address) = settings.metrics_listen {
             let listener = bind("metrics-listen", address).await?;

@@ -60,7 +60,9 @@ pub fn start_logs(filter: &str, format: LogFormat) {
     let logs = tracing_subscriber::fmt()
         .with_env_filter(EnvFilter::new(format!("sqlx=error,object_store=warn,{filter}")))
         .with_writer(std::io::stderr)
-        .with_ansi(colour);
+        .with_ansi(colour)
+        // Reporting that the log cannot be written, as on a full disk, would panic.
+        .log_internal_errors(false);
     let _ = match format {
         LogFormat::Text => logs.try_init(),
         LogFormat::Json => logs.json().flatten_event(true).with_span_list(false).try_init(),
@@ -135,7 +137,7 @@ impl Calls {
         let elapsed_ms = elapsed.as_millis() as u64;
         if status.code() != Code::Ok {
             tracing::warn!(method, code, elapsed_ms, reason = status.message(), "call refused");
-        } else if method.starts_with("/holdproof.") {
+        } else if method.starts_with("/holdproof.") && !method.ends_with("/ListRevoked") {
             tracing::info!(method, elapsed_ms, "call answered");
         }
         self.seconds

@@ -1,20 +1,23 @@
 //! Mutual TLS 1.3 under the deployment's own CA. There is no other mode.
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::{sync::Arc, time::Duration};
 
-use holdproof_records::PartyId;
+use holdproof_records::Timestamp;
 use rustls::{
-    DigitallySignedStruct, RootCertStore, ServerConfig, SignatureScheme,
-    client::{
-        WebPkiServerVerifier,
-        danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier},
-    },
+    CertificateError, ClientConfig, CommonState, DigitallySignedStruct, DistinguishedName,
+    ServerConfig, SignatureScheme,
+    client::{ResolvesClientCert, Resumption, danger::HandshakeSignatureValid},
     crypto::{CryptoProvider, ring},
-    pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime, pem::PemObject},
-    server::WebPkiClientVerifier,
+    pki_types::{CertificateDer, UnixTime},
+    server::{
+        ClientHello, ResolvesServerCert, WebPkiClientVerifier,
+        danger::{ClientCertVerified, ClientCertVerifier},
+    },
+    sign::CertifiedKey,
+    version::TLS13,
 };
 
-use crate::{Caller, Credentials, Error, Role};
+use crate::{Error, Peer, Trust};
 
 /// Makes `ring` the process's TLS provider, for the libraries that ask for the default.
 pub fn install_tls_provider() {
@@ -23,80 +26,79 @@ pub fn install_tls_provider() {
 }
 
 #[allow(deprecated, reason = "`ring` has no post-quantum key exchange; see the threat model")]
-fn provider() -> Arc<CryptoProvider> {
+pub(crate) fn provider() -> Arc<CryptoProvider> {
     ring::default_provider().into()
 }
 
-pub(crate) fn server_config(credentials: &Credentials) -> Result<ServerConfig, Error> {
-    let clients = WebPkiClientVerifier::builder_with_provider(roots(credentials)?, provider())
-        .build()
-        .map_err(unusable)?;
-    let certificate = CertificateDer::from_pem_slice(credentials.certificate.as_bytes());
-    let key = PrivateKeyDer::from_pem_slice(credentials.key.as_bytes());
+pub(crate) fn server_config(trust: &Trust) -> Result<ServerConfig, Error> {
+    let chain = WebPkiClientVerifier::builder_with_provider(trust.roots.clone(), provider());
     let mut config = ServerConfig::builder_with_provider(provider())
-        .with_protocol_versions(&[&rustls::version::TLS13])
+        .with_protocol_versions(&[&TLS13])
         .map_err(unusable)?
-        .with_client_cert_verifier(clients)
-        .with_single_cert(vec![certificate.map_err(unusable)?], key.map_err(unusable)?)
-        .map_err(unusable)?;
+        .with_client_cert_verifier(Arc::new(EverValid(chain.build().map_err(unusable)?)))
+        .with_cert_resolver(Arc::new(trust.clone()));
     config.alpn_protocols = vec![b"h2".to_vec()];
     Ok(config)
 }
 
-fn roots(credentials: &Credentials) -> Result<Arc<RootCertStore>, Error> {
-    install_tls_provider();
-    let mut roots = RootCertStore::empty();
-    let ca = CertificateDer::from_pem_slice(credentials.ca.as_bytes()).map_err(unusable)?;
-    roots.add(ca).map_err(unusable)?;
-    Ok(roots.into())
+pub(crate) fn client_config(trust: &Trust) -> Result<ClientConfig, Error> {
+    let mut config = ClientConfig::builder_with_provider(provider())
+        .with_protocol_versions(&[&TLS13])
+        .map_err(unusable)?
+        .with_root_certificates(trust.roots.clone())
+        .with_client_cert_resolver(Arc::new(trust.clone()));
+    config.alpn_protocols = vec![b"h2".to_vec()];
+    // A resumed session would still stand for the certificate that we had before a renewal.
+    config.resumption = Resumption::disabled();
+    Ok(config)
+}
+
+/// Who is at the other end, once the handshake is over.
+pub(crate) fn peer(session: &CommonState) -> std::io::Result<Peer> {
+    let certificate = session.peer_certificates().and_then(<[_]>::first);
+    let peer = certificate.and_then(|der| Peer::from_certificate(der));
+    peer.ok_or_else(|| std::io::Error::other("the certificate names no party"))
 }
 
 pub(crate) fn unusable(error: impl std::fmt::Display) -> Error {
     Error::Invalid(format!("the TLS certificate or key is unusable: {error}"))
 }
 
-/// Checks a server's chain and name as usual, and then its role. Otherwise, where services share
-/// a host name, a storage server could stand in for the auditor and be handed audit keys.
+impl ResolvesServerCert for Trust {
+    fn resolve(&self, _: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
+        Some(self.ours().certified.clone())
+    }
+}
+
+impl ResolvesClientCert for Trust {
+    fn resolve(&self, _: &[&[u8]], _: &[SignatureScheme]) -> Option<Arc<CertifiedKey>> {
+        Some(self.ours().certified.clone())
+    }
+
+    fn has_certs(&self) -> bool {
+        true
+    }
+}
+
+/// Checks a client's chain as of its own first day. The [gate](crate::gate) then checks the date at
+/// each call, so that an expired party can be told why it is refused, and can still renew.
 #[derive(Debug)]
-pub(crate) struct RoleVerifier {
-    chain: Arc<WebPkiServerVerifier>,
-    role: Role,
-    seen: Mutex<Option<PartyId>>,
-}
+struct EverValid(Arc<dyn ClientCertVerifier>);
 
-impl RoleVerifier {
-    pub(crate) fn new(credentials: &Credentials, role: Role) -> Result<Self, Error> {
-        let chain = WebPkiServerVerifier::builder_with_provider(roots(credentials)?, provider())
-            .build()
-            .map_err(unusable)?;
-        Ok(Self { chain, role, seen: Mutex::default() })
-    }
-
-    /// The party of the latest server that proved it holds its certificate's key.
-    pub(crate) fn seen(&self) -> Option<PartyId> {
-        *self.seen.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    fn party(&self, certificate: &CertificateDer<'_>) -> Result<PartyId, rustls::Error> {
-        match Caller::from_certificate(certificate) {
-            Some(Caller::Member { role, party }) if role == self.role => Ok(party),
-            _ => Err(rustls::Error::General(format!("the peer is not {}", self.role.title()))),
-        }
-    }
-}
-
-impl ServerCertVerifier for RoleVerifier {
-    fn verify_server_cert(
+impl ClientCertVerifier for EverValid {
+    fn verify_client_cert(
         &self,
         certificate: &CertificateDer<'_>,
-        intermediates: &[CertificateDer<'_>],
-        name: &ServerName<'_>,
-        ocsp: &[u8],
-        now: UnixTime,
-    ) -> Result<ServerCertVerified, rustls::Error> {
-        let verified =
-            self.chain.verify_server_cert(certificate, intermediates, name, ocsp, now)?;
-        self.party(certificate).map(|_| verified)
+        _: &[CertificateDer<'_>],
+        _: UnixTime,
+    ) -> Result<ClientCertVerified, rustls::Error> {
+        let peer = Peer::from_certificate(certificate).ok_or(CertificateError::UnknownIssuer)?;
+        let first_day: Duration = peer.valid.start.since(Timestamp(0));
+        self.0.verify_client_cert(certificate, &[], UnixTime::since_unix_epoch(first_day))
+    }
+
+    fn root_hint_subjects(&self) -> &[DistinguishedName] {
+        self.0.root_hint_subjects()
     }
 
     fn verify_tls12_signature(
@@ -114,12 +116,10 @@ impl ServerCertVerifier for RoleVerifier {
         certificate: &CertificateDer<'_>,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        let valid = self.chain.verify_tls13_signature(message, certificate, signature)?;
-        *self.seen.lock().unwrap_or_else(PoisonError::into_inner) = Some(self.party(certificate)?);
-        Ok(valid)
+        self.0.verify_tls13_signature(message, certificate, signature)
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.chain.supported_verify_schemes()
+        self.0.supported_verify_schemes()
     }
 }

@@ -100,6 +100,34 @@ pub struct Span {
     pub tags: Range<u64>,
 }
 
+impl Span {
+    /// The same blocks, in spans of about `bytes` each. Blocks that are single bits stay together.
+    pub fn pieces(&self, geometry: Geometry, bytes: u64) -> impl Iterator<Item = Self> + '_ {
+        let step = match geometry.block_bits {
+            bits if bits.is_multiple_of(8) => (bytes * 8).div_ceil(bits.into()) as u32,
+            _ => self.count,
+        };
+        let (start, end) = (self.position - u64::from(self.index), self.index + self.count);
+        (self.index..end).step_by(step as usize).map(move |first| {
+            Self::new(geometry, self.chunk, start, first.into()..end.min(first + step).into())
+        })
+    }
+
+    /// These blocks of a chunk whose first is block `start` of the version.
+    fn new(geometry: Geometry, chunk: Row, start: u64, blocks: Range<u64>) -> Self {
+        let len = u64::from(chunk.len);
+        let (bits, tag) = (u64::from(geometry.block_bits), u64::from(geometry.tag_len));
+        Self {
+            chunk,
+            position: start + blocks.start,
+            index: blocks.start as u32,
+            count: (blocks.end - blocks.start) as u32,
+            data: blocks.start * bits / 8..(blocks.end * bits).div_ceil(8).min(len),
+            tags: len + blocks.start * tag..len + blocks.end * tag,
+        }
+    }
+}
+
 impl Layout {
     /// Numbers the blocks of `table`.
     pub fn new(geometry: Geometry, table: &Table) -> Self {
@@ -132,22 +160,15 @@ impl Layout {
         (first..self.chunks.len()).map_while(move |i| {
             let (start, end) = (self.starts[i], self.starts[i + 1]);
             let within = blocks.start.max(start)..blocks.end.min(end);
-            (!within.is_empty()).then(|| self.span(i, within.start - start..within.end - start))
+            (!within.is_empty()).then(|| {
+                Span::new(
+                    self.geometry,
+                    self.chunks[i],
+                    start,
+                    within.start - start..within.end - start,
+                )
+            })
         })
-    }
-
-    fn span(&self, chunk: usize, blocks: Range<u64>) -> Span {
-        let row = self.chunks[chunk];
-        let len = u64::from(row.len);
-        let (bits, tag) = (u64::from(self.geometry.block_bits), u64::from(self.geometry.tag_len));
-        Span {
-            chunk: row,
-            position: self.starts[chunk] + blocks.start,
-            index: blocks.start as u32,
-            count: (blocks.end - blocks.start) as u32,
-            data: blocks.start * bits / 8..(blocks.end * bits).div_ceil(8).min(len),
-            tags: len + blocks.start * tag..len + blocks.end * tag,
-        }
     }
 }
 

@@ -81,14 +81,7 @@ impl Verifier {
 
     async fn open(&self, file: &Watched, strength: Strength) -> Result<(Pending, bool), Error> {
         let (profile, blocks) = (file.scheme.profile(), file.layout.blocks());
-        let mut tx = self.db.write().await?;
-        let (pending, undecided) = ledger::lock_pending(&mut tx, &file.version).await?;
-        if let Some(pending) = pending {
-            return Ok((pending, true));
-        }
-        let token = if profile.counted() {
-            tokens::spend(&mut tx, file.id(), strength.token_blocks(&profile, blocks)).await?
-        } else {
+        let draw = |undecided: u64| {
             fresh(match strength.scope(&profile, blocks) {
                 Scope::Range(_) => Scope::Range(plan::next_range(&profile, &file.layout, 0)),
                 // An update ends a challenge that the server was stalling on, and gives it a new draw.
@@ -99,6 +92,22 @@ impl Verifier {
                     if profile.fits(&larger) { larger } else { Scope::Sample(count) }
                 }
             })
+        };
+        if !profile.counted() {
+            let pending = Pending::new(&file.version, draw(0), strength.damage());
+            if ledger::set_pending_if_idle(&self.db, &file.version, &pending).await? {
+                return Ok((pending, false));
+            }
+        }
+        let mut tx = self.db.write().await?;
+        let (pending, undecided) = ledger::lock_pending(&mut tx, &file.version).await?;
+        if let Some(pending) = pending {
+            return Ok((pending, true));
+        }
+        let token = if profile.counted() {
+            tokens::spend(&mut tx, file.id(), strength.token_blocks(&profile, blocks)).await?
+        } else {
+            draw(undecided)
         };
         let pending = Pending::new(&file.version, token, strength.damage());
         ledger::set_pending(&mut tx, file.id(), &pending).await?;

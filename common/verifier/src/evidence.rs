@@ -17,8 +17,8 @@ const FORMAT: &[u8] = b"1\n";
 const OWNER: &str = "owner";
 /// In each log.
 pub const MAX_ENTRIES: usize = 10_000;
-/// The pages of the largest record table, and room to spare.
-const MAX_OTHER_FIELDS: usize = 256;
+/// Six for each entry of both logs, the pages of the largest record table, and room to spare.
+const MAX_FIELDS: usize = 12 * MAX_ENTRIES + 256;
 /// The largest record table, two logs, and room to spare.
 pub const MAX_LEN: u64 = 192 << 20;
 
@@ -109,10 +109,10 @@ fn unseal(bytes: &[u8]) -> Result<(pb::Evidence, Version), Error> {
     let (sealed, signature) = bytes.split_last_chunk::<64>().ok_or(MALFORMED)?;
     let body = sealed.strip_prefix(MAGIC).ok_or(MALFORMED)?;
     let body = body.strip_prefix(FORMAT).ok_or(Error::NewerFormat("evidence"))?;
-    if count_fields(body).ok_or(MALFORMED)? > 2 * MAX_ENTRIES + MAX_OTHER_FIELDS {
+    let mut evidence: pb::Evidence = holdproof_proto::decode(body, MAX_FIELDS).ok_or(MALFORMED)?;
+    if evidence.auditor_log.len().max(evidence.owner_log.len()) > MAX_ENTRIES {
         return Err(Error::Mismatch("it has too many entries"));
     }
-    let mut evidence = pb::Evidence::decode(body).map_err(|_| MALFORMED)?;
     let version = Version::from_wire(evidence.version.take())?;
     Signed::<Seal>::verify(Some(pb::Signed {
         body: Seal(Digest::of(sealed)).to_wire().encode_to_vec(),
@@ -120,17 +120,6 @@ fn unseal(bytes: &[u8]) -> Result<(pb::Evidence, Version), Error> {
         signature: signature.into(),
     }))?;
     Ok((evidence, version))
-}
-
-/// Decoded, an empty entry takes fifty times its bytes, so they are counted first. Every field of an
-/// `Evidence` is a one-byte key, a length, and that many bytes.
-fn count_fields(mut body: &[u8]) -> Option<usize> {
-    let mut count = 0;
-    while let Some((key, mut rest)) = body.split_first() {
-        let len = prost::decode_length_delimiter(&mut rest).ok().filter(|_| key & 0x87 == 2)?;
-        (body, count) = (rest.get(len..)?, count + 1);
-    }
-    Some(count)
 }
 
 fn conclude(
@@ -177,6 +166,8 @@ fn conclude(
     if entry.verdict != Verdict::Passed {
         return unproven(format!("{what}, is logged as {}", entry.verdict));
     }
+    // A scheme or a format that is not known here may be one whose proof ought to be checked.
+    Registry::standard().for_commit(version.commit()).map_err(|_| Error::NewerFormat("scheme"))?;
     let Ok(scheme) = Registry::second_opinion().for_commit(version.commit()) else {
         return Ok((
             Conclusion::Intact,

@@ -12,11 +12,12 @@ mod judge;
 mod lease;
 pub mod ledger;
 mod pending;
+mod publication;
 
 use std::time::Duration;
 
 use holdproof_proto::v1::storage_client::StorageClient;
-use holdproof_runtime::{Link, MAX_MESSAGE, Transport, db};
+use holdproof_runtime::{Link, MAX_REPLY, Transport, db};
 use holdproof_schemes::Registry;
 
 pub use crate::{
@@ -25,6 +26,7 @@ pub use crate::{
     finding::{Finding, Successor},
     judge::{Refusal, read_refusal},
     ledger::Watched,
+    publication::Publication,
 };
 
 /// Audits the files in one ledger.
@@ -73,6 +75,6 @@ pub enum Error {
 impl Verifier {
     /// A client of the storage server.
     pub fn storage(&self) -> StorageClient<Transport> {
-        StorageClient::new(self.link.transport()).max_decoding_message_size(MAX_MESSAGE)
+        StorageClient::new(self.link.transport()).max_decoding_message_size(MAX_REPLY)
     }
 }

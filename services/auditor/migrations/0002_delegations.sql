@@ -51,8 +51,9 @@ CREATE INDEX outbox_by_webhook ON outbox (owner, webhook, began);
 
 -- The dashboard's login links and cookies, by their hash.
 CREATE TABLE logins (
-    hash    BYTEA PRIMARY KEY,
-    owner   BYTEA NOT NULL,
-    is_link BIGINT NOT NULL,
-    expires BIGINT NOT NULL
+    hash      BYTEA PRIMARY KEY,
+    owner     BYTEA NOT NULL,
+    enrolment BYTEA NOT NULL, -- that asked for the link; the login is revoked with it
+    is_link   BIGINT NOT NULL,
+    expires   BIGINT NOT NULL
 );

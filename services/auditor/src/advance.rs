@@ -19,6 +19,7 @@ impl Auditor {
             return Err(Status::invalid_argument("the version comes first").into());
         };
         let version = Version::from_wire(Some(header))?;
+        let _memory = self.memory.take(owner, 2 * version.commit().rows).await;
         let known = match self.verifier.watched(version.commit().file).await {
             Ok(known) if known.version.commit().signer() == owner => known,
             Err(Error::Database(error)) => return Err(error.into()),

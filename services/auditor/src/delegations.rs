@@ -13,7 +13,10 @@ use holdproof_runtime::{
 };
 use holdproof_schemes::plan::Strength;
 
-use crate::schedule::{Schedule, Terms};
+use crate::{
+    schedule::{Schedule, Terms},
+    slots::Room,
+};
 
 pub(crate) struct Delegation {
     pub(crate) owner: PartyId,
@@ -136,12 +139,13 @@ pub(crate) async fn hasten(tx: &mut Conn, file: FileId) -> Result<(), Error> {
 }
 
 /// When the next audit is due, or the next lease runs out.
-pub(crate) async fn next_due(conn: &mut Conn) -> Result<Option<Timestamp>, Error> {
-    sql!("SELECT MIN(due_at) FROM delegations WHERE active = 1").one(conn).await
+pub(crate) async fn next_due(conn: &mut Conn, retries: bool) -> Result<Option<Timestamp>, Error> {
+    let next = "SELECT due_at FROM delegations WHERE active = 1 AND (attempts = 0 OR $1 = 1) ORDER BY due_at LIMIT 1";
+    sql!(next, retries).maybe(conn).await
 }
 
-/// Leases up to `most` of the audits that have waited longest.
-pub(crate) async fn lease(db: &Db, most: usize, length: Duration) -> Result<Vec<Lease>, Error> {
+/// Leases the audits that have waited longest, as far as there is room.
+pub(crate) async fn lease(db: &Db, room: Room, length: Duration) -> Result<Vec<Lease>, Error> {
     type Row = (
         FileId,
         Duration,
@@ -155,19 +159,18 @@ pub(crate) async fn lease(db: &Db, most: usize, length: Duration) -> Result<Vec<
     let (token, due) = (holdproof_records::random(), Timestamp::now());
     let lease = sql!(
         "WITH due AS MATERIALIZED (
-             SELECT file FROM delegations WHERE active = 1 AND due_at <= $1
+             SELECT file FROM delegations WHERE active = 1 AND due_at <= $1 AND (attempts = 0 OR $5 = 1)
              ORDER BY due_at LIMIT $2 FOR UPDATE SKIP LOCKED
          )
          UPDATE delegations SET lease = $3, due_at = $4 WHERE file IN (SELECT file FROM due)
          RETURNING file, every_ms, full_ms, damage, confidence, full_due_at, overdue_at, attempts",
         due,
-        most as u64,
+        room.audits as u64,
         token,
         due + length,
+        room.retries,
     );
-    let mut tx = db.write().await?;
-    let rows: Vec<Row> = lease.all(&mut tx).await?;
-    tx.commit().await?;
+    let rows: Vec<Row> = db.run_returning(lease).await?;
     let lease =
         |(file, every, full_every, damage, confidence, full_due, overdue, attempts)| Lease {
             file,

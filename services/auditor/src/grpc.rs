@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use holdproof_proto::v1::{self as pb, auditor_server};
 use holdproof_records::PartyId;
-use holdproof_runtime::{Caller, Role};
+use holdproof_runtime::{Peer, Role};
 use tonic::{Request, Response, Status, Streaming};
 
 use crate::Auditor;
@@ -14,7 +14,7 @@ type Reply<T> = Result<Response<T>, Status>;
 pub(crate) struct Service(pub(crate) Arc<Auditor>);
 
 fn owner<T>(request: &Request<T>) -> Result<PartyId, Status> {
-    Caller::require(request, &[Role::Owner])
+    Peer::require(request, &[Role::Owner])
 }
 
 #[tonic::async_trait]
@@ -93,6 +93,7 @@ impl auditor_server::Auditor for Service {
         &self,
         request: Request<pb::OpenDashboardRequest>,
     ) -> Reply<pb::OpenDashboardResponse> {
-        Ok(Response::new(self.0.login_link(owner(&request)?, &request.get_ref().file).await?))
+        let holder = (owner(&request)?, Peer::of(&request)?.enrolment);
+        Ok(Response::new(self.0.login_link(holder, &request.get_ref().file).await?))
     }
 }

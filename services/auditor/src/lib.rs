@@ -11,6 +11,7 @@ mod metrics;
 mod owners;
 mod schedule;
 mod scheduler;
+mod slots;
 
 use std::{num::NonZeroU16, sync::Arc, time::Duration};
 
@@ -19,7 +20,7 @@ use futures::FutureExt;
 use holdproof_proto::v1::auditor_server::{AuditorServer, SERVICE_NAME};
 use holdproof_records::SigningKey;
 use holdproof_runtime::{
-    Error, MAX_MESSAGE, Role, ServiceUrl, Shutdown,
+    Error, MAX_REQUEST, Memory, Role, ServiceUrl, Shutdown, Trust,
     db::Schema,
     service::{self, Host, Running},
     text,
@@ -49,7 +50,7 @@ pub struct Settings {
     /// Where the key server is [default: where the invite said]
     #[arg(long, value_name = "URL")]
     keys_url: Option<ServiceUrl>,
-    /// How many audits this replica runs at once
+    /// How many audits this replica runs at once, beside up to three times as many that are slow
     #[arg(long, value_name = "N", default_value = "16")]
     concurrency: NonZeroU16,
     /// How long the storage server has to answer, before the allowance for what it must read
@@ -68,6 +69,8 @@ pub struct Settings {
 /// these can share one.
 struct Auditor {
     key: SigningKey,
+    trust: Trust,
+    memory: Memory,
     verifier: Verifier,
     concurrency: usize,
     lease: Duration,
@@ -89,11 +92,12 @@ pub async fn start(
     let mut host = Host::open(&settings.service, Role::Auditor, &SCHEMA, shutdown).await?;
     let storage = settings.storage_url.as_ref().unwrap_or(&host.identity.endpoints.storage_url);
     let link = host.identity.link(Role::Storage, storage)?;
-    let keys = settings.keys_url.as_ref().unwrap_or(&host.identity.endpoints.keys_url);
-    let keys = host.identity.link(Role::Keys, keys)?;
+    let keys = host.follow_key_server(settings.keys_url.as_ref()).await?;
     let (site, dashboard) = settings.dashboard.bind().await?;
     let auditor = Arc::new(Auditor {
         key: host.identity.key.clone(),
+        trust: host.identity.trust.clone(),
+        memory: Memory::default(),
         verifier: Verifier {
             db: host.db.clone(),
             link,
@@ -115,6 +119,6 @@ pub async fn start(
         it().send_alerts(stop()),
         it().serve_dashboard(site, stop()),
     );
-    let service = AuditorServer::new(grpc::Service(auditor)).max_decoding_message_size(MAX_MESSAGE);
+    let service = AuditorServer::new(grpc::Service(auditor)).max_decoding_message_size(MAX_REQUEST);
     host.serve(listener, SERVICE_NAME, Routes::new(service), work.map(drop)).await
 }

@@ -25,6 +25,8 @@ use crate::{
 
 const MAX_NAME: usize = 4096;
 const MAX_LOTS: usize = 256;
+/// The memory for the most lots that can come, as so many rows.
+const TOKEN_ITEMS: u64 = 1 << 20;
 const MAX_STATUS: usize = 1024;
 
 impl Auditor {
@@ -58,12 +60,14 @@ impl Auditor {
         let scheme = self.verifier.registry.for_commit(commit);
         let profile = scheme.map_err(|e| Status::failed_precondition(e.to_string()))?.profile();
         let counted = profile.counted();
+        let _memory =
+            self.memory.take(owner, commit.rows + if counted { TOKEN_ITEMS } else { 0 }).await;
         let (mut table, mut supplies) = (TableBuilder::new(commit), Vec::new());
         while let Some(message) = next_message(&mut stream).await? {
             match message.part {
                 Some(Part::Page(page)) => table.push(&page, None)?,
                 Some(Part::Tokens(lot)) if supplies.len() < MAX_LOTS => {
-                    supplies.push(Supply::Tokens(lot))
+                    supplies.push(Supply::Tokens(Lot::from_wire(lot)?.to_wire()))
                 }
                 Some(Part::Batch(batch)) if supplies.len() < MAX_LOTS => {
                     supplies.push(Supply::Batch(batch))

@@ -5,13 +5,13 @@ use std::{sync::Arc, time::Duration};
 use holdproof_records::{Timestamp, Verdict};
 use holdproof_runtime::{Shutdown, db, telemetry, text};
 use holdproof_verifier::{Finding, Successor, ledger};
-use tokio::task::JoinSet;
 
 use crate::{
     Auditor,
     delegations::{self, Lease},
-    health::review,
+    health::{review, stays_intact},
     schedule::Outcome,
+    slots::{Room, Slots},
 };
 
 /// The longest that work added at another replica goes unnoticed.
@@ -22,9 +22,9 @@ const NAP: Duration = Duration::from_millis(10);
 impl Auditor {
     /// Runs until `shutdown`, and then until the audits under way have ended.
     pub(crate) async fn schedule(self: Arc<Self>, shutdown: Shutdown) {
-        let mut running = JoinSet::new();
+        let mut slots = Slots::new(self.concurrency);
         while !shutdown.is_cancelled() {
-            let pause = self.start_due(&mut running).await.unwrap_or_else(|error| {
+            let pause = self.start_due(&mut slots).await.unwrap_or_else(|error| {
                 tracing::error!(%error, "cannot look for due audits");
                 POLL
             });
@@ -32,29 +32,29 @@ impl Auditor {
                 () = tokio::time::sleep(pause) => {}
                 () = self.work_added.notified() => {}
                 () = shutdown.cancelled() => {}
-                Some(_) = running.join_next() => {}
+                Some(()) = slots.one_ends() => {}
             }
-            while running.try_join_next().is_some() {}
         }
-        while running.join_next().await.is_some() {}
+        while slots.one_ends().await.is_some() {}
     }
 
     /// Starts as many due audits as there is room for, and says how long to sleep.
-    async fn start_due(self: &Arc<Self>, running: &mut JoinSet<()>) -> Result<Duration, db::Error> {
-        let db = &self.verifier.db;
-        let next = delegations::next_due(&mut *db.read().await?).await?;
+    async fn start_due(self: &Arc<Self>, slots: &mut Slots) -> Result<Duration, db::Error> {
+        let (db, room) = (&self.verifier.db, slots.room());
+        let next = delegations::next_due(&mut *db.read().await?, room.retries).await?;
         self.metrics.polled();
         let wait = next.map_or(POLL, |next| next.since(Timestamp::now()).min(POLL));
-        match self.concurrency - running.len() {
-            0 => Ok(POLL),
-            _ if !wait.is_zero() => Ok(wait),
-            room => {
-                for lease in delegations::lease(db, room, self.lease).await? {
-                    running.spawn(telemetry::new_request(self.clone().run(lease)));
-                }
-                Ok(NAP)
-            }
+        let room = Room { retries: room.retries, ..slots.room() };
+        if room.audits == 0 || !wait.is_zero() {
+            return Ok(if room.audits == 0 { POLL } else { wait });
         }
+        for lease in delegations::lease(db, room, self.lease).await? {
+            slots.start(
+                lease.schedule.attempts > 0,
+                telemetry::new_request(self.clone().run(lease)),
+            );
+        }
+        Ok(NAP)
     }
 
     async fn run(self: Arc<Self>, lease: Lease) {
@@ -110,7 +110,10 @@ impl Auditor {
             delegations::deactivate(&mut tx, lease.file, u64::MAX).await?;
             ledger::unwatch(&mut tx, lease.file).await?;
         }
-        review(&mut tx, lease.file).await?;
+        let passed = recorded && finding.verdict == Verdict::Passed;
+        if !(passed && stays_intact(&mut tx, lease.file, Timestamp(finding.entry.time)).await?) {
+            review(&mut tx, lease.file).await?;
+        }
         tx.commit().await?;
         if recorded {
             self.metrics.recorded(finding);

@@ -1,10 +1,13 @@
--- An invite is spent once it has a row here. Unspent invites are certificates, and need none.
+-- An invite is spent or revoked once it has a row here. Until then it is a certificate, and needs none.
 CREATE TABLE enrolments (
-    invite      BYTEA PRIMARY KEY,
-    party       BYTEA NOT NULL,
+    id          BYTEA PRIMARY KEY,
+    party       BYTEA,           -- absent if the invite was revoked before it was spent
     role        TEXT NOT NULL,
-    enrolled_at BIGINT NOT NULL
+    label       TEXT NOT NULL,
+    enrolled_at BIGINT NOT NULL,
+    revoked_at  BIGINT
 );
+CREATE INDEX enrolments_revoked ON enrolments (id) WHERE revoked_at IS NOT NULL;
 
 -- An owner's OPRF allowance is whole again at this time, in microseconds.
 CREATE TABLE allowances (

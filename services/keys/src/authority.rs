@@ -2,9 +2,9 @@
 
 use std::{path::Path, time::Duration};
 
-use holdproof_records::{Digest, PartyId, Secret, SigningKey, oprf, random};
+use holdproof_records::{Digest, PartyId, Secret, SigningKey, Timestamp, oprf, random};
 use holdproof_runtime::{
-    Caller, Credentials, Endpoints, Error, Identity, Invite, Role, files, service::no_keys,
+    Credentials, Endpoints, Error, Identity, Invite, Peer, Role, files, service::no_keys,
 };
 use rcgen::{
     BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa,
@@ -16,9 +16,8 @@ use zeroize::Zeroizing;
 const CA_KEY: &str = "ca-key.pem";
 const DAY: Duration = Duration::from_secs(86_400);
 const CA_LIFE: Duration = DAY.saturating_mul(50 * 365);
-const MEMBER_LIFE: Duration = DAY.saturating_mul(10 * 365);
-/// Certificates start in the past, so that a party with a slow clock can use one at once.
-const BACKDATE: Duration = DAY;
+/// Of the certificates that are made with no server running. Their renewals follow its setting.
+const FIRST_LIFE: Duration = DAY.saturating_mul(30);
 
 /// Signs invites and certificates. It needs only the key server's folder, not the running server.
 pub struct Authority {
@@ -55,7 +54,8 @@ impl Authority {
         if !Identity::exists(dir) {
             return Err(Error::setting("dir", no_keys(dir, Role::Keys)));
         }
-        let Identity { credentials, endpoints, oprf_key, .. } = Identity::load(dir, Role::Keys)?;
+        let Identity { trust, endpoints, oprf_key, .. } = Identity::load(dir, Role::Keys)?;
+        let credentials = trust.credentials();
         let issuer = KeyPair::from_pem(&files::read_text(&dir.join(CA_KEY))?)
             .and_then(|key| Issuer::from_ca_cert_pem(&credentials.ca, key))
             .map_err(|error| Error::Invalid(format!("{}: {error}", dir.join(CA_KEY).display())))?;
@@ -63,11 +63,16 @@ impl Authority {
     }
 
     /// An invite for one party to enrol with this role.
-    pub fn invite(&self, role: Role, hosts: &[String], life: Duration) -> Result<Invite, Error> {
+    pub fn invite(
+        &self,
+        role: Role,
+        hosts: &[String],
+        label: &str,
+        life: Duration,
+    ) -> Result<Invite, Error> {
         let key = Credentials::new_key()?;
-        let hosts = self.hosts(role, hosts);
-        let invitee = Caller::Invitee { role, invite: Digest(random()), hosts: hosts.clone() };
-        let certificate = self.sign(&invitee, &hosts, &key, life)?;
+        let invitee = Peer { label: label.into(), ..self.newcomer(role, None, hosts) };
+        let certificate = self.certify(invitee, &key, life)?;
         Ok(Invite {
             credentials: self.credentials(certificate, &key),
             endpoints: self.endpoints.clone(),
@@ -82,15 +87,44 @@ impl Authority {
         self.complete(dir, role, &seed, &tls_key, hosts)
     }
 
-    /// The certificate of an enrolled party.
+    pub(crate) fn has_made(&self, invite: &Invite) -> bool {
+        invite.credentials.ca.split_whitespace().eq(self.certificate.split_whitespace())
+    }
+
+    /// A certificate for `holder`, from now on. Only an invite's has the label.
     pub(crate) fn certify(
         &self,
-        role: Role,
-        party: PartyId,
-        hosts: &[String],
+        holder: Peer,
         key: &impl PublicKeyData,
+        life: Duration,
     ) -> Result<String, Error> {
-        self.sign(&Caller::Member { role, party }, hosts, key, MEMBER_LIFE)
+        let mut params = params("Holdproof", &holder.hosts, life)?;
+        for uri in holder.uris() {
+            params.subject_alt_names.push(SanType::URI(uri.try_into().map_err(cannot_certify)?));
+        }
+        params.use_authority_key_identifier_extension = true;
+        params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
+        params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ClientAuth];
+        if holder.party.is_some() && holder.role != Role::Owner {
+            params.extended_key_usages.push(ExtendedKeyUsagePurpose::ServerAuth);
+        }
+        if holder.party.is_none() && !holder.label.is_empty() {
+            params.distinguished_name.push(DnType::OrganizationalUnitName, holder.label);
+        }
+        Ok(params.signed_by(key, &self.issuer).map_err(cannot_certify)?.pem())
+    }
+
+    /// The holder of a new enrolment, who has no certificate yet.
+    fn newcomer(&self, role: Role, party: Option<PartyId>, hosts: &[String]) -> Peer {
+        let (enrolment, hosts) = (Digest(random()), self.hosts(role, hosts));
+        Peer {
+            role,
+            party,
+            enrolment,
+            hosts,
+            label: String::new(),
+            valid: Timestamp(0)..Timestamp(0),
+        }
     }
 
     fn complete(
@@ -102,7 +136,7 @@ impl Authority {
         hosts: &[String],
     ) -> Result<Identity, Error> {
         let party = SigningKey::from_seed(seed).party();
-        let certificate = self.certify(role, party, &self.hosts(role, hosts), key)?;
+        let certificate = self.certify(self.newcomer(role, Some(party), hosts), key, FIRST_LIFE)?;
         Identity::finish(
             dir,
             role,
@@ -124,25 +158,6 @@ impl Authority {
         std::iter::once(url.host().to_owned()).chain(others).collect()
     }
 
-    fn sign(
-        &self,
-        holder: &Caller,
-        hosts: &[String],
-        key: &impl PublicKeyData,
-        life: Duration,
-    ) -> Result<String, Error> {
-        let mut params = params("Holdproof", hosts, life)?;
-        let uri = holder.uri().try_into().map_err(cannot_certify)?;
-        params.subject_alt_names.push(SanType::URI(uri));
-        params.use_authority_key_identifier_extension = true;
-        params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
-        params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ClientAuth];
-        if matches!(holder, Caller::Member { role, .. } if *role != Role::Owner) {
-            params.extended_key_usages.push(ExtendedKeyUsagePurpose::ServerAuth);
-        }
-        Ok(params.signed_by(key, &self.issuer).map_err(cannot_certify)?.pem())
-    }
-
     fn credentials(&self, certificate: String, key: &KeyPair) -> Credentials {
         Credentials { ca: self.certificate.clone(), certificate, key: key.serialize_pem().into() }
     }
@@ -153,7 +168,7 @@ fn params(name: &str, hosts: &[String], life: Duration) -> Result<CertificatePar
     params.distinguished_name = DistinguishedName::new();
     params.distinguished_name.push(DnType::CommonName, name);
     params.serial_number = Some(random::<16>().to_vec().into());
-    params.not_before = OffsetDateTime::now_utc() - BACKDATE;
+    params.not_before = OffsetDateTime::now_utc() - Peer::BACKDATE;
     params.not_after = OffsetDateTime::now_utc() + life.min(CA_LIFE);
     Ok(params)
 }

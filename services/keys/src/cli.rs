@@ -10,7 +10,10 @@ use holdproof_runtime::{
     text,
 };
 
-use crate::{Authority, Settings};
+use crate::{
+    Authority, Settings,
+    members::{Roster, Whom},
+};
 
 /// The Holdproof key server: lets invited parties join, and makes deduplication possible.
 #[derive(Parser)]
@@ -41,6 +44,21 @@ enum Command {
         /// How long the invite may wait to be used [default: 7d]
         #[arg(long, value_name = "DURATION", value_parser = text::parse_period)]
         valid_for: Option<Duration>,
+        /// Whom it is for, as `parties` will show; no other service learns this
+        #[arg(long, value_name = "TEXT", default_value = "", value_parser = parse_label)]
+        label: String,
+    },
+    /// List the parties that have joined: key, role, state, time and label
+    Parties(Roster),
+    /// Shut a party out of every service. It keeps its files, and can come back with a new invite
+    #[command(
+        after_help = "Example:\n  holdproof-keys parties --dir keys\n  holdproof-keys revoke --dir keys KEY"
+    )]
+    Revoke {
+        #[command(flatten)]
+        roster: Roster,
+        #[command(flatten)]
+        whom: Whom,
     },
     /// Make the keys of a service that you run yourself, with no invite
     Issue {
@@ -53,7 +71,7 @@ enum Command {
         #[arg(long, value_name = "DIR")]
         out: PathBuf,
     },
-    /// Serve enrolment, and keys and leases for deduplication
+    /// Serve enrolment, renewal and revocations, and keys and leases for deduplication
     Serve(Settings),
     /// Exit with 0 if the key server that runs from this folder is healthy
     Health(Place),
@@ -87,9 +105,13 @@ async fn run(command: Command) -> Result<(), Error> {
                 common.dir.display()
             ))
         }
-        Command::Invite { common, role, valid_for } => {
+        Command::Parties(roster) => roster.list().await,
+        Command::Revoke { roster, whom } => roster.revoke(whom).await,
+        Command::Invite { common, role, valid_for, label } => {
             let life = valid_for.unwrap_or(Authority::INVITE_LIFE);
-            print(&*Authority::load(&common.dir)?.invite(role, &common.host, life)?.to_text())
+            print(
+                &*Authority::load(&common.dir)?.invite(role, &common.host, &label, life)?.to_text(),
+            )
         }
         Command::Issue { common, role, out } => {
             let party = Authority::load(&common.dir)?.issue(&out, role, &common.host)?.party();
@@ -104,6 +126,11 @@ async fn run(command: Command) -> Result<(), Error> {
         Command::Health(place) => place.check_health(Role::Keys).await,
         Command::Manual(manual) => manual.run(config::described::<Command>()),
     }
+}
+
+fn parse_label(text: &str) -> Result<String, &'static str> {
+    let fits = text.len() <= 128 && !text.contains(char::is_control);
+    fits.then(|| text.trim().into()).ok_or("write one line of at most 128 bytes")
 }
 
 fn parse_host(text: &str) -> Result<String, &'static str> {

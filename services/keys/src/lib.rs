@@ -6,14 +6,16 @@ mod cli;
 mod dedup;
 mod enrol;
 mod grpc;
+mod members;
+mod roster;
 
-use std::{num::NonZeroU32, time::Duration};
+use std::{num::NonZeroU32, sync::Arc, time::Duration};
 
 use clap::Args;
 use holdproof_proto::v1::keys_server::{KeysServer, SERVICE_NAME};
 use holdproof_records::oprf;
 use holdproof_runtime::{
-    Error, Role, Shutdown,
+    Error, Identity, Role, Shutdown,
     db::{Db, Schema},
     service::{self, Host, Running},
     text,
@@ -32,6 +34,9 @@ const SCHEMA: Schema =
 pub struct Settings {
     #[command(flatten)]
     service: service::Settings,
+    /// How long a certificate lasts. Its holder renews it when half of that has passed
+    #[arg(long, value_name = "DURATION", default_value = "30d", value_parser = text::parse_period)]
+    certificate_life: Duration,
     /// How many keys for deduplicated files an owner may get at once, and in each period
     #[arg(long, value_name = "N", default_value = "20000")]
     dedup_limit: NonZeroU32,
@@ -42,6 +47,9 @@ pub struct Settings {
 
 struct Service {
     authority: Authority,
+    identity: Identity,
+    /// Of the certificates that it signs.
+    life: Duration,
     oprf: oprf::Server,
     db: Db,
     dedup_limit: NonZeroU32,
@@ -56,12 +64,21 @@ pub async fn start(
 ) -> Result<Running, Error> {
     let authority = Authority::load(&settings.service.place.dir)?;
     let host = Host::open(&settings.service, Role::Keys, &SCHEMA, shutdown).await?;
-    let service = Service {
+    let service = Arc::new(Service {
         authority,
+        identity: host.identity.clone(),
+        life: settings.certificate_life,
         oprf: oprf::Server::new(&host.identity.seed),
         db: host.db.clone(),
         dedup_limit: settings.dedup_limit,
         dedup_period: settings.dedup_period,
-    };
-    host.serve(listener, SERVICE_NAME, Routes::new(KeysServer::new(service)), async {}).await
+    });
+    // A folder that cannot be written to is warned of at each tick.
+    match service.refresh().await {
+        Ok(()) | Err(Error::File { .. }) => {}
+        Err(error) => return Err(error),
+    }
+    let upkeep = host.shutdown.clone().run_until_cancelled_owned(service.clone().keep_current());
+    let routes = Routes::new(KeysServer::from_arc(service));
+    host.serve(listener, SERVICE_NAME, routes, async { _ = upkeep.await }).await
 }

@@ -106,7 +106,7 @@ impl Cloud {
                 "{dir} has no keys; run `holdproof-local up --dir {dir}` first"
             )));
         }
-        Authority::load(&keys)?.invite(Role::Owner, &[], Authority::INVITE_LIFE)
+        Authority::load(&keys)?.invite(Role::Owner, &[], "", Authority::INVITE_LIFE)
     }
 
     /// Where the cloud that lives in `dir` keeps its chunks.

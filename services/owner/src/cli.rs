@@ -87,6 +87,12 @@ pub(crate) enum Command {
         #[arg(long, value_name = "FILE", requires = "recover")]
         passphrase_file: Option<PathBuf>,
     },
+    /// Join again with a new invite, after being revoked. Your keys and files stay as they are
+    Rejoin {
+        /// The invite; - for standard input
+        #[arg(long, value_name = "FILE")]
+        invite: PathBuf,
+    },
     /// Keep a copy of your key
     #[command(subcommand)]
     Key(Key),
@@ -132,13 +138,13 @@ pub(crate) struct Check {
     /// What `holdproof evidence export` wrote
     pub(crate) file: PathBuf,
     /// The key that the owner must have
-    #[arg(long, value_name = "KEY", value_parser = parse_party)]
+    #[arg(long, value_name = "KEY")]
     pub(crate) owner: Option<PartyId>,
     /// The key that the storage server must have
-    #[arg(long, value_name = "KEY", value_parser = parse_party)]
+    #[arg(long, value_name = "KEY")]
     pub(crate) server: Option<PartyId>,
     /// The key that the auditor must have
-    #[arg(long, value_name = "KEY", value_parser = parse_party)]
+    #[arg(long, value_name = "KEY")]
     pub(crate) auditor: Option<PartyId>,
 }
 
@@ -407,13 +413,6 @@ pub(crate) struct Plan {
     /// The other way round: give the sample, and get the probability
     #[arg(long, value_name = "N", conflicts_with = "confidence", value_parser = value_parser!(u64).range(1..))]
     pub(crate) sample: Option<u64>,
-}
-
-fn parse_party(text: &str) -> Result<PartyId, &'static str> {
-    hex::decode(text.trim())
-        .ok()
-        .and_then(|key| PartyId::parse(&key).ok())
-        .ok_or("a key is 64 hex digits")
 }
 
 impl From<Sample> for Strength {

@@ -1,14 +1,15 @@
 //! An open home, and the links to the services.
 
 use std::{
-    collections::BTreeMap, ffi::OsString, os::unix::ffi::OsStrExt, path::PathBuf, time::Duration,
+    collections::BTreeMap, convert::Infallible, ffi::OsString, os::unix::ffi::OsStrExt,
+    path::PathBuf, time::Duration,
 };
 
 use futures::{FutureExt, StreamExt, stream};
 use holdproof_proto::v1::auditor_client::AuditorClient;
 use holdproof_records::{Manifest, Table};
 use holdproof_runtime::{
-    Endpoints, Identity, Link, MAX_MESSAGE, Role, Transport, blocking,
+    Endpoints, Identity, Link, MAX_REPLY, Role, ServiceUrl, Transport, blocking,
     db::{self, Db},
     within,
 };
@@ -31,12 +32,15 @@ pub(crate) const FILES_AT_ONCE: usize = 16;
 /// A large file keeps the processor busy by itself, and has many chunks in memory.
 const LARGE_FILE: u64 = 1 << 20;
 const LARGE_FILES_AT_ONCE: usize = 2;
+/// Twice this, and the time of a call, is still under a minute.
+const REFRESH: Duration = Duration::from_secs(20);
 
 pub(crate) struct Session<'a> {
     pub(crate) home: PathBuf,
     pub(crate) identity: Identity,
     pub(crate) verifier: Verifier,
     pub(crate) auditor: Link,
+    keys_url: ServiceUrl,
     pub(crate) console: &'a Console,
     large_files: Semaphore,
     making_key: Mutex<()>,
@@ -89,6 +93,7 @@ impl<'a> Session<'a> {
         };
         Ok(Self {
             auditor: identity.link(Role::Auditor, &endpoints.auditor_url)?,
+            keys_url: endpoints.keys_url,
             home,
             identity,
             verifier,
@@ -98,12 +103,32 @@ impl<'a> Session<'a> {
         })
     }
 
+    /// Renews our certificate if that is due, and hears of revocations if that has not been done
+    /// lately. Without the key server, what we have may still do.
+    pub(crate) async fn refresh(&self) {
+        let renewing = self.identity.trust.holder().wants_renewal();
+        if (renewing || !self.identity.refreshed_within(REFRESH))
+            && let Err(error) = self.identity.refresh(&self.keys_url).await
+            && renewing
+        {
+            self.console.warn(format_args!("your certificate could not be renewed: {error}"));
+        }
+    }
+
+    /// Does that for as long as a command lasts.
+    pub(crate) async fn keep_refreshing(&self) -> Infallible {
+        loop {
+            tokio::time::sleep(REFRESH).await;
+            self.refresh().await;
+        }
+    }
+
     pub(crate) fn db(&self) -> &Db {
         &self.verifier.db
     }
 
     pub(crate) fn auditor(&self) -> AuditorClient<Transport> {
-        AuditorClient::new(self.auditor.transport()).max_decoding_message_size(MAX_MESSAGE)
+        AuditorClient::new(self.auditor.transport()).max_decoding_message_size(MAX_REPLY)
     }
 
     /// Makes a call to the auditor.

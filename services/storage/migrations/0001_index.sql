@@ -8,11 +8,18 @@ CREATE TABLE files (
     deletion   BYTEA,
     touched_at BIGINT NOT NULL,
     holder     BYTEA NOT NULL,  -- whose chunks it has: its own id, or a row of `shared`
+    charged    BIGINT NOT NULL DEFAULT 0, -- the bytes that it counts for, against its owner's quota
     read_until BIGINT NOT NULL DEFAULT 0 -- a long read keeps chunks that have left until then
 );
 CREATE INDEX files_by_owner ON files (owner, id);
 CREATE INDEX files_sharing ON files (holder) WHERE holder <> id;
 CREATE INDEX files_unfinished ON files (touched_at) WHERE version = 0 AND deletion IS NULL;
+
+-- The sum of `charged` over each owner's files.
+CREATE TABLE usage (
+    owner   BYTEA PRIMARY KEY,
+    charged BIGINT NOT NULL
+);
 
 CREATE TABLE versions (
     file     BYTEA NOT NULL,
@@ -20,6 +27,7 @@ CREATE TABLE versions (
     signed   BYTEA NOT NULL, -- the commit and its receipt
     manifest BYTEA NOT NULL,
     carry    BYTEA NOT NULL, -- what the scheme keeps of the chunks that have left
+    charged  BIGINT NOT NULL, -- for the manifest and the record table
     PRIMARY KEY (file, version)
 );
 

@@ -1,17 +1,13 @@
 //! Who may ask about a version, and whether this server still has that version.
 
-use std::{
-    collections::HashMap,
-    num::NonZeroU32,
-    sync::{Arc, Mutex, PoisonError},
-    time::{Duration, Instant},
-};
+use std::{pin::pin, sync::Arc};
 
+use futures::FutureExt;
 use holdproof_proto::v1 as pb;
 use holdproof_records::{
     Answer, Challenge, FileId, Grant, PartyId, Receipt, Response, Signed, Table, Timestamp, Version,
 };
-use holdproof_runtime::{RpcError, Shutdown, db::Conn};
+use holdproof_runtime::{Ration, RpcError, Shutdown, db::Conn};
 use holdproof_schemes::Plugin;
 use tokio_util::sync::DropGuard;
 use tonic::Status;
@@ -41,6 +37,10 @@ impl Access {
     pub(crate) fn file(&self) -> FileId {
         self.receipt.file
     }
+
+    pub(crate) fn owner(&self) -> PartyId {
+        self.receipt.owner
+    }
 }
 
 impl Server {
@@ -55,6 +55,7 @@ impl Server {
             .filter(|receipt| receipt.version > 0)
             .ok_or_else(|| Status::permission_denied("the receipt is not from this server"))?;
         if receipt.owner == caller {
+            self.owner_rate.pass(caller, receipt.file).await?;
             return Ok(Access { receipt, grant_serial: None });
         }
         let grant = Signed::<Grant>::verify_from(access.grant, receipt.owner)
@@ -63,7 +64,7 @@ impl Server {
                 grant.file == receipt.file && grant.auditor.is_none_or(|it| it == caller)
             })
             .ok_or_else(|| Status::permission_denied("the owner has not granted you this file"))?;
-        tokio::time::sleep(self.throttle.delay(caller, grant.file, Instant::now())?).await;
+        self.grant_rate.pass(caller, grant.file).await?;
         Ok(Access { receipt, grant_serial: Some(grant.serial) })
     }
 
@@ -99,18 +100,30 @@ impl Server {
         Ok(Ok(Held { version, scheme, holder: file.holder, carry }))
     }
 
-    /// As [`Self::resolve`], with the version's record table.
+    /// As [`Self::resolve`], with the version's record table, and the memory for that and for a
+    /// sample of so many blocks.
     pub(crate) async fn resolve_table(
         &self,
         access: &Access,
-    ) -> Result<Result<(Held, Table), Answer>, RpcError> {
+        sample: u64,
+    ) -> Result<Result<(Held, Table, Ration), Answer>, RpcError> {
         let mut conn = self.db.read().await?;
         let held = match self.resolve(&mut conn, access).await? {
             Ok(held) => held,
             Err(answer) => return Ok(Err(answer)),
         };
+        let mut memory =
+            pin!(self.memory.take(access.owner(), held.version.commit().rows + sample));
+        // A call that has to wait must not hold a connection meanwhile.
+        let (memory, mut conn) = match memory.as_mut().now_or_never() {
+            Some(memory) => (memory, conn),
+            None => {
+                drop(conn);
+                (memory.await, self.db.read().await?)
+            }
+        };
         let table = table_of(&mut conn, &held.holder, &held.version).await?;
-        Ok(table.map(|table| (held, table)).ok_or(Answer::LacksTable))
+        Ok(table.map(|table| (held, table, memory)).ok_or(Answer::LacksTable))
     }
 
     /// Keeps the collector from the chunks that leave `file`, until the guard is dropped. They are
@@ -162,50 +175,4 @@ pub(crate) async fn table_of(
 /// What a reader is told when a write got between its steps.
 pub(crate) fn changing() -> Status {
     Status::aborted("the file changed during the call; ask again")
-}
-
-/// Spaces out the calls made under each grant.
-pub(crate) struct Throttle {
-    interval: Duration,
-    /// When each caller's next call on each file would be on schedule.
-    next: Mutex<HashMap<(PartyId, FileId), Instant>>,
-}
-
-impl Throttle {
-    /// How far ahead of its schedule a caller may run, and how long it may then be made to wait.
-    const SLACK: Duration = Duration::from_secs(2);
-
-    pub(crate) fn new(per_second: NonZeroU32) -> Self {
-        Self { interval: Duration::from_secs(1) / per_second.get(), next: Mutex::default() }
-    }
-
-    fn delay(&self, caller: PartyId, file: FileId, now: Instant) -> Result<Duration, Status> {
-        let mut schedule = self.next.lock().unwrap_or_else(PoisonError::into_inner);
-        if schedule.len() == schedule.capacity() {
-            schedule.retain(|_, next| *next > now);
-        }
-        let next = schedule.entry((caller, file)).or_insert(now);
-        let delay = next.saturating_duration_since(now + Self::SLACK);
-        if delay > Self::SLACK {
-            return Err(Status::resource_exhausted("too many calls under this grant; slow down"));
-        }
-        *next = now.max(*next) + self.interval;
-        Ok(delay)
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_grant_gets_a_burst_then_waits_then_is_refused() {
-        let throttle = Throttle::new(NonZeroU32::MIN);
-        let (caller, file, now) = (PartyId([1; 32]), FileId::random(), Instant::now());
-        let delays: Vec<Option<u64>> =
-            (0..6).map(|_| throttle.delay(caller, file, now).ok().map(|d| d.as_secs())).collect();
-        assert_eq!(delays, [Some(0), Some(0), Some(0), Some(1), Some(2), None]);
-        assert_eq!(throttle.delay(caller, FileId::random(), now).unwrap(), Duration::ZERO);
-        assert!(throttle.delay(caller, file, now + Duration::from_secs(1)).is_ok());
-    }
 }

@@ -45,12 +45,15 @@ impl Server {
         let mut tx = self.db.write().await?;
         let file =
             files::lock(&mut tx, id, owner, &scheme).await?.owned_by(owner)?.not_deleted()?;
-        let holder = if batch.is_some() { file.holder } else { owner.into() };
+        let holder = if batch.is_some() { file.holder.clone() } else { owner.into() };
         if attachments::put(&mut tx, &holder, owner, batch, &request.content).await? > MAX_COUNT {
             return Err(Status::resource_exhausted(format!(
                 "the limit is {MAX_COUNT} attachments"
             ))
             .into());
+        }
+        if batch.is_some() {
+            self.quotas.charge(&mut tx, &file, request.content.len() as i64).await?;
         }
         tx.commit().await?;
         Ok(true)

@@ -8,7 +8,7 @@ use holdproof_runtime::RpcError;
 
 use crate::{
     Server,
-    index::{chunks, files, garbage},
+    index::{chunks, files, garbage, usage},
     link::release,
     upload::committed_table,
 };
@@ -19,6 +19,7 @@ const DELETES_AT_ONCE: usize = 8;
 impl Server {
     pub(crate) async fn collect(self: Arc<Self>) {
         loop {
+            self.adjust_reserve().await;
             // A failure has been logged, and what it left is due again later.
             while let Ok(true) = self.drop_abandoned_upload().await {}
             while let Ok(true) = self.drop_expired_chunks().await {}
@@ -52,7 +53,8 @@ impl Server {
         let (kept, dropped): (Vec<ChunkId>, Vec<ChunkId>) =
             expired.iter().partition(|id| current.contains(id));
         chunks::set_expiry(&mut tx, &file.holder, &kept, None).await?;
-        chunks::discard(&mut tx, &file.holder, &dropped, Timestamp::now()).await?;
+        let refund = chunks::discard(&mut tx, &file.holder, &dropped).await?;
+        usage::add(&mut tx, &file, -refund).await?;
         tx.commit().await?;
         Ok(true)
     }
@@ -66,6 +68,7 @@ impl Server {
         }
         let deletes = stream::iter(objects.clone()).map(|object| self.objects.delete(object));
         deletes.buffer_unordered(DELETES_AT_ONCE).try_collect::<()>().await?;
+        self.objects.flush(&objects).await?;
         let mut tx = self.db.write().await?;
         garbage::forget(&mut tx, &objects).await?;
         tx.commit().await?;

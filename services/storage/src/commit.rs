@@ -31,13 +31,8 @@ impl Server {
             return Err(Status::invalid_argument("a commit starts with its header").into());
         };
         let commit = Signed::<Commit>::verify_from(header.commit, owner)?;
-        if header.manifest.len() > MAX_MANIFEST
-            || Digest::of(&header.manifest) != commit.manifest_digest
-        {
-            return Err(
-                Status::invalid_argument("the manifest is too long, or not the commit's").into()
-            );
-        }
+        check_manifest(&commit, &header.manifest)?;
+        let _memory = self.memory.take(owner, self.rows_for(&commit).await?).await;
         let parent = match self.parent_of(&commit).await? {
             Base::Done(receipt) => {
                 return self.restore(&commit, &header.manifest, stream).await.map(|()| *receipt);
@@ -79,20 +74,23 @@ impl Server {
             }
             shared::lock(&mut tx, &file.holder).await?;
         }
-        match &parent {
-            Some(parent) => self.splice(&mut tx, &file.holder, &parent.table, &table).await?,
+        let refund = match &parent {
+            Some(parent) => {
+                self.splice(&mut tx, &file.holder, &parent.table, &table).await.map(|()| 0)?
+            }
             None => keep_only(&mut tx, &file.holder, &table).await?,
-        }
+        };
         let receipt = self.receipt(owner, file.id, commit.version, commit.digest());
         let version = Version::new(commit, receipt.clone())?;
-        versions::replace(&mut tx, &version, &header.manifest, &carry).await?;
+        let charge = versions::replace(&mut tx, &version, &header.manifest, &carry).await?;
         files::set_version(&mut tx, file.id, receipt.version).await?;
         let holder = if profile.dedup.is_some() {
             share(&mut tx, &file, &version).await?
         } else {
-            file.holder
+            file.holder.clone()
         };
         versions::put_table(&mut tx, &holder, receipt.version, &table).await?;
+        self.quotas.charge(&mut tx, &file, charge - refund).await?;
         tx.commit().await?;
         if holder.is_shared() {
             self.garbage_added.notify_one();
@@ -132,6 +130,7 @@ impl Server {
         deletion: Option<pb::Signed>,
     ) -> Result<Signed<Receipt>, RpcError> {
         let deletion = Signed::<Deletion>::verify_from(deletion, owner)?;
+        self.adjust_reserve().await;
         let mut tx = self.db.write().await?;
         let file = files::lock(&mut tx, deletion.file, owner, "").await?.owned_by(owner)?;
         files::mark_deleted(&mut tx, &deletion).await?;
@@ -155,7 +154,7 @@ impl Server {
     }
 
     /// A receipt is a promise to answer challenges, so refuse parameters that no proof could use.
-    async fn check_provable(
+    pub(crate) async fn check_provable(
         &self,
         commit: &Signed<Commit>,
         table: &Table,
@@ -185,7 +184,13 @@ impl Server {
         Ok(profile)
     }
 
-    fn receipt(&self, owner: PartyId, file: FileId, version: u64, of: Digest) -> Signed<Receipt> {
+    pub(crate) fn receipt(
+        &self,
+        owner: PartyId,
+        file: FileId,
+        version: u64,
+        of: Digest,
+    ) -> Signed<Receipt> {
         Signed::new(
             Receipt { owner, file, version, statement: of, time: Timestamp::now() },
             &self.key,
@@ -193,13 +198,20 @@ impl Server {
     }
 }
 
-/// Checks that the file has every chunk of `table`, and discards its others.
-async fn keep_only(tx: &mut Conn, holder: &Holder, table: &Table) -> Result<(), RpcError> {
+pub(crate) fn check_manifest(commit: &Commit, manifest: &[u8]) -> Result<(), Status> {
+    if manifest.len() > MAX_MANIFEST || Digest::of(manifest) != commit.manifest_digest {
+        return Err(Status::invalid_argument("the manifest is too long, or not the commit's"));
+    }
+    Ok(())
+}
+
+/// Checks that the file has every chunk of `table`, and discards its others. Gives what those were charged.
+async fn keep_only(tx: &mut Conn, holder: &Holder, table: &Table) -> Result<i64, RpcError> {
     let mut wanted = HashMap::<ChunkId, u32>::with_capacity(table.rows().len());
     if table.rows().iter().any(|row| *wanted.entry(row.id).or_insert(row.len) != row.len) {
         return Err(Status::invalid_argument("the table gives one chunk two lengths").into());
     }
-    let (mut page, mut found) = (Vec::new(), 0);
+    let (mut page, mut found, mut refund) = (Vec::new(), 0, 0);
     loop {
         page = chunks::page(tx, holder, false, &page).await?;
         if page.is_empty() {
@@ -209,7 +221,7 @@ async fn keep_only(tx: &mut Conn, holder: &Holder, table: &Table) -> Result<(), 
         let unwanted: Vec<ChunkId> =
             rows.filter(|row| wanted.get(&row.id) != Some(&row.len)).map(|row| row.id).collect();
         found += page.len() - unwanted.len();
-        chunks::discard(tx, holder, &unwanted, Timestamp::now()).await?;
+        refund += chunks::discard(tx, holder, &unwanted).await?;
     }
     if found < wanted.len() {
         let missing = wanted.len() - found;
@@ -217,5 +229,5 @@ async fn keep_only(tx: &mut Conn, holder: &Holder, table: &Table) -> Result<(), 
             Status::failed_precondition(format!("{missing} chunks were not uploaded")).into()
         );
     }
-    Ok(())
+    Ok(refund)
 }

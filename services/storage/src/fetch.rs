@@ -61,10 +61,12 @@ impl Server {
         let index = chunks::find(&mut conn, &holder, &ids).await?;
         drop(conn);
         if continuing {
-            files::pin(&self.db, access.file(), Timestamp::now() + self.grace).await?;
+            // Reading must work where nothing can be written, as on a full disk.
+            let _ = files::pin(&self.db, access.file(), Timestamp::now() + self.grace).await;
         }
         let pin = self.pin(access.file());
-        let shared = Arc::new((access, holder, pin));
+        let memory = self.memory.take(access.owner(), 0).await;
+        let shared = Arc::new((access, holder, pin, memory));
         let parts = stream::iter(ids).map(move |id| {
             let (server, shared, stored) = (self.clone(), shared.clone(), index.get(&id).copied());
             detached(async move {
@@ -109,12 +111,14 @@ impl Server {
     }
 
     pub(crate) async fn table(&self, access: &Access) -> Result<Replies<pb::TablePage>, RpcError> {
-        let (_, table) = self.resolve_table(access).await?.map_err(|answer| match answer {
-            Answer::LacksTable => Status::data_loss("the record table is damaged"),
-            _ => changing(),
-        })?;
+        let (_, table, memory) =
+            self.resolve_table(access, 0).await?.map_err(|answer| match answer {
+                Answer::LacksTable => Status::data_loss("the record table is damaged"),
+                _ => changing(),
+            })?;
         let pages: Vec<_> = table.to_wire(None);
-        Ok(stream::iter(pages).map(Ok).boxed())
+        // The memory is in use until the last page has gone.
+        Ok(stream::iter(pages).map(move |page| Ok((page, &memory).0)).boxed())
     }
 
     pub(crate) async fn version(

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use holdproof_proto::v1::{self as pb, storage_server::Storage};
 use holdproof_records::Challenge;
-use holdproof_runtime::{Caller, Role, RpcError};
+use holdproof_runtime::{Peer, Role, RpcError};
 use tonic::{Request, Response, Status, Streaming};
 
 use crate::{Server, fetch::Replies};
@@ -27,7 +27,7 @@ impl Storage for Service {
         &self,
         request: Request<pb::NegotiateRequest>,
     ) -> Reply<pb::NegotiateResponse> {
-        Caller::require(&request, OWNER)?;
+        Peer::require(&request, OWNER)?;
         let enabled: Vec<String> = self.0.enabled.iter().map(|name| (*name).into()).collect();
         let chosen = request.into_inner().offered.into_iter().find(|name| enabled.contains(name));
         Ok(Response::new(pb::NegotiateResponse { chosen: chosen.unwrap_or_default(), enabled }))
@@ -37,7 +37,7 @@ impl Storage for Service {
         &self,
         request: Request<Streaming<pb::UploadRequest>>,
     ) -> Reply<pb::UploadResponse> {
-        self.0.upload(Caller::require(&request, OWNER)?, request.into_inner()).await?;
+        self.0.upload(Peer::require(&request, OWNER)?, request.into_inner()).await?;
         Ok(Response::new(pb::UploadResponse {}))
     }
 
@@ -45,18 +45,18 @@ impl Storage for Service {
         &self,
         request: Request<pb::ListChunksRequest>,
     ) -> Reply<Self::ListChunksStream> {
-        let owner = Caller::require(&request, OWNER)?;
+        let owner = Peer::require(&request, OWNER)?;
         Ok(Response::new(self.0.clone().list(owner, request.into_inner()).await?))
     }
 
     async fn attach(&self, request: Request<pb::AttachRequest>) -> Reply<pb::AttachResponse> {
-        let held = self.0.attach(Caller::require(&request, OWNER)?, request.into_inner()).await?;
+        let held = self.0.attach(Peer::require(&request, OWNER)?, request.into_inner()).await?;
         Ok(Response::new(pb::AttachResponse { held }))
     }
 
     async fn claim(&self, request: Request<pb::ClaimRequest>) -> Reply<pb::ClaimResponse> {
         Ok(Response::new(
-            self.0.claim(Caller::require(&request, OWNER)?, request.into_inner()).await?,
+            self.0.claim(Peer::require(&request, OWNER)?, request.into_inner()).await?,
         ))
     }
 
@@ -64,7 +64,7 @@ impl Storage for Service {
         &self,
         request: Request<pb::ProveOwnershipRequest>,
     ) -> Reply<pb::ProveOwnershipResponse> {
-        let accepted = self.0.link(Caller::require(&request, OWNER)?, request.into_inner()).await?;
+        let accepted = self.0.link(Peer::require(&request, OWNER)?, request.into_inner()).await?;
         Ok(Response::new(pb::ProveOwnershipResponse { accepted }))
     }
 
@@ -73,7 +73,7 @@ impl Storage for Service {
         request: Request<pb::CheckCopyRequest>,
     ) -> Reply<pb::CheckCopyResponse> {
         let proof =
-            self.0.check_copy(Caller::require(&request, OWNER)?, request.into_inner()).await?;
+            self.0.check_copy(Peer::require(&request, OWNER)?, request.into_inner()).await?;
         Ok(Response::new(pb::CheckCopyResponse { proof }))
     }
 
@@ -81,16 +81,24 @@ impl Storage for Service {
         &self,
         request: Request<Streaming<pb::CommitVersionRequest>>,
     ) -> Reply<pb::CommitVersionResponse> {
-        let receipt =
-            self.0.commit(Caller::require(&request, OWNER)?, request.into_inner()).await?;
+        let receipt = self.0.commit(Peer::require(&request, OWNER)?, request.into_inner()).await?;
         Ok(Response::new(pb::CommitVersionResponse { receipt: Some(receipt.to_wire()) }))
+    }
+
+    async fn store_small(
+        &self,
+        request: Request<pb::StoreSmallRequest>,
+    ) -> Reply<pb::StoreSmallResponse> {
+        let owner = Peer::require(&request, OWNER)?;
+        let receipts = self.0.store_small(owner, request.into_inner()).await?;
+        Ok(Response::new(pb::StoreSmallResponse { receipts }))
     }
 
     async fn get_version(
         &self,
         request: Request<pb::GetVersionRequest>,
     ) -> Reply<pb::StoredVersion> {
-        let owner = Caller::require(&request, OWNER)?;
+        let owner = Peer::require(&request, OWNER)?;
         Ok(Response::new(self.0.version(owner, &request.get_ref().file).await?))
     }
 
@@ -98,13 +106,13 @@ impl Storage for Service {
         &self,
         request: Request<pb::GetTableRequest>,
     ) -> Reply<Self::GetTableStream> {
-        let caller = Caller::require(&request, VERIFIER)?;
+        let caller = Peer::require(&request, VERIFIER)?;
         let access = self.0.authorise(caller, request.into_inner().access).await?;
         Ok(Response::new(self.0.table(&access).await?))
     }
 
     async fn fetch(&self, request: Request<pb::FetchRequest>) -> Reply<Self::FetchStream> {
-        let owner = Caller::require(&request, OWNER)?;
+        let owner = Peer::require(&request, OWNER)?;
         let mut request = request.into_inner();
         // A grant allows challenges, not downloads.
         let access = request.access.take().map(|access| pb::Access { grant: None, ..access });
@@ -116,11 +124,11 @@ impl Storage for Service {
         &self,
         request: Request<pb::ListFilesRequest>,
     ) -> Reply<Self::ListFilesStream> {
-        Ok(Response::new(self.0.files_of(Caller::require(&request, OWNER)?)))
+        Ok(Response::new(self.0.files_of(Peer::require(&request, OWNER)?)))
     }
 
     async fn prove(&self, request: Request<pb::ProveRequest>) -> Reply<pb::ProveResponse> {
-        let caller = Caller::require(&request, VERIFIER)?;
+        let caller = Peer::require(&request, VERIFIER)?;
         let pb::ProveRequest { access, challenge } = request.into_inner();
         let access = self.0.authorise(caller, access).await?;
         let challenge = Challenge::from_wire(challenge).map_err(RpcError::from)?;
@@ -128,7 +136,7 @@ impl Storage for Service {
     }
 
     async fn exhibit(&self, request: Request<pb::ExhibitRequest>) -> Reply<pb::ExhibitResponse> {
-        let caller = Caller::require(&request, VERIFIER)?;
+        let caller = Peer::require(&request, VERIFIER)?;
         let pb::ExhibitRequest { access, chunks } = request.into_inner();
         let access = self.0.authorise(caller, access).await?;
         Ok(Response::new(pb::ExhibitResponse {
@@ -140,12 +148,12 @@ impl Storage for Service {
         &self,
         request: Request<pb::RevokeGrantsRequest>,
     ) -> Reply<pb::RevokeGrantsResponse> {
-        self.0.revoke(Caller::require(&request, OWNER)?, request.into_inner().revocation).await?;
+        self.0.revoke(Peer::require(&request, OWNER)?, request.into_inner().revocation).await?;
         Ok(Response::new(pb::RevokeGrantsResponse {}))
     }
 
     async fn delete(&self, request: Request<pb::DeleteRequest>) -> Reply<pb::DeleteResponse> {
-        let owner = Caller::require(&request, OWNER)?;
+        let owner = Peer::require(&request, OWNER)?;
         let receipt = self.0.delete(owner, request.into_inner().deletion).await?;
         Ok(Response::new(pb::DeleteResponse { receipt: Some(receipt.to_wire()) }))
     }

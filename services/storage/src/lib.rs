@@ -13,16 +13,22 @@ mod link;
 mod metrics;
 mod objects;
 mod prove;
+mod quota;
+mod reserve;
+mod scan;
 mod settings;
+mod small;
+mod throttle;
 mod update;
 mod upload;
+mod write;
 
 use std::{sync::Arc, time::Duration};
 
 use holdproof_proto::v1::storage_server::{SERVICE_NAME, StorageServer};
 use holdproof_records::SigningKey;
 use holdproof_runtime::{
-    Error, MAX_MESSAGE, Role, Shutdown,
+    Error, MAX_REQUEST, Memory, Role, Shutdown,
     db::Db,
     service::{Host, Running},
 };
@@ -30,8 +36,11 @@ use holdproof_schemes::Registry;
 use tokio::{net::TcpListener, sync::Notify};
 use tonic::service::Routes;
 
-use crate::{access::Throttle, metrics::Metrics, objects::Objects, upload::SpareNames};
 pub use crate::{cli::main, settings::Settings};
+use crate::{
+    metrics::Metrics, objects::Objects, quota::Quotas, reserve::Reserve, throttle::Throttle,
+    upload::Uploads, write::Writer,
+};
 
 /// What every call works with. All that lasts is in the database and the object store, so any
 /// number of these can share the two.
@@ -46,8 +55,14 @@ struct Server {
     grace: Duration,
     /// How long an unfinished upload waits to be resumed.
     keep_unfinished: Duration,
-    spare_names: SpareNames,
-    throttle: Throttle,
+    writer: Writer,
+    reserve: Option<Reserve>,
+    cores: usize,
+    quotas: Quotas,
+    uploads: Uploads,
+    memory: Memory,
+    grant_rate: Throttle,
+    owner_rate: Throttle,
     /// Wakes the collector.
     garbage_added: Notify,
     metrics: Metrics,
@@ -62,6 +77,7 @@ pub async fn start(
 ) -> Result<Running, Error> {
     let enabled = settings.enabled_schemes(&registry)?;
     let mut host = Host::open(&settings.service, Role::Storage, &index::SCHEMA, shutdown).await?;
+    host.follow_key_server(settings.keys_url.as_ref()).await?;
     let server = Arc::new(Server {
         key: host.identity.key.clone(),
         db: host.db.clone(),
@@ -70,12 +86,18 @@ pub async fn start(
         enabled,
         grace: settings.collect_after,
         keep_unfinished: settings.keep_unfinished,
-        spare_names: SpareNames::default(),
-        throttle: Throttle::new(settings.grant_rate),
+        writer: Writer::new(),
+        reserve: host.db.file().map(Reserve::beside),
+        cores: std::thread::available_parallelism().map_or(2, usize::from),
+        quotas: settings.quotas.clone(),
+        uploads: Uploads::new(settings),
+        memory: Memory::default(),
+        grant_rate: Throttle::new(settings.grant_rate),
+        owner_rate: Throttle::new(settings.owner_rate),
         garbage_added: Notify::new(),
         metrics: Metrics::register(&mut host.metrics),
     });
     let collector = host.shutdown.clone().run_until_cancelled_owned(server.clone().collect());
-    let service = StorageServer::new(grpc::Service(server)).max_decoding_message_size(MAX_MESSAGE);
+    let service = StorageServer::new(grpc::Service(server)).max_decoding_message_size(MAX_REQUEST);
     host.serve(listener, SERVICE_NAME, Routes::new(service), async { _ = collector.await }).await
 }

@@ -11,7 +11,7 @@ use holdproof_records::{
     Challenge, ChunkId, Digest, FileId, PartyId, Root, Row, Scope, Table, Version,
 };
 use holdproof_runtime::{
-    RpcError, blocking,
+    Ration, RpcError, blocking,
     db::{self, Conn},
 };
 use holdproof_schemes::{Dedup, Kept, Layout, Plugin};
@@ -24,7 +24,7 @@ use crate::{
     index::{
         Holder, attachments, chunks,
         files::{self, File},
-        shared, versions,
+        shared, usage, versions,
     },
     prove::{Source, Stop},
 };
@@ -37,6 +37,7 @@ struct Shared {
     first: Version,
     table: Table,
     scheme: Arc<dyn Plugin>,
+    _memory: Ration,
 }
 
 impl Server {
@@ -76,13 +77,16 @@ impl Server {
                 let batch =
                     attachments::newest_batch(&mut tx, &holder).await?.map(|it| it.to_wire());
                 tx.commit().await?;
-                let blocks = self.find_shared(holder).await?.layout().blocks();
+                let blocks = self.find_shared(owner, holder, 0).await?.layout().blocks();
                 let challenge =
                     Challenge::new(seed.0, Scope::Sample(dedup.ownership_sample.min(blocks)));
                 return Ok(pb::ClaimResponse { challenge: Some(challenge.to_wire()), batch });
             }
             tx.commit().await?;
-            match self.make_challenges(self.find_shared(holder.clone()).await?, dedup).await {
+            match self
+                .make_challenges(self.find_shared(owner, holder.clone(), 0).await?, dedup)
+                .await
+            {
                 Ok(challenges) => made = challenges,
                 // Our copy is damaged. An upload proves ownership too, and mends it.
                 Err(Stop::Answer(_)) => return Ok(pb::ClaimResponse::default()),
@@ -109,6 +113,8 @@ impl Server {
         if accepted {
             discard(&mut tx, &file.holder).await?;
             files::set_holder(&mut tx, file.id, &holder).await?;
+            let charge = chunks::charge_of_all(&mut tx, &holder).await?;
+            self.quotas.charge(&mut tx, &file, charge - file.charged).await?;
         }
         tx.commit().await?;
         Ok(accepted)
@@ -123,15 +129,16 @@ impl Server {
         let file = files::find(&mut *self.db.read().await?, FileId::parse(&request.file)?).await?;
         let file = file.filter(|file| file.owner == owner && file.holder.is_shared());
         let file = file.ok_or_else(|| Status::permission_denied("prove ownership first"))?;
-        let (challenge, shared) = (
-            Challenge::from_wire(request.challenge)?,
-            self.find_shared(file.holder.clone()).await?,
-        );
+        let challenge = Challenge::from_wire(request.challenge)?;
+        let sample = if let Scope::Sample(count) = challenge.scope { count } else { 0 };
+        let shared = Arc::new(self.find_shared(owner, file.holder.clone(), sample).await?);
         let source = Source {
             holder: &file.holder,
             geometry: shared.scheme.profile().geometry,
             access: None,
         };
+        // The memory is in use until the proof is made.
+        let _memory = shared.clone();
         let proof = self.run_prover(source, move || {
             let query = shared.scheme.query(file.id, shared.layout(), challenge)?;
             shared
@@ -146,16 +153,23 @@ impl Server {
         }
     }
 
-    async fn find_shared(&self, holder: Holder) -> Result<Shared, RpcError> {
+    async fn find_shared(
+        &self,
+        caller: PartyId,
+        holder: Holder,
+        sample: u64,
+    ) -> Result<Shared, RpcError> {
+        let first =
+            shared::find(&mut *self.db.read().await?, &holder).await?.ok_or_else(changing)?;
+        let _memory = self.memory.take(caller, first.commit().rows.saturating_add(sample)).await;
         let mut conn = self.db.read().await?;
-        let first = shared::find(&mut conn, &holder).await?.ok_or_else(changing)?;
         let table =
             versions::table(&mut conn, &holder, first.commit()).await?.ok_or_else(changing)?;
         let scheme = self
             .registry
             .for_commit(first.commit())
             .map_err(|e| Status::unimplemented(e.to_string()))?;
-        Ok(Shared { holder, first, table, scheme })
+        Ok(Shared { holder, first, table, scheme, _memory })
     }
 
     /// Prepares a set of challenges and responses in one read of the chunks (Algorithm 3). Each
@@ -248,7 +262,8 @@ pub(crate) async fn release(tx: &mut Conn, file: &File) -> Result<(), db::Error>
         }
     }
     shared::spend_challenge(tx, file.id).await?;
-    discard(tx, &file.id.into()).await
+    discard(tx, &file.id.into()).await?;
+    usage::add(tx, file, -file.charged).await.map(drop)
 }
 
 async fn discard(tx: &mut Conn, holder: &Holder) -> Result<(), db::Error> {

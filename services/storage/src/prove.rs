@@ -6,8 +6,8 @@ use bytes::Bytes;
 use futures::{TryStreamExt, stream::FuturesUnordered};
 use holdproof_proto::v1 as pb;
 use holdproof_records::{Answer, Challenge, ChunkId, Digest, Scope};
-use holdproof_runtime::{RpcError, blocking, db};
-use holdproof_schemes::{Geometry, Kept, Layout, Proving, Query, Run, Span, plan};
+use holdproof_runtime::{RpcError, blocking};
+use holdproof_schemes::{Geometry, Kept, Layout, Profile, Proving, Query, Run, Span, plan};
 use tonic::Status;
 
 use crate::{
@@ -17,12 +17,17 @@ use crate::{
         Holder, attachments,
         chunks::{self, Stored},
     },
+    scan::Wanted,
 };
 
 /// A sample is many small reads, which wait on the store; a full audit is few large ones, which
 /// fill memory. Each has its own limit.
 const CHUNKS_AT_ONCE: usize = 32;
 const BYTES_AT_ONCE: u64 = 8 << 20;
+/// With fewer rows, laying a table out costs less than handing it to another thread.
+const SHORT_TABLE: usize = 1024;
+/// Looked up in the index together.
+const CHUNKS_PER_ROUND: usize = 1024;
 
 /// Whose chunks are being read, and under what right if they are a committed version's.
 #[derive(Clone, Copy)]
@@ -64,7 +69,16 @@ impl Server {
     }
 
     async fn make_proof(&self, access: &Access, challenge: Challenge) -> Result<Vec<u8>, Stop> {
-        let (held, table) = self.resolve_table(access).await?.map_err(Stop::Answer)?;
+        let sample = match challenge.scope {
+            Scope::Sample(count) if count > Profile::MAX_SAMPLE => {
+                let limit = format!("a sample has at most {} blocks", Profile::MAX_SAMPLE);
+                return Err(Status::invalid_argument(limit).into());
+            }
+            Scope::Sample(count) => count,
+            Scope::Range(_) => 0,
+        };
+        let (held, table, _memory) =
+            self.resolve_table(access, sample).await?.map_err(Stop::Answer)?;
         let Held { version, scheme, holder, carry } = held;
         let _pin = self.pin(access.file());
         let (commit, geometry) = (version.commit().clone(), scheme.profile().geometry);
@@ -76,7 +90,10 @@ impl Server {
                         .await?
                 }
             };
-        let layout = Arc::new(blocking(move || Layout::new(geometry, &table)).await);
+        let layout = Arc::new(match table.rows().len() {
+            ..SHORT_TABLE => Layout::new(geometry, &table),
+            _ => blocking(move || Layout::new(geometry, &table)).await,
+        });
         // A token is made for the whole file. Any other full audit goes range by range.
         if let (Scope::Range(blocks), false) = (&challenge.scope, scheme.profile().counted())
             && blocks.start < layout.blocks()
@@ -129,7 +146,6 @@ impl Server {
         prover: &Arc<dyn Proving>,
     ) -> Result<(), Stop> {
         let mut spans = query.reads().peekable();
-        let (mut reading, mut bytes_out) = (FuturesUnordered::new(), 0);
         while spans.peek().is_some() {
             let by_chunk = std::iter::from_fn(|| {
                 let mut group = vec![spans.next()?];
@@ -138,24 +154,41 @@ impl Server {
                 }
                 Some(group)
             });
-            let groups: Vec<Vec<Span>> = by_chunk.take(db::BATCH).collect();
+            let groups: Vec<Vec<Span>> = by_chunk.take(CHUNKS_PER_ROUND).collect();
             let ids: Vec<ChunkId> = groups.iter().map(|group| group[0].chunk.id).collect();
             let index = chunks::find(&mut *self.db.read().await?, source.holder, &ids).await?;
-            for (id, group) in ids.into_iter().zip(groups) {
-                while reading.len() >= CHUNKS_AT_ONCE || bytes_out >= BYTES_AT_ONCE {
-                    bytes_out -= reading.try_next().await?.unwrap_or(bytes_out);
-                }
-                let bytes: u64 = group.iter().map(|span| span.data.end - span.data.start).sum();
-                bytes_out += bytes;
-                let (stored, prover) = (index.get(&id).copied(), prover.clone());
-                reading.push(async move {
-                    let ranges = group.iter().flat_map(|s| [s.data.clone(), s.tags.clone()]);
-                    let ranges: Vec<Range<u64>> = ranges.collect();
-                    let parts = self.read_chunk(source, id, stored, &ranges).await?;
-                    blocking(move || absorb(&*prover, &group, &parts)).await;
-                    Ok::<u64, Stop>(bytes)
-                });
+            let wanted = |(id, spans)| Wanted { stored: index.get(id).copied(), spans };
+            let wanted: Vec<Wanted> = ids.iter().zip(groups).map(wanted).collect();
+            let bytes: u64 = wanted.iter().map(Wanted::bytes).sum();
+            let left = self.scan(source.geometry, prover, wanted).await?;
+            self.metrics.bytes_read.inc_by(bytes - left.iter().map(Wanted::bytes).sum::<u64>());
+            self.feed_each(source, prover, left).await?;
+        }
+        Ok(())
+    }
+
+    /// The way that works for any store, and that can tell a loss from a change.
+    async fn feed_each(
+        &self,
+        source: Source<'_>,
+        prover: &Arc<dyn Proving>,
+        wanted: Vec<Wanted>,
+    ) -> Result<(), Stop> {
+        let (mut reading, mut bytes_out) = (FuturesUnordered::new(), 0);
+        for wanted in wanted {
+            while reading.len() >= CHUNKS_AT_ONCE || bytes_out >= BYTES_AT_ONCE {
+                bytes_out -= reading.try_next().await?.unwrap_or(bytes_out);
             }
+            let (bytes, Wanted { stored, spans }, prover) =
+                (wanted.bytes(), wanted, prover.clone());
+            bytes_out += bytes;
+            reading.push(async move {
+                let ranges = spans.iter().flat_map(|span| [span.data.clone(), span.tags.clone()]);
+                let ranges: Vec<Range<u64>> = ranges.collect();
+                let parts = self.read_chunk(source, spans[0].chunk.id, stored, &ranges).await?;
+                blocking(move || absorb(&*prover, &spans, &parts)).await;
+                Ok::<u64, Stop>(bytes)
+            });
         }
         while reading.try_next().await?.is_some() {}
         Ok(())

@@ -1,10 +1,15 @@
 //! What an operator can set.
 
-use std::{num::NonZeroU32, time::Duration};
+use std::{
+    num::{NonZeroU16, NonZeroU32},
+    time::Duration,
+};
 
 use clap::{ArgAction, Args};
-use holdproof_runtime::{Error, service, text};
+use holdproof_runtime::{Error, ServiceUrl, service, text};
 use holdproof_schemes::Registry;
+
+use crate::quota::Quotas;
 
 /// The storage server's settings.
 #[derive(Args, Clone, Debug)]
@@ -12,6 +17,9 @@ use holdproof_schemes::Registry;
 pub struct Settings {
     #[command(flatten)]
     pub(crate) service: service::Settings,
+    /// Where the key server is [default: where the invite said]
+    #[arg(long, value_name = "URL")]
+    pub(crate) keys_url: Option<ServiceUrl>,
     /// Where chunks are kept: a folder, or s3://bucket/prefix [default: objects, in the folder]
     #[arg(long, value_name = "PLACE")]
     pub(crate) objects: Option<String>,
@@ -33,6 +41,20 @@ pub struct Settings {
     /// Calls a second that a grant allows on its file, at each replica
     #[arg(long, value_name = "N", default_value = "50")]
     pub(crate) grant_rate: NonZeroU32,
+    /// The same for the file's owner
+    #[arg(long, value_name = "N", default_value = "1000")]
+    pub(crate) owner_rate: NonZeroU32,
+    /// Uploads at once, at each replica
+    #[arg(long, value_name = "N", default_value = "512")]
+    pub(crate) uploads: NonZeroU16,
+    /// The same for one owner
+    #[arg(long, value_name = "N", default_value = "64")]
+    pub(crate) owner_uploads: NonZeroU16,
+    #[command(flatten)]
+    pub(crate) quotas: Quotas,
+    /// Room that a folder of objects leaves on its volume [default: a sixteenth, up to 128MiB]
+    #[arg(long, value_name = "SIZE", value_parser = text::parse_size)]
+    pub(crate) keep_free: Option<u64>,
     /// How long an object that nothing names is left alone
     #[arg(long, value_name = "DURATION", default_value = "1h", value_parser = text::parse_period)]
     pub(crate) collect_after: Duration,

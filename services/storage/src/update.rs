@@ -33,6 +33,15 @@ pub(crate) struct Parent {
 }
 
 impl Server {
+    /// The rows that carrying out `commit` holds in memory: its own, and any parent's.
+    pub(crate) async fn rows_for(&self, commit: &Commit) -> Result<u64, RpcError> {
+        if commit.parent.is_none() {
+            return Ok(commit.rows);
+        }
+        let current = versions::current(&mut *self.db.read().await?, commit.file).await?;
+        Ok(commit.rows + current.map_or(0, |(version, _)| version.commit().rows))
+    }
+
     /// Looks without locking, so that a large update holds up nobody. The commit looks again.
     pub(crate) async fn parent_of(&self, commit: &Signed<Commit>) -> Result<Base, RpcError> {
         let mut conn = self.db.read().await?;

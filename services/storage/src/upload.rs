@@ -2,34 +2,36 @@
 
 use std::{
     collections::{HashMap, HashSet},
-    time::Instant,
+    sync::Arc,
 };
 
-use futures::{Stream, StreamExt, TryStreamExt, stream};
+use futures::{StreamExt, TryStreamExt, stream};
 use holdproof_proto::v1::{self as pb, upload_request::Part};
-use holdproof_records::{ChunkId, FileId, PartyId, Row, Table, Timestamp, chunk, random};
-use holdproof_runtime::{RpcError, blocking, db, next_message};
-use holdproof_schemes::Geometry;
-use tokio::sync::{Mutex, mpsc};
+use holdproof_records::{ChunkId, FileId, PartyId, Table, Timestamp};
+use holdproof_runtime::{Ration, Rations, RpcError, db, detached, next_message, text};
+use tokio::sync::mpsc;
 use tonic::{Status, Streaming};
 
 use crate::{
-    Server,
+    Server, Settings,
     access::changing,
+    fetch::Replies,
     index::{
         chunks::{self, Stored},
-        files, garbage, shared, versions,
+        files, shared, usage, versions,
     },
-    objects::ObjectName,
+    write::{Turn, rescue},
 };
 
 /// Enough for the disk to flush one object while others are being written.
 const WRITES_AT_ONCE: usize = 8;
-const NAMES_AT_ONCE: usize = 64;
 
-/// Object names that are on record as garbage, and so are safe to write to.
-#[derive(Default)]
-pub(crate) struct SpareNames(Mutex<Option<(Instant, Vec<ObjectName>)>>);
+/// The uploads that are under way.
+pub(crate) struct Uploads {
+    of_each: Rations,
+    /// As if everyone were one party.
+    of_all: Rations,
+}
 
 struct Target {
     file: FileId,
@@ -39,19 +41,26 @@ struct Target {
 
 impl Server {
     pub(crate) async fn upload(
-        &self,
+        self: &Arc<Self>,
         owner: PartyId,
         mut stream: Streaming<pb::UploadRequest>,
     ) -> Result<(), RpcError> {
+        let _places = self.uploads.enter(owner)?;
         let Some(Part::Header(header)) = next_message(&mut stream).await?.and_then(|m| m.part)
         else {
             return Err(Status::invalid_argument("an upload starts with its header").into());
         };
         let target = Target { file: FileId::parse(&header.file)?, owner, scheme: header.scheme };
         let known = files::find(&mut *self.db.read().await?, target.file).await?;
+        let known_id = known.is_some();
         match known {
             Some(file) if file.version > 0 || file.owner != owner => drop(target.check(file)?),
-            _ => self.require_enabled(&target.scheme)?,
+            _ => {
+                self.require_enabled(&target.scheme)?;
+                let used = usage::total(&mut *self.db.read().await?, owner).await?;
+                // One that goes on may send only what replaces a damaged chunk.
+                self.quotas.check(owner, if known_id { 0 } else { used + usage::PER_CHUNK })?;
+            }
         }
         let scheme = self.registry.get(&target.scheme);
         let profile = scheme.map_err(|e| Status::unimplemented(e.to_string()))?.profile();
@@ -60,11 +69,14 @@ impl Server {
         // Whatever was written is indexed even if the stream breaks, so that a retry can skip it.
         let (written, mut to_index) = mpsc::channel(db::BATCH);
         let write = async move {
-            let mut writes = std::pin::pin!(
-                incoming(stream)
-                    .map(|chunk| async move { self.write(geometry, chunk?).await })
-                    .buffered(WRITES_AT_ONCE)
-            );
+            let writes = self.clone().incoming(stream).map(|chunk| {
+                let server = self.clone();
+                detached(async move {
+                    let (chunk, turn) = chunk?;
+                    server.write(geometry, chunk, turn).await
+                })
+            });
+            let mut writes = std::pin::pin!(writes.buffered(WRITES_AT_ONCE));
             while let Some(stored) = writes.try_next().await? {
                 if written.send(stored).await.is_err() {
                     break;
@@ -75,12 +87,35 @@ impl Server {
         let index = async move {
             let mut batch = Vec::new();
             while to_index.recv_many(&mut batch, db::BATCH).await > 0 {
-                self.index(&target, profile.updates, std::mem::take(&mut batch)).await?;
+                if let Err(error) = self.index(&target, profile.updates, &batch).await {
+                    to_index.close();
+                    while to_index.recv_many(&mut batch, db::BATCH).await > 0 {}
+                    self.give_up(&batch).await;
+                    return Err(error);
+                }
+                batch.clear();
             }
-            Ok::<(), RpcError>(())
+            Ok(())
         };
         let (written, indexed) = tokio::join!(write, index);
         indexed.and(written)
+    }
+
+    /// The next chunk is not read until this one has its turn, which bounds the memory.
+    fn incoming(
+        self: Arc<Self>,
+        stream: Streaming<pb::UploadRequest>,
+    ) -> Replies<(pb::Chunk, Turn)> {
+        let next = |(server, mut stream): (Arc<Self>, Streaming<pb::UploadRequest>)| async move {
+            match next_message(&mut stream).await?.map(|message| message.part) {
+                None => Ok(None),
+                Some(Some(Part::Chunk(chunk))) => {
+                    Ok(Some(((chunk, server.writer.turn().await), (server, stream))))
+                }
+                Some(_) => Err(Status::invalid_argument("only chunks may follow the header")),
+            }
+        };
+        stream::try_unfold((self, stream), next).boxed()
     }
 
     pub(crate) fn require_enabled(&self, scheme: &str) -> Result<(), Status> {
@@ -93,55 +128,16 @@ impl Server {
         )))
     }
 
-    async fn write(&self, geometry: Geometry, chunk: pb::Chunk) -> Result<Stored, RpcError> {
-        let pb::Chunk { id, data, tags } = chunk;
-        if !(1..=chunk::MAX_LEN).contains(&data.len())
-            || tags.len() as u64 != geometry.tags_len(data.len() as u32)
-        {
-            return Err(
-                Status::invalid_argument("a chunk or its tags have the wrong length").into()
-            );
-        }
-        let (row, checksum, parts) = blocking(move || {
-            let row = Row::of(&data);
-            (row, Stored::checksum(row.id, &tags), [data, tags])
-        })
-        .await;
-        if row.id != ChunkId::parse(&id)? {
-            return Err(Status::invalid_argument("a chunk does not match its id").into());
-        }
-        let size = parts.iter().map(|part| part.len() as u64).sum();
-        let object = self.spare_name().await?;
-        self.objects.write(object, parts).await?;
-        self.metrics.bytes_written.inc_by(size);
-        Ok(Stored { row, object, checksum })
-    }
-
-    async fn spare_name(&self) -> Result<ObjectName, db::Error> {
-        let mut spare = self.spare_names.0.lock().await;
-        // A name is handed out only while most of its grace is still ahead.
-        let fresh = spare.as_mut().filter(|(since, _)| since.elapsed() < self.grace / 4);
-        if let Some(name) = fresh.and_then(|(_, names)| names.pop()) {
-            return Ok(name);
-        }
-        let since = Instant::now();
-        let names: [ObjectName; NAMES_AT_ONCE] = std::array::from_fn(|_| random());
-        let mut tx = self.db.write().await?;
-        garbage::add(&mut tx, &names, Timestamp::now() + self.grace).await?;
-        tx.commit().await?;
-        *spare = Some((since, names[1..].to_vec()));
-        Ok(names[0])
-    }
-
     /// A chunk that is sent again replaces the stored one, which is how a damaged one is mended.
     async fn index(
         &self,
         target: &Target,
         updates: bool,
-        batch: Vec<Stored>,
+        batch: &[Stored],
     ) -> Result<(), RpcError> {
-        let batch: HashMap<ChunkId, Stored> = batch.into_iter().map(|c| (c.row.id, c)).collect();
+        let batch: HashMap<ChunkId, Stored> = batch.iter().map(|c| (c.row.id, *c)).collect();
         let (ids, batch): (Vec<ChunkId>, Vec<Stored>) = batch.into_iter().unzip();
+        self.flush(&batch).await?;
         let mut tx = self.db.write().await?;
         let file =
             target.check(files::lock(&mut tx, target.file, target.owner, &target.scheme).await?)?;
@@ -159,17 +155,41 @@ impl Server {
                 .into());
             }
         }
-        let objects: Vec<ObjectName> = batch.iter().map(|chunk| chunk.object).collect();
-        if !garbage::rescue(&mut tx, &objects).await? {
-            return Err(Status::aborted("the upload stalled for too long; send it again").into());
-        }
-        chunks::discard(&mut tx, &file.holder, &ids, Timestamp::now()).await?;
-        chunks::insert(&mut tx, &file.holder, &batch, expires).await?;
+        rescue(&mut tx, &batch).await?;
+        let refund = chunks::discard(&mut tx, &file.holder, &ids).await?;
+        let charge: i64 = batch.iter().map(|chunk| usage::of_chunk(chunk.row.len)).sum();
+        let rows: Vec<_> = batch.into_iter().map(|chunk| (file.holder.clone(), chunk)).collect();
+        chunks::insert(&mut tx, &rows, expires).await?;
+        self.quotas.charge(&mut tx, &file, charge - refund).await?;
         tx.commit().await?;
         if file.version > 0 || file.holder.is_shared() {
             self.garbage_added.notify_one();
         }
         Ok(())
+    }
+}
+
+impl Uploads {
+    pub(crate) fn new(settings: &Settings) -> Self {
+        Self {
+            of_each: Rations::new(settings.owner_uploads.get().into()),
+            of_all: Rations::new(settings.uploads.get().into()),
+        }
+    }
+
+    pub(crate) fn enter(&self, owner: PartyId) -> Result<[Ration; 2], Status> {
+        let take = |places: &Rations, party, who| {
+            places.take_one(party).ok_or_else(|| {
+                Status::resource_exhausted(format!(
+                    "{who} {} under way, which is the limit; try again when one has ended",
+                    text::count(places.size().into(), "upload")
+                ))
+            })
+        };
+        Ok([
+            take(&self.of_each, owner, "you have")?,
+            take(&self.of_all, PartyId([0; 32]), "it has")?,
+        ])
     }
 }
 
@@ -195,14 +215,4 @@ pub(crate) async fn committed_table(
     };
     let table = versions::table(tx, &file.holder, version.ok_or_else(changing)?.commit()).await?;
     Ok(Some(table.ok_or_else(changing)?))
-}
-
-fn incoming(stream: Streaming<pb::UploadRequest>) -> impl Stream<Item = Result<pb::Chunk, Status>> {
-    stream::try_unfold(stream, |mut stream| async {
-        match next_message(&mut stream).await?.map(|message| message.part) {
-            None => Ok(None),
-            Some(Some(Part::Chunk(chunk))) => Ok(Some((chunk, stream))),
-            Some(_) => Err(Status::invalid_argument("only chunks may follow the header")),
-        }
-    })
 }

@@ -7,15 +7,13 @@ use futures::{StreamExt, stream::BoxStream};
 use holdproof_proto::v1::{
     self as pb,
     storage_client::StorageClient,
-    storage_server::{SERVICE_NAME, Storage, StorageServer},
+    storage_server::{Storage, StorageServer},
 };
 use holdproof_records::{Answer, Challenge, Response as Said, Signed, SigningKey};
-use holdproof_runtime::{
-    MAX_MESSAGE, Role, Shutdown, Transport, config, db::Schema, service::Host,
-};
+use holdproof_runtime::{MAX_REPLY, Transport};
 use tonic::{Request, Response, Status, Streaming, service::Routes};
 
-use super::{Cloud, Owner, block_on, unique};
+use super::{Cloud, Owner, relay::Front};
 
 type Lie = Box<dyn FnMut(pb::ProveResponse) -> Result<pb::ProveResponse, Status> + Send>;
 type Reply<T> = Result<Response<T>, Status>;
@@ -25,7 +23,7 @@ pub(crate) struct Cheat {
     pub(crate) url: String,
     pub(crate) key: SigningKey,
     state: Arc<State>,
-    shutdown: Shutdown,
+    _front: Front,
 }
 
 struct State {
@@ -44,38 +42,16 @@ impl Cheat {
     pub(crate) fn start(cloud: &Cloud, owner: &Owner) -> Self {
         let honest = StorageClient::new(cloud.storage.link(&owner.identity()).transport());
         let state = Arc::new(State {
-            honest: honest.max_decoding_message_size(MAX_MESSAGE),
+            honest: honest.max_decoding_message_size(MAX_REPLY),
             key: cloud.storage.identity().key,
             lie: Mutex::new(Box::new(Ok)),
             asked: Mutex::default(),
             choice: Mutex::default(),
             claimed_whole: Mutex::default(),
         });
-        let database = format!("sqlite://{}", cloud.path(&unique()).display());
-        let flags = vec![
-            "--dir".into(),
-            cloud.storage.dir.clone().into(),
-            "--database".into(),
-            database.into(),
-        ];
-        let shutdown = Shutdown::new();
-        let address = block_on(async {
-            let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
-            let address = listener.local_addr().unwrap();
-            let (settings, schema) =
-                (config::from_flags(flags).unwrap(), Schema { name: "cheat", migrations: &[] });
-            let host =
-                Host::open(&settings, Role::Storage, &schema, shutdown.clone()).await.unwrap();
-            let routes = Routes::new(StorageServer::from_arc(state.clone()));
-            drop(host.serve(listener, SERVICE_NAME, routes, async {}).await.unwrap());
-            address
-        });
-        Self {
-            url: format!("https://{address}"),
-            key: cloud.storage.identity().key,
-            state,
-            shutdown,
-        }
+        let (_front, url) =
+            Front::start(&cloud.storage, Routes::new(StorageServer::from_arc(state.clone())));
+        Self { url, key: cloud.storage.identity().key, state, _front }
     }
 
     /// From now on, passes each honest answer through `lie`.
@@ -112,12 +88,6 @@ impl Cheat {
     /// An owner's command, sent here.
     pub(crate) fn aimed(&self, words: &str) -> String {
         format!("{words} --storage-url {}", self.url)
-    }
-}
-
-impl Drop for Cheat {
-    fn drop(&mut self) {
-        self.shutdown.cancel();
     }
 }
 
@@ -228,6 +198,13 @@ impl Storage for State {
 
     async fn attach(&self, request: Request<pb::AttachRequest>) -> Reply<pb::AttachResponse> {
         self.honest.clone().attach(request.into_inner()).await
+    }
+
+    async fn store_small(
+        &self,
+        _: Request<pb::StoreSmallRequest>,
+    ) -> Reply<pb::StoreSmallResponse> {
+        not_served()
     }
 
     async fn claim(&self, _: Request<pb::ClaimRequest>) -> Reply<pb::ClaimResponse> {

@@ -16,7 +16,12 @@ impl Database {
         if !postgres {
             return Self { url: format!("sqlite://{}", sqlite.display()) };
         }
-        let (server, name) = (provided("TEST_POSTGRES"), unique());
+        Self::on(&provided("TEST_POSTGRES"))
+    }
+
+    /// A new one, on this Postgres server.
+    pub(crate) fn on(server: &str) -> Self {
+        let name = unique();
         Self { url: format!("{server}/postgres") }.run(&format!("CREATE DATABASE {name}"));
         Self { url: format!("{server}/{name}") }
     }

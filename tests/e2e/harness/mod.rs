@@ -4,11 +4,15 @@ pub(crate) mod cheat;
 mod database;
 pub(crate) mod log;
 mod owner;
+pub(crate) mod postgres;
+pub(crate) mod relay;
 mod service;
 mod store;
 pub(crate) mod web;
 
 use std::{
+    collections::BTreeMap,
+    ffi::OsStr,
     fs,
     net::TcpListener,
     path::{Path, PathBuf},
@@ -64,12 +68,7 @@ impl Cloud {
 
     /// Sets up as three operators would, with invites. `configure` runs before anything starts.
     pub(crate) fn start_with(backends: Backends, configure: impl FnOnce(&mut Self)) -> Self {
-        let dir = tempfile::tempdir().unwrap();
-        let service = |role| Service::new(dir.path(), role, backends.postgres);
-        let (keys, mut storage, auditor) =
-            (service(Role::Keys), service(Role::Storage), service(Role::Auditor));
-        let store = Store::new(&mut storage, backends.s3);
-        let mut cloud = Self { auditor, storage, keys, store, dir };
+        let mut cloud = Self::empty(backends);
         let mut init = binary("holdproof-keys");
         init.arg("init").arg("--dir").arg(&cloud.keys.dir);
         for service in [&cloud.keys, &cloud.storage, &cloud.auditor] {
@@ -79,13 +78,37 @@ impl Cloud {
         let invites = [Role::Storage, Role::Auditor].map(|role| cloud.invite(role));
         cloud.storage.set("invite", invites[0].display());
         cloud.auditor.set("invite", invites[1].display());
-        cloud.auditor.set("lease", "2s");
-        cloud.auditor.set("dashboard-listen", "127.0.0.1:0");
         configure(&mut cloud);
-        cloud.keys.start();
-        cloud.storage.start();
-        cloud.auditor.start();
+        cloud.services().into_iter().for_each(Service::start);
         cloud
+    }
+
+    /// With no keys, and nothing running.
+    pub(crate) fn empty(backends: Backends) -> Self {
+        let dir = tempfile::tempdir().unwrap();
+        let service = |role| Service::new(dir.path(), role, backends.postgres);
+        let (keys, mut storage, mut auditor) =
+            (service(Role::Keys), service(Role::Storage), service(Role::Auditor));
+        auditor.set("lease", "2s");
+        auditor.set("dashboard-listen", "127.0.0.1:0");
+        let store = Store::new(&mut storage, backends.s3);
+        Self { auditor, storage, keys, store, dir }
+    }
+
+    /// In the order in which they start.
+    pub(crate) fn services(&mut self) -> [&mut Service; 3] {
+        [&mut self.keys, &mut self.storage, &mut self.auditor]
+    }
+
+    /// A command of the key server's operator.
+    pub(crate) fn operate(&self, words: &str) -> Output {
+        let mut command = binary("holdproof-keys");
+        Output::of(
+            command
+                .args(words.split_whitespace())
+                .envs(&self.keys.env)
+                .env("HOLDPROOF_DIR", &self.keys.dir),
+        )
     }
 
     pub(crate) fn path(&self, name: &str) -> PathBuf {
@@ -93,10 +116,8 @@ impl Cloud {
     }
 
     pub(crate) fn invite(&self, role: Role) -> PathBuf {
-        let mut invite = binary("holdproof-keys");
-        invite.args(["invite", "--role", &role.to_string(), "--dir"]).arg(&self.keys.dir);
         let path = self.path(&format!("{}.invite", unique()));
-        fs::write(&path, Output::of(&mut invite).expect(0).stdout).unwrap();
+        fs::write(&path, self.operate(&format!("invite --role {role}")).expect(0).stdout).unwrap();
         path
     }
 
@@ -137,6 +158,53 @@ pub(crate) fn binary(name: &str) -> Command {
     let mut command = Command::new(Path::new(env!("CARGO_BIN_EXE_holdproof")).with_file_name(name));
     command.env_clear().stdin(std::process::Stdio::null());
     command
+}
+
+/// The variables that set a process's clock this many seconds ahead.
+pub(crate) fn clock(ahead: i64) -> BTreeMap<String, String> {
+    let library =
+        Output::of(Command::new("faketime").args(["-m", "-f", "+0", "printenv", "LD_PRELOAD"]));
+    let variables = [
+        ("LD_PRELOAD", library.expect(0).text().trim().to_owned()),
+        ("FAKETIME", format!("{ahead:+}")),
+        ("FAKETIME_DONT_FAKE_MONOTONIC", "1".into()),
+        ("NO_FAKE_STAT", "1".into()),
+    ];
+    variables.map(|(name, value)| (name.into(), value)).into()
+}
+
+/// `command`, run by another program that takes it as its last arguments.
+pub(crate) fn under(wrapper: &[impl AsRef<OsStr>], command: &Command) -> Command {
+    let mut wrapped = Command::new(&wrapper[0]);
+    wrapped.args(&wrapper[1..]).arg(command.get_program()).args(command.get_args());
+    wrapped.env_clear().env("PATH", provided("PATH")).stdin(std::process::Stdio::null());
+    wrapped.envs(command.get_envs().filter_map(|(name, value)| Some((name, value?))));
+    wrapped.current_dir(command.get_current_dir().unwrap_or(Path::new(".")));
+    wrapped
+}
+
+/// Copies all that is in one folder into another.
+pub(crate) fn copy(from: &Path, to: &Path) {
+    Output::of(Command::new("cp").arg("-R").arg(from.join(".")).arg(to)).expect(0);
+}
+
+/// Choices that follow from a seed.
+pub(crate) struct Dice(blake3::OutputReader);
+
+impl Dice {
+    pub(crate) fn new(seed: u64) -> Self {
+        Self(blake3::Hasher::new_derive_key("dice").update(&seed.to_le_bytes()).finalize_xof())
+    }
+
+    pub(crate) fn below(&mut self, bound: usize) -> usize {
+        let mut word = [0; 8];
+        self.0.fill(&mut word);
+        u64::from_le_bytes(word) as usize % bound
+    }
+
+    pub(crate) fn pick<T: Clone>(&mut self, choices: &[T]) -> T {
+        choices[self.below(choices.len())].clone()
+    }
 }
 
 /// A service that `scripts/test` provides.

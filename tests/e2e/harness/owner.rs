@@ -1,6 +1,7 @@
 //! The owner's command line, as a process.
 
 use std::{
+    collections::BTreeMap,
     fs,
     io::Write,
     path::PathBuf,
@@ -11,11 +12,13 @@ use holdproof_records::{FileId, Row, Table, Version};
 use holdproof_runtime::{Identity, Role};
 use serde_json::Value;
 
-use super::{Database, binary, eventually, noise};
+use super::{Database, binary, eventually, noise, under};
 
 /// An owner, with a folder to work in.
 pub(crate) struct Owner {
     pub(crate) dir: PathBuf,
+    /// For each of its commands.
+    pub(crate) env: BTreeMap<String, String>,
 }
 
 pub(crate) struct Output {
@@ -27,7 +30,22 @@ pub(crate) struct Output {
 impl Owner {
     pub(crate) fn new(dir: PathBuf) -> Self {
         fs::create_dir(&dir).unwrap();
-        Self { dir }
+        Self { dir, env: BTreeMap::new() }
+    }
+
+    /// Sends its calls for the service with this role to `url`.
+    pub(crate) fn redirect(&mut self, role: Role, url: &str) {
+        self.env.insert(format!("HOLDPROOF_{}_URL", role.to_string().to_uppercase()), url.into());
+    }
+
+    /// Also gives the command's peak memory.
+    pub(crate) fn run_measured(&self, words: &str) -> (Output, usize) {
+        let output =
+            Output::of(&mut under(&["time", "-qo", "peak", "-f", "%M"], &self.command(words)));
+        (
+            output,
+            String::from_utf8(self.read("peak")).unwrap().trim().parse::<usize>().unwrap() << 10,
+        )
     }
 
     pub(crate) fn home(&self) -> PathBuf {
@@ -62,6 +80,7 @@ impl Owner {
         command
             .args(words.split_whitespace())
             .env("HOLDPROOF_HOME", self.home())
+            .envs(&self.env)
             .current_dir(&self.dir);
         command
     }

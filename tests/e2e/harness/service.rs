@@ -10,7 +10,7 @@ use std::{
 use holdproof_runtime::{Identity, Link, Role};
 use rustix::process::Signal;
 
-use super::{Database, binary, block_on, eventually, free_port, unique};
+use super::{Database, binary, block_on, eventually, free_port, under, unique};
 
 pub(crate) struct Service {
     pub(crate) role: Role,
@@ -18,6 +18,8 @@ pub(crate) struct Service {
     pub(crate) port: u16,
     pub(crate) database: Database,
     pub(crate) env: BTreeMap<String, String>,
+    /// A program to run it under, which must replace itself with the service.
+    pub(crate) wrapper: Vec<String>,
     log: PathBuf,
     process: Option<Child>,
 }
@@ -33,6 +35,7 @@ impl Service {
             port: free_port(),
             database,
             env: BTreeMap::new(),
+            wrapper: Vec::new(),
             log,
             process: None,
         };
@@ -83,9 +86,34 @@ impl Service {
     /// Starts it, without waiting until it serves.
     pub(crate) fn spawn(&mut self) {
         let log = File::options().create(true).append(true).open(&self.log).unwrap();
-        self.process = Some(
-            self.command("serve").stdout(log.try_clone().unwrap()).stderr(log).spawn().unwrap(),
-        );
+        let mut serve = self.command("serve");
+        if !self.wrapper.is_empty() {
+            serve = under(&self.wrapper, &serve);
+        }
+        self.process = Some(serve.stdout(log.try_clone().unwrap()).stderr(log).spawn().unwrap());
+    }
+
+    pub(crate) fn restart(&mut self) {
+        self.stop();
+        self.start();
+    }
+
+    pub(crate) fn pid(&self) -> u32 {
+        self.process.as_ref().unwrap().id()
+    }
+
+    pub(crate) fn peak_memory(&self) -> usize {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.pid())).unwrap();
+        status
+            .split("VmHWM:")
+            .nth(1)
+            .unwrap()
+            .split_whitespace()
+            .next()
+            .unwrap()
+            .parse::<usize>()
+            .unwrap()
+            << 10
     }
 
     pub(crate) fn signal(&self, signal: Signal) {

@@ -13,6 +13,7 @@ use super::{Conn, Db};
 use crate::Error;
 
 const PATIENCE: Duration = Duration::from_secs(10);
+const FRESH: Duration = Duration::from_millis(20);
 /// `secure_delete` overwrites what is deleted, such as an audit key after a revocation.
 const SQLITE_SETUP: &str = "PRAGMA busy_timeout = 30000; PRAGMA journal_mode = WAL; \
                             PRAGMA synchronous = FULL; PRAGMA secure_delete = ON";
@@ -44,10 +45,17 @@ impl Db {
         }
         sqlx::any::install_default_drivers();
         wait_for(url.as_str()).await?;
-        let options = AnyPoolOptions::new().max_connections(12).acquire_timeout(PATIENCE);
+        // A connection that has only just been used is not worth a round trip to test.
+        let options = AnyPoolOptions::new()
+            .max_connections(12)
+            .acquire_timeout(PATIENCE)
+            .test_before_acquire(false)
+            .before_acquire(|conn, about| {
+                Box::pin(async move { Ok(about.idle_for < FRESH || conn.ping().await.is_ok()) })
+            });
         let pool = options.connect(url.as_str()).await.map_err(super::Error::from)?;
         migrate(&pool, schema, "BYTEA").await?;
-        Ok(Self { pool, writer: None })
+        Ok(Self { pool, writer: None, file: None })
     }
 
     /// Opens or creates an SQLite database that only this user can read.
@@ -80,7 +88,7 @@ impl Db {
         };
         let pool = open.await.map_err(|e| Error::Invalid(format!("{}: {e}", path.display())))?;
         migrate(&pool, schema, "BLOB").await?;
-        Ok(Self { pool, writer: Some(Arc::default()) })
+        Ok(Self { pool, writer: Some(Arc::default()), file: Some(path.into()) })
     }
 }
 

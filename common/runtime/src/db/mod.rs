@@ -9,6 +9,7 @@ mod value;
 use std::{
     borrow::Cow,
     ops::{Deref, DerefMut},
+    path::Path,
     sync::Arc,
     time::Duration,
 };
@@ -46,6 +47,7 @@ pub struct Db {
     pool: AnyPool,
     /// For SQLite. Writers queue here, since the engine's own wait is a sleep and a retry.
     writer: Option<Arc<Mutex<()>>>,
+    file: Option<Arc<Path>>,
 }
 
 /// A write transaction. Dropping it rolls it back.
@@ -77,25 +79,33 @@ impl Db {
 
     /// Begins a write transaction.
     pub async fn write(&self) -> Result<Tx, Error> {
-        Ok(match &self.writer {
-            None => Tx { transaction: self.pool.begin().await?, _turn: None },
-            Some(writer) => {
-                let turn = writer.clone().lock_owned().await;
-                Tx {
-                    transaction: self.pool.begin_with("BEGIN IMMEDIATE").await?,
-                    _turn: Some(turn),
-                }
-            }
-        })
+        let turn = self.turn().await;
+        let transaction = match turn {
+            None => self.pool.begin().await?,
+            Some(_) => self.pool.begin_with("BEGIN IMMEDIATE").await?,
+        };
+        Ok(Tx { transaction, _turn: turn })
     }
 
     /// Runs one writing statement as a transaction of its own, and counts the rows it changed.
     pub async fn run(&self, statement: Sql) -> Result<u64, Error> {
-        let _turn = match &self.writer {
-            Some(writer) => Some(writer.lock().await),
-            None => None,
-        };
+        let _turn = self.turn().await;
         statement.run(&mut *self.read().await?).await
+    }
+
+    /// The same, for a statement that returns rows.
+    pub async fn run_returning<T: Columns>(&self, statement: Sql) -> Result<Vec<T>, Error> {
+        let _turn = self.turn().await;
+        statement.all(&mut *self.read().await?).await
+    }
+
+    /// The database's file, if it is SQLite.
+    pub fn file(&self) -> Option<&Path> {
+        self.file.as_deref()
+    }
+
+    async fn turn(&self) -> Option<OwnedMutexGuard<()>> {
+        Some(self.writer.clone()?.lock_owned().await)
     }
 
     /// Ends every connection, which lets SQLite fold its log into the database file.

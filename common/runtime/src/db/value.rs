@@ -57,6 +57,7 @@ macro_rules! write_as {
 
 write_as! {
     Integer: u64 => signed;
+    Integer: i64 => |n| n;
     Integer: u32 => i64::from;
     Integer: bool => i64::from;
     Integer: Timestamp => |time| time.0;
@@ -93,6 +94,7 @@ macro_rules! read_as {
 read_as! {
     u64: i64 => |n| n.try_into().or(Err(OUT_OF_RANGE));
     u32: i64 => |n| n.try_into().or(Err(OUT_OF_RANGE));
+    i64: i64 => Ok;
     bool: i64 => |n| Ok(n != 0);
     Timestamp: i64 => |n| Ok(Timestamp(n));
     Duration: i64 => |n| n.try_into().map(Duration::from_millis).or(Err(OUT_OF_RANGE));

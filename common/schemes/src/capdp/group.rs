@@ -3,7 +3,10 @@
 use holdproof_records::Secret;
 use rug::{Integer, integer::Order};
 
-use super::block::Block;
+use super::{
+    block::Block,
+    lanes::{Lanes, Modulus},
+};
 use crate::{Wire, sample};
 
 /// Every number on the wire is this long, and little-endian.
@@ -16,6 +19,10 @@ pub(super) const GENERATOR: u32 = 4;
 pub(super) struct Group {
     modulus: Integer,
     order: Integer,
+    /// `φ(N)` is `2^twos` times an odd number.
+    twos: u32,
+    /// That number, if this processor can multiply in lanes.
+    odd: Option<Box<Modulus>>,
 }
 
 /// `∏ b mod φ(N)`, over some of a file's blocks.
@@ -23,6 +30,8 @@ pub(crate) struct Product {
     value: Integer,
     /// Kept for its allocation.
     factor: Integer,
+    /// More factors, known only modulo the odd part of `φ(N)`.
+    lanes: Option<Box<Lanes>>,
 }
 
 impl Group {
@@ -37,7 +46,17 @@ impl Group {
         };
         let (p, q) =
             rayon::join(|| prime("holdproof v1 capdp p"), || prime("holdproof v1 capdp q"));
-        Self { modulus: Integer::from(&p * &q), order: (p - 1) * (q - 1) }
+        Self::new(Integer::from(&p * &q), (p - 1) * (q - 1))
+    }
+
+    fn new(modulus: Integer, order: Integer) -> Self {
+        let twos = order.find_one(0).unwrap_or_default();
+        Self {
+            odd: Modulus::new(Integer::from(&order >> twos)).map(Box::new),
+            modulus,
+            order,
+            twos,
+        }
     }
 
     /// `base` to the power of all the products together.
@@ -46,8 +65,9 @@ impl Group {
         base: &Integer,
         products: impl IntoIterator<Item = &'a Product>,
     ) -> Integer {
-        let exponent =
-            products.into_iter().fold(Integer::from(1), |all, it| all * &it.value % &self.order);
+        let exponent = products
+            .into_iter()
+            .fold(Integer::from(1), |all, it| all * it.total(self) % &self.order);
         self.power(base, &exponent)
     }
 
@@ -64,15 +84,34 @@ impl Group {
 
 impl Product {
     pub(super) fn multiply(&mut self, block: &Block, group: &Group) {
+        // Blocks are even, so after the first few the product is 0 modulo the twos of `φ(N)`, and
+        // stays so. From then on only the odd part matters, which is what Montgomery needs.
+        if let Some(odd) = group.odd.as_ref().filter(|_| self.value.is_divisible_2pow(group.twos)) {
+            return self.lanes.get_or_insert_with(Lanes::new).multiply(block, odd);
+        }
         self.factor.assign_digits(&block.0, Order::Lsf);
         self.value *= &self.factor;
         self.value %= &group.order;
+    }
+
+    pub(super) fn total(&self, group: &Group) -> Integer {
+        let more = self.lanes.as_ref().zip(group.odd.as_ref()).map(|(lanes, odd)| lanes.total(odd));
+        more.unwrap_or(1.into()) * &self.value % &group.order
+    }
+
+    /// No bytes stand for the empty product.
+    pub(super) fn decode(bytes: &[u8]) -> Option<Self> {
+        match bytes.len() {
+            0 => Some(Self::default()),
+            NUMBER_LEN => Some(Self { value: number(bytes), ..Self::default() }),
+            _ => None,
+        }
     }
 }
 
 impl Default for Product {
     fn default() -> Self {
-        Self { value: 1.into(), factor: Integer::new() }
+        Self { value: 1.into(), factor: Integer::new(), lanes: None }
     }
 }
 
@@ -87,21 +126,6 @@ pub(super) fn bytes(number: &Integer) -> [u8; NUMBER_LEN] {
     bytes
 }
 
-/// No bytes stand for the empty product.
-impl Wire for Product {
-    fn encode(&self) -> Vec<u8> {
-        bytes(&self.value).into()
-    }
-
-    fn decode(bytes: &[u8]) -> Option<Self> {
-        match bytes.len() {
-            0 => Some(Self::default()),
-            NUMBER_LEN => Some(Self { value: number(bytes), ..Self::default() }),
-            _ => None,
-        }
-    }
-}
-
 impl Wire for Group {
     fn encode(&self) -> Vec<u8> {
         [bytes(&self.modulus), bytes(&self.order)].concat()
@@ -111,6 +135,26 @@ impl Wire for Group {
         let ([modulus, order], []) = bytes.as_chunks::<NUMBER_LEN>() else { return None };
         let (modulus, order) = (number(modulus), number(order));
         let sized = modulus.significant_bits() == BITS && order.significant_bits() == BITS;
-        (sized && modulus.is_odd() && order < modulus).then_some(Self { modulus, order })
+        (sized && modulus.is_odd() && order < modulus).then(|| Self::new(modulus, order))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_product_is_the_plain_one_however_many_twos_the_order_has() {
+        for twos in [0u32, 2, 9, 40, 3000] {
+            let order = ((Integer::from(0xABCD_EF01u32) << (BITS - 32 - twos)) + 12_345) << twos;
+            let group = Group::new(Integer::new(), order);
+            let (mut product, mut plain) = (Product::default(), Integer::from(1));
+            for n in 0..70u8 {
+                let block = Block::new(&[n | 1; 375], &[n; 8]);
+                product.multiply(&block, &group);
+                plain = plain * number(&block.to_bytes()) % &group.order;
+                assert_eq!(product.total(&group), plain);
+            }
+        }
     }
 }

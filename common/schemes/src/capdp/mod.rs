@@ -15,6 +15,7 @@
 
 mod block;
 mod group;
+mod lanes;
 
 use holdproof_records::{Scope, Secret};
 use rug::Integer;
@@ -107,7 +108,7 @@ impl Scheme for Capdp {
     fn retire(params: &Params, carry: &[u8], run: Run<'_>) -> Option<Vec<u8>> {
         let mut retired = Product::decode(carry)?;
         blocks(run).for_each(|block| retired.multiply(&block, &params.group));
-        Some(retired.encode())
+        Some(group::bytes(&retired.total(&params.group)).into())
     }
 
     fn prover(params: Params, kept: Kept<'_>, query: &Query) -> Result<Witness, Error> {

@@ -17,17 +17,22 @@ const PAGE_BYTES: usize = 2 << 20;
 
 type Time = Option<Timestamp>;
 
+/// Where a file's log stands.
+struct Head {
+    /// The audit that is open.
+    open: Option<[u8; 16]>,
+    entries: u64,
+    previous: Option<Digest>,
+    tally: Standing,
+}
+
 /// Logs a finding, counts it, and closes its challenge unless it went unanswered.
 ///
 /// A pass counts once: if another process has closed the same challenge, nothing is recorded and
 /// the result is false. A failure always counts.
 pub async fn record(tx: &mut Conn, key: &SigningKey, finding: &Finding) -> Result<bool, Error> {
     let Finding { file, verdict, ref entry, .. } = *finding;
-    let row =
-        sql!("SELECT pending_id, entries, head FROM watched WHERE file = $1 FOR UPDATE", file);
-    let Some((open, entries, previous)) =
-        row.maybe::<(Option<[u8; 16]>, u64, Option<Digest>)>(tx).await?
-    else {
+    let Some(Head { open, entries, previous, mut tally }) = head(tx, file, true).await? else {
         return Ok(false);
     };
     if let Some(Successor::Version(newer, table)) = &finding.successor {
@@ -37,14 +42,12 @@ pub async fn record(tx: &mut Conn, key: &SigningKey, finding: &Finding) -> Resul
     if finding.pending.is_some() && !still_open && verdict != Verdict::Failed {
         return Ok(false);
     }
-    let mut tally = standing(tx, file).await?;
     let mark = Mark { version: entry.version, time: Timestamp(entry.time) };
     match verdict {
         Verdict::Passed => tally.pass(mark, finding.is_full()),
         Verdict::Failed => tally.fail(mark),
         Verdict::Unanswered | Verdict::Superseded => {}
     }
-    set_standing(tx, file, tally).await?;
     let (audit, number) = (pb::AuditEntry { number: entries + 1, ..entry.clone() }, entries + 1);
     let (response, exhibit) = (finding.response.clone(), finding.exhibit.clone());
     let signed = Signed::new(LogEntry { file, previous, verdict, audit, response, exhibit }, key);
@@ -52,51 +55,15 @@ pub async fn record(tx: &mut Conn, key: &SigningKey, finding: &Finding) -> Resul
         "UPDATE watched SET entries = $2, head = $3,
              pending_id = CASE WHEN $4 = 0 THEN pending_id END,
              pending = CASE WHEN $4 = 0 THEN pending END,
-             undecided = CASE WHEN $5 = 0 THEN undecided ELSE 0 END
+             undecided = CASE WHEN $5 = 0 THEN undecided ELSE 0 END,
+             passed = $6, failed = $7, last_passed = $8,
+             last_failed = $9, failed_on = $10, last_cleared = $11, cleared_on = $12
          WHERE file = $1",
         file,
         number,
         signed.digest(),
         still_open && verdict != Verdict::Unanswered,
         still_open && matches!(verdict, Verdict::Passed | Verdict::Failed),
-    );
-    update.run(tx).await?;
-    let insert = "INSERT INTO audit_log VALUES ($1, $2, $3, $4, $5, $6)";
-    sql!(insert, file, number, mark.time, entry.verdict as u32, mark.version, &signed)
-        .run(tx)
-        .await?;
-    if !finding.proof.is_empty() {
-        let passed = verdict == Verdict::Passed;
-        if passed {
-            sql!("DELETE FROM proofs WHERE file = $1 AND passed = 1", file).run(tx).await?;
-        }
-        let insert = "INSERT INTO proofs VALUES ($1, $2, $3, $4)";
-        sql!(insert, file, passed, number, &finding.proof[..]).run(tx).await?;
-    }
-    Ok(true)
-}
-
-/// The tally of the file's audits.
-pub async fn standing(conn: &mut Conn, file: FileId) -> Result<Standing, Error> {
-    let row = sql!(
-        "SELECT passed, failed, last_passed, last_failed, failed_on, last_cleared, cleared_on
-         FROM watched WHERE file = $1",
-        file,
-    );
-    let row: Option<(u64, u64, Time, Time, u64, Time, u64)> = row.maybe(conn).await?;
-    let (passed, failed, last_passed, last_failed, failed_on, last_cleared, cleared_on) =
-        row.unwrap_or_default();
-    let last_failed = last_failed.map(|time| Mark { version: failed_on, time });
-    let last_cleared = last_cleared.map(|time| Mark { version: cleared_on, time });
-    Ok(Standing { passed, failed, last_passed, last_failed, last_cleared })
-}
-
-async fn set_standing(tx: &mut Conn, file: FileId, tally: Standing) -> Result<(), Error> {
-    let update = sql!(
-        "UPDATE watched SET passed = $2, failed = $3, last_passed = $4,
-             last_failed = $5, failed_on = $6, last_cleared = $7, cleared_on = $8
-         WHERE file = $1",
-        file,
         tally.passed,
         tally.failed,
         tally.last_passed,
@@ -105,7 +72,59 @@ async fn set_standing(tx: &mut Conn, file: FileId, tally: Standing) -> Result<()
         tally.last_cleared.map(|mark| mark.time),
         tally.last_cleared.map_or(0, |mark| mark.version),
     );
-    update.run(tx).await.map(drop)
+    update.run(tx).await?;
+    let insert = "INSERT INTO audit_log VALUES ($1, $2, $3, $4, $5, $6)";
+    sql!(insert, file, number, mark.time, entry.verdict as u32, mark.version, &signed)
+        .run(tx)
+        .await?;
+    if !finding.proof.is_empty() {
+        let (passed, proof) = (verdict == Verdict::Passed, &finding.proof[..]);
+        let replace = "UPDATE proofs SET number = $2, content = $3 WHERE file = $1 AND passed = 1";
+        if !passed || sql!(replace, file, number, proof).run(tx).await? == 0 {
+            sql!("INSERT INTO proofs VALUES ($1, $2, $3, $4)", file, passed, number, proof)
+                .run(tx)
+                .await?;
+        }
+    }
+    Ok(true)
+}
+
+/// The tally of the file's audits.
+pub async fn standing(conn: &mut Conn, file: FileId) -> Result<Standing, Error> {
+    Ok(head(conn, file, false).await?.map(|head| head.tally).unwrap_or_default())
+}
+
+async fn head(conn: &mut Conn, file: FileId, lock: bool) -> Result<Option<Head>, Error> {
+    macro_rules! select {
+        ($ending:literal) => {
+            concat!(
+                "SELECT pending_id, entries, head, passed, failed, last_passed, last_failed, failed_on,
+                        last_cleared, cleared_on
+                 FROM watched WHERE file = $1",
+                $ending
+            )
+        };
+    }
+    type Row = (Option<[u8; 16]>, u64, Option<Digest>, u64, u64, Time, Time, u64, Time, u64);
+    let row = sql!(if lock { select!(" FOR UPDATE") } else { select!("") }, file);
+    Ok(row.maybe(conn).await?.map(|row: Row| {
+        let (
+            open,
+            entries,
+            previous,
+            passed,
+            failed,
+            last_passed,
+            failed_at,
+            failed_on,
+            cleared_at,
+            cleared_on,
+        ) = row;
+        let last_failed = failed_at.map(|time| Mark { version: failed_on, time });
+        let last_cleared = cleared_at.map(|time| Mark { version: cleared_on, time });
+        let tally = Standing { passed, failed, last_passed, last_failed, last_cleared };
+        Head { open, entries, previous, tally }
+    }))
 }
 
 /// Notes that someone else's check of every byte has passed. A version that we have yet to hear of
@@ -115,7 +134,9 @@ pub async fn clear(tx: &mut Conn, file: FileId, began: Mark) -> Result<(), Error
     let Some(watched) = watched.maybe::<Version>(tx).await? else { return Ok(()) };
     let mut tally = standing(tx, file).await?;
     tally.clear(Mark { version: began.version.min(watched.commit().version), ..began });
-    set_standing(tx, file, tally).await
+    let (time, version) = tally.last_cleared.map(|mark| (mark.time, mark.version)).unzip();
+    let update = "UPDATE watched SET last_cleared = $2, cleared_on = $3 WHERE file = $1";
+    sql!(update, file, time, version).run(tx).await.map(drop)
 }
 
 /// A page of the records numbered below `before`, newest first; 0 starts from the newest of all.

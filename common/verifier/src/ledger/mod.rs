@@ -84,6 +84,25 @@ pub async fn watch(
     Ok(true)
 }
 
+/// As [`watch`], for up to [`db::BATCH`] new files of the verifier's own, each with a table of one page.
+pub async fn watch_small(
+    tx: &mut Conn,
+    files: &[(&Version, &Table, &[u8])],
+) -> Result<(), db::Error> {
+    let rows = files.iter().map(|&(version, _, audit_key)| {
+        let commit = version.commit();
+        [commit.file.into(), commit.signer().into(), version.into(), audit_key.into()]
+    });
+    sql!("INSERT INTO watched (file, owner, version, audit_key) VALUES {}")
+        .rows(rows)
+        .run(tx)
+        .await?;
+    let pages = files.iter().map(|(version, table, _)| {
+        [version.commit().file.into(), 0u32.into(), table.pages().next().into()]
+    });
+    sql!("INSERT INTO watched_pages VALUES {}").rows(pages).run(tx).await.map(drop)
+}
+
 /// Erases what it takes to audit the file, and keeps its log. An open challenge that needs no
 /// secret stays open, for a later delegation to ask.
 pub async fn unwatch(tx: &mut Conn, file: FileId) -> Result<(), db::Error> {
@@ -192,6 +211,23 @@ pub(crate) async fn set_pending(
 ) -> Result<(), db::Error> {
     let update = "UPDATE watched SET pending_id = $2, pending = $3, undecided = undecided + 1 WHERE file = $1";
     sql!(update, file, open.id, open.encode()).run(tx).await.map(drop)
+}
+
+/// The usual case, in one statement: the last audit has had its verdict, and `version` is still watched.
+pub(crate) async fn set_pending_if_idle(
+    db: &Db,
+    version: &Version,
+    open: &Pending,
+) -> Result<bool, db::Error> {
+    let update = sql!(
+        "UPDATE watched SET pending_id = $3, pending = $4, undecided = 1
+         WHERE file = $1 AND version = $2 AND audit_key IS NOT NULL AND pending IS NULL AND undecided = 0",
+        version.commit().file,
+        version,
+        open.id,
+        open.encode(),
+    );
+    Ok(db.run(update).await? == 1)
 }
 
 /// Notes the progress of a full audit, unless someone else has closed it.

@@ -23,13 +23,16 @@ const LINK_LIFE: Duration = Duration::from_secs(300);
 const COOKIE_LIFE: Duration = Duration::from_secs(12 * 3600);
 const COOKIE: &str = "holdproof=";
 
+/// An owner, and the enrolment under which it logged in.
+type Holder = (PartyId, Digest);
+
 /// The owner whose cookie came with the request.
 pub(super) struct Visitor(pub(super) PartyId);
 
 impl Auditor {
     pub(crate) async fn login_link(
         &self,
-        owner: PartyId,
+        (owner, enrolment): Holder,
         file: &[u8],
     ) -> Result<pb::OpenDashboardResponse, RpcError> {
         let none = || {
@@ -40,7 +43,7 @@ impl Auditor {
         let mut url = self.dashboard.clone().ok_or_else(none)?;
         let mut tx = self.verifier.db.write().await?;
         url.set_path("login");
-        let code = issue(&mut tx, owner, true, LINK_LIFE).await?;
+        let code = issue(&mut tx, (owner, enrolment), true, LINK_LIFE).await?;
         url.query_pairs_mut().append_pair("code", &code);
         if !file.is_empty() {
             let file = FileId::parse(file)?;
@@ -49,6 +52,12 @@ impl Auditor {
         }
         tx.commit().await?;
         Ok(pb::OpenDashboardResponse { url: url.into(), valid_ms: LINK_LIFE.as_millis() as u64 })
+    }
+
+    fn still_welcome(&self, holder: Option<Holder>) -> Result<Holder, Trouble> {
+        holder
+            .filter(|(_, enrolment)| !self.trust.is_revoked(*enrolment))
+            .ok_or(Trouble::NotLoggedIn)
     }
 
     fn set_cookie(&self, secret: &str, life: Duration) -> [(header::HeaderName, String); 1] {
@@ -71,10 +80,9 @@ pub(super) async fn enter(
 ) -> Result<Response, Trouble> {
     let code = parameter(query.as_deref(), "code").unwrap_or_default();
     let mut tx = auditor.verifier.db.write().await?;
-    let spend =
-        "DELETE FROM logins WHERE hash = $1 AND is_link = 1 AND expires > $2 RETURNING owner";
-    let owner = sql!(spend, Digest::of(code.as_bytes()), Timestamp::now()).maybe(&mut tx).await?;
-    let secret = issue(&mut tx, owner.ok_or(Trouble::NotLoggedIn)?, false, COOKIE_LIFE).await?;
+    let spend = "DELETE FROM logins WHERE hash = $1 AND is_link = 1 AND expires > $2 RETURNING owner, enrolment";
+    let holder = sql!(spend, Digest::of(code.as_bytes()), Timestamp::now()).maybe(&mut tx).await?;
+    let secret = issue(&mut tx, auditor.still_welcome(holder)?, false, COOKIE_LIFE).await?;
     tx.commit().await?;
     let file = parameter(query.as_deref(), "file").and_then(|id| super::file::parse_id(&id));
     let to = file.map_or("/".into(), |file| format!("/files/{file}"));
@@ -100,26 +108,27 @@ impl FromRequestParts<Arc<Auditor>> for Visitor {
         request: &mut Parts,
         auditor: &Arc<Auditor>,
     ) -> Result<Self, Trouble> {
-        let find = "SELECT owner FROM logins WHERE hash = $1 AND is_link = 0 AND expires > $2";
+        let find =
+            "SELECT owner, enrolment FROM logins WHERE hash = $1 AND is_link = 0 AND expires > $2";
         let find = sql!(find, cookie_hash(&request.headers)?, Timestamp::now());
-        find.maybe(&mut *auditor.verifier.db.read().await?)
-            .await?
-            .map(Self)
-            .ok_or(Trouble::NotLoggedIn)
+        let holder = find.maybe(&mut *auditor.verifier.db.read().await?).await?;
+        Ok(Self(auditor.still_welcome(holder)?.0))
     }
 }
 
 /// Makes a secret, and keeps only its hash.
 async fn issue(
     tx: &mut Conn,
-    owner: PartyId,
+    (owner, enrolment): Holder,
     is_link: bool,
     life: Duration,
 ) -> Result<String, db::Error> {
     let (secret, now) = (hex::encode(random::<32>()), Timestamp::now());
     sql!("DELETE FROM logins WHERE expires <= $1", now).run(tx).await?;
-    let insert = "INSERT INTO logins VALUES ($1, $2, $3, $4)";
-    sql!(insert, Digest::of(secret.as_bytes()), owner, is_link, now + life).run(tx).await?;
+    let insert = "INSERT INTO logins VALUES ($1, $2, $3, $4, $5)";
+    sql!(insert, Digest::of(secret.as_bytes()), owner, enrolment, is_link, now + life)
+        .run(tx)
+        .await?;
     Ok(secret)
 }
 

@@ -1,10 +1,10 @@
 //! `evidence export` and `evidence verify`.
 
-use std::{fs::File, io::Read, path::PathBuf};
+use std::path::PathBuf;
 
 use holdproof_proto::v1 as pb;
 use holdproof_records::{Grant, PartyId, Signed};
-use holdproof_runtime::{blocking, text};
+use holdproof_runtime::{blocking, files, text};
 use holdproof_schemes::plan::Strength;
 use holdproof_verifier::{
     Watched,
@@ -75,7 +75,7 @@ impl Session<'_> {
     /// Asks the server to sign for the chunks that it does not list as whole. If it admits nothing,
     /// and that costs no token, an audit gives a proof that is fresh.
     async fn seek_proof(&self, entry: &Entry, file: &Watched) -> Result<(), Error> {
-        let whole = self.chunks_held(entry, false).await?;
+        let whole = self.chunks_held_of(entry, &file.table).await?;
         let suspects = file.table.distinct().map(|row| row.id).filter(|id| !whole.contains(id));
         if let Some(admission) = self.verifier.exhibit(file, suspects).await {
             self.note(admission, false).await?;
@@ -90,9 +90,7 @@ impl Session<'_> {
 pub(super) async fn verify(check: Check) -> Result<Report, Error> {
     let path = check.file.clone();
     let checked = blocking(move || {
-        let mut bytes = Vec::new();
-        File::open(path)?.take(evidence::MAX_LEN).read_to_end(&mut bytes)?;
-        Ok(evidence::check(&bytes))
+        files::read_start(&path, evidence::MAX_LEN).map(|it| evidence::check(&it))
     });
     let invalid = |reason: String| {
         let fields = json!({ "finding": "invalid", "reason": reason });

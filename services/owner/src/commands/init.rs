@@ -1,4 +1,4 @@
-//! `init`.
+//! `init` and `rejoin`.
 
 use std::path::PathBuf;
 
@@ -58,8 +58,19 @@ pub(super) async fn enrol_again(
     Ok(())
 }
 
+pub(super) async fn rejoin(options: &Options, invite: PathBuf) -> Result<Report, Error> {
+    let owner = options.identity()?.rejoin(read_invite(options, invite).await?).await?.party();
+    Ok(Report::new(
+        format!("Enrolled again as owner {owner}."),
+        json!({ "owner": owner.to_string() }),
+    ))
+}
+
 async fn enrol(options: &Options, invite: PathBuf) -> Result<Identity, Error> {
-    let mut invite = blocking(move || Invite::read(&invite)).await?;
-    invite.endpoints = options.endpoints(&invite.endpoints);
-    Ok(Identity::enrol(&options.home()?, Role::Owner, invite).await?)
+    Ok(Identity::enrol(&options.home()?, Role::Owner, read_invite(options, invite).await?).await?)
+}
+
+async fn read_invite(options: &Options, path: PathBuf) -> Result<Invite, Error> {
+    let invite = blocking(move || Invite::read(&path)).await?;
+    Ok(Invite { endpoints: options.endpoints(&invite.endpoints), ..invite })
 }

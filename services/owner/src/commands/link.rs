@@ -90,7 +90,7 @@ impl Session<'_> {
         let mut bytes = match &linked {
             Some(linked) => linked.bytes_sent,
             None => {
-                let held = self.chunks_held(entry, false).await?;
+                let held = self.chunks_held_of(entry, &table).await?;
                 self.upload(entry, file.copy.chunks(Tagger::new(Vec::new()))?, &held)
                     .await?
                     .bytes_sent
@@ -209,7 +209,7 @@ impl Session<'_> {
         let (mut bytes_sent, mut trust) = (0, [true, false].into_iter());
         while !self.copy_is_whole(file, check).await? {
             let held = match trust.next() {
-                Some(true) => self.chunks_held(file.entry, false).await?,
+                Some(true) => self.chunks_held_of(file.entry, file.copy.table).await?,
                 Some(false) => HashSet::new(),
                 None => return Err(Error::StillDamaged("it does not hash to what we have".into())),
             };

@@ -18,6 +18,7 @@ mod recover;
 mod renew;
 mod repair;
 mod schemes;
+mod small;
 mod status;
 mod survey;
 mod update;
@@ -46,8 +47,11 @@ pub(crate) async fn run(cli: Cli, registry: Registry, console: &Console) -> Resu
             console.list_files();
             init::enrol_again(&cli.options, invite, key::import(key, passphrase_file).await?)
                 .await?;
-            Session::open(&cli.options, registry, console).await?.recover().await?;
+            let session = Session::open(&cli.options, registry, console).await?;
+            session.refresh().await;
+            session.recover().await?;
         }
+        Command::Rejoin { invite } => console.whole(init::rejoin(&cli.options, invite).await?),
         Command::Key(key) => console.whole(key::export(&cli.options, key).await?),
         Command::Plan(plan) => console.whole(plan::plan(&plan, &registry)?),
         Command::Schemes => console.whole(schemes::schemes(&registry)),
@@ -69,7 +73,13 @@ async fn in_session(
 ) -> Result<(), Error> {
     console.list_files();
     let session = Session::open(options, registry, console).await?;
-    let result = session.run(command).await;
+    if !matches!(command, FileCommand::Ls(_)) {
+        session.refresh().await;
+    }
+    let result = tokio::select! {
+        result = session.run(command) => result,
+        never = session.keep_refreshing() => match never {},
+    };
     session.db().close().await;
     result
 }

@@ -1,18 +1,15 @@
 //! `publish`, and `audit --public`.
 
 use std::{
-    fs::File,
-    io::Read,
     os::unix::ffi::OsStrExt,
     path::{Path, PathBuf},
 };
 
 use holdproof_proto::v1 as pb;
-use holdproof_records::{self as records, Grant, Signed, Table, Version};
-use holdproof_runtime::blocking;
+use holdproof_records::{self as records, Grant, Signed};
+use holdproof_runtime::{blocking, files};
 use holdproof_schemes::plan::Strength;
-use holdproof_verifier::ledger;
-use prost::Message;
+use holdproof_verifier::{Publication, ledger};
 use serde_json::json;
 
 use crate::{
@@ -24,11 +21,6 @@ use crate::{
     session::Session,
     transfer::target::Target,
 };
-
-const MAGIC: &[u8] = b"holdproof-public-v";
-const FORMAT: &[u8] = b"1\n";
-/// The largest record table, and room to spare.
-const MAX_LEN: u64 = 80 << 20;
 
 impl Session<'_> {
     pub(super) async fn publish(&self, publish: Export) -> Result<(), Error> {
@@ -53,17 +45,10 @@ impl Session<'_> {
         tx.commit().await?;
         let grant =
             Signed::new(Grant { file: entry.id, auditor: None, serial }, &self.identity.key);
-        let publication = pb::Publication {
-            version: Some(file.version.to_wire()),
-            grant: Some(grant.to_wire()),
-            pages: file.table.pages().collect(),
-        };
+        let publication = Publication { version: file.version, grant, table: file.table };
         let (target, force) =
             (Target { root: publish.output.clone(), below: PathBuf::new() }, publish.force);
-        blocking(move || {
-            target.write(&[MAGIC, FORMAT, &publication.encode_to_vec()].concat(), force)
-        })
-        .await?;
+        blocking(move || target.write(&publication.encode(), force)).await?;
         let path = shown(&publish.output);
         let text = format!(
             "published  {}  any enrolled party can now run `holdproof audit --public {path}`",
@@ -80,14 +65,11 @@ impl Session<'_> {
     /// The file joins our ledger, so that a challenge which goes unanswered is asked again.
     async fn audit_publication(&self, path: &Path, strength: Strength) -> Result<Report, Error> {
         let owned = path.to_owned();
-        let bytes = blocking(move || {
-            let mut bytes = Vec::new();
-            File::open(owned)?.take(MAX_LEN).read_to_end(&mut bytes).map(|_| bytes)
-        });
+        let bytes = blocking(move || files::read_start(&owned, Publication::MAX_LEN));
         let bytes = bytes.await.map_err(Error::at(path))?;
         let invalid =
             |error| Error::Refused(format!("not a valid file from `holdproof publish`: {error}"));
-        let (version, grant, table) = decode(&bytes).map_err(invalid)?;
+        let Publication { version, grant, table } = Publication::decode(&bytes).map_err(invalid)?;
         let (id, owner) = (grant.file, grant.signer());
         if !self.verifier.registry.for_commit(version.commit())?.profile().public {
             return Err(invalid(records::Error::Mismatch("its scheme needs a secret")));
@@ -112,18 +94,4 @@ impl Session<'_> {
             (report.exit == Exit::Damage).then_some("tell its owner to run `holdproof repair`");
         Ok(report.with("id", id.to_string()).with("owner", owner.to_string()))
     }
-}
-
-fn decode(bytes: &[u8]) -> Result<(Version, Signed<Grant>, Table), records::Error> {
-    const MALFORMED: records::Error = records::Error::Malformed("publication");
-    let body = bytes.strip_prefix(MAGIC).ok_or(MALFORMED)?;
-    let body = body.strip_prefix(FORMAT).ok_or(records::Error::NewerFormat("publication"))?;
-    let publication = pb::Publication::decode(body).map_err(|_| MALFORMED)?;
-    let version = Version::from_wire(publication.version)?;
-    let grant = Signed::<Grant>::verify_from(publication.grant, version.commit().signer())?;
-    if (grant.file, grant.auditor) != (version.commit().file, None) {
-        return Err(records::Error::Mismatch("its grant is not an open one for that file"));
-    }
-    let table = Table::from_pages(version.commit(), publication.pages)?;
-    Ok((version, grant, table))
 }

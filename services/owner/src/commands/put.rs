@@ -7,7 +7,7 @@ use holdproof_proto::v1 as pb;
 use holdproof_records::{
     FileId, Manifest, Secret, Share, Table, chunk::ChunkCodec, parity::Parity, random,
 };
-use holdproof_runtime::{blocking, text};
+use holdproof_runtime::{Identity, blocking, text};
 use holdproof_schemes::{
     Audits, Plugin, Profile, Setup, TagJob, Tagging, TokenOrder, plan::Strength,
 };
@@ -23,7 +23,7 @@ use crate::{
     name::Name,
     session::{FILES_AT_ONCE, Session},
     transfer::{
-        commit::Reply,
+        commit::{Reply, draft},
         seal::{Cuts, Tagger, seal},
         source::{Origin, Source},
         walk::{Item, walk},
@@ -32,6 +32,8 @@ use crate::{
 
 /// How often a file that changes while it is read is read again.
 const ATTEMPTS: u32 = 3;
+/// Of this many files, the small ones go first, and then all are reported in order.
+const WINDOW: usize = 4096;
 
 /// What may be chosen for a new file, beside its scheme.
 #[derive(Clone, Copy)]
@@ -64,34 +66,25 @@ impl Session<'_> {
             _ => {}
         }
         let scheme = self.negotiate(&put).await?;
-        let found = blocking(move || walk(&put.paths, put.name.as_deref())).await;
+        let (paths, name) = (put.paths.clone(), put.name.clone());
+        let found = blocking(move || walk(&paths, name.as_deref())).await;
         for (name, error) in found.skipped {
             self.console.file(&name, Err(error));
         }
         self.console.count_bytes(found.items.iter().map(|item| item.size).sum());
         let (scheme, options) = (&scheme, Options { tokens: put.tokens, parity: put.parity });
-        let mut results = stream::iter(&found.items)
-            .map(|item| async move { (item, self.put_item(item, scheme, options).await) })
-            .buffered(FILES_AT_ONCE);
-        while let Some((item, mut result)) = results.next().await {
-            if let Ok(report) = &mut result
-                && let Some(has) = report.fields["scheme"].as_str()
-                && (put.dedup || !put.scheme.is_empty())
-                && has != scheme.profile().name
-                && !put.scheme.iter().any(|offered| offered.trim() == has)
-            {
-                report
-                    .warnings
-                    .push(format!("it keeps the scheme `{has}`; to change that, `rm` it first"));
+        for items in found.items.chunks(WINDOW) {
+            let small = self.put_small(items, scheme, options).await;
+            let results =
+                stream::iter(items.iter().zip(small)).map(async |(item, report)| match report {
+                    Some(report) => (item, Ok(report)),
+                    None => (item, self.put_item(item, scheme, options).await),
+                });
+            let mut results = results.buffered(FILES_AT_ONCE);
+            while let Some((item, result)) = results.next().await {
+                let result = result.map(|report| put.warn_of_what_stays(scheme.profile(), report));
+                self.console.file(item.name.bytes(), result);
             }
-            if let Ok(report) = &mut result
-                && put.parity.is_some_and(|share| report.fields["parity"] != share.to_string())
-            {
-                report
-                    .warnings
-                    .push("it keeps the parity that it had; to change that, `rm` it first".into());
-            }
-            self.console.file(item.name.bytes(), result);
         }
         Ok(())
     }
@@ -175,18 +168,12 @@ impl Session<'_> {
             }
         };
         let (bytes_sent, linked) = (sent.bytes, sent.linked);
-        let (mode, modified) = (source.mode(), source.modified());
-        let (name, size) = (entry.name.bytes().to_vec(), sent.size);
         let manifest = Manifest {
-            name,
-            size,
-            folder: source.is_folder(),
-            mode,
-            modified,
-            secret: sent.secret,
             parity: sent.parity,
+            ..source.manifest(&entry.name, sent.size, sent.secret)
         };
-        let mut draft = self.sign(&entry, &profile, &manifest, None, &sent.table, sent.setup);
+        let (_, mut draft) =
+            draft(&self.identity, &entry, &profile, &manifest, None, &sent.table, sent.setup);
         draft.batches = sent.batches.iter().map(HeldBatch::to_wire).collect();
         if !catalog::save_draft(self.db(), &entry, &draft).await? {
             return Err(Error::Refused(
@@ -274,9 +261,13 @@ impl Session<'_> {
         share: Option<Share>,
         resumed: bool,
     ) -> Result<Sent, Error> {
-        let secret = self.identity.seed.derive_for("holdproof v1 file secret", &entry.id.0);
+        let secret = file_secret(&self.identity, entry.id);
         let tagging = self.tagging(entry, &secret, order).await?;
-        let held = if resumed { self.chunks_held(entry, false).await? } else { HashSet::new() };
+        let held = if resumed {
+            self.chunks_held(entry, source.size(), false).await?
+        } else {
+            HashSet::new()
+        };
         let codec = ChunkCodec::new(&secret, profile.chunking()).into();
         let sealed = seal(source, codec, Tagger::new(vec![tagging.clone()]), Cuts::Fresh(share));
         let uploaded = self.upload(entry, sealed, &held).await?;
@@ -337,6 +328,32 @@ impl Session<'_> {
         let text = format!("{result:<9}  {}  ({size}, {}, sent {sent})", entry.name, entry.scheme);
         let report = describe(text, entry, &manifest).with("bytes_sent", bytes_sent);
         Ok(report.with("deduplicated", false).with("result", result))
+    }
+}
+
+/// The secret of a file that is not deduplicated.
+pub(super) fn file_secret(owner: &Identity, file: FileId) -> Secret {
+    owner.seed.derive_for("holdproof v1 file secret", &file.0)
+}
+
+impl Put {
+    /// A file that was stored before does not take on what is asked for now.
+    fn warn_of_what_stays(&self, chosen: Profile, mut report: Report) -> Report {
+        if let Some(has) = report.fields["scheme"].as_str()
+            && (self.dedup || !self.scheme.is_empty())
+            && has != chosen.name
+            && !self.scheme.iter().any(|offered| offered.trim() == has)
+        {
+            report
+                .warnings
+                .push(format!("it keeps the scheme `{has}`; to change that, `rm` it first"));
+        }
+        if self.parity.is_some_and(|share| report.fields["parity"] != share.to_string()) {
+            report
+                .warnings
+                .push("it keeps the parity that it had; to change that, `rm` it first".into());
+        }
+        report
     }
 }
 

@@ -21,6 +21,7 @@ use crate::{
     session::Session,
     stored::{AtServer, Stored},
     transfer::{
+        commit::draft,
         copy::{LocalCopy, open_from, wrong_from},
         download::Fetched,
         seal::{Sealed, Tagger},
@@ -149,7 +150,7 @@ impl Session<'_> {
             match finding.verdict {
                 Verdict::Passed => return Ok(Survey::default()),
                 Verdict::Failed if take_hint => {
-                    let whole = self.chunks_held(&stored.entry, false).await?;
+                    let whole = self.chunks_held_of(&stored.entry, &stored.file.table).await?;
                     let named: HashSet<ChunkId> = stored
                         .file
                         .table
@@ -235,7 +236,7 @@ impl Session<'_> {
         }
         let (Stored { entry, file, manifest }, tagging) = (&current, self.retagging(stored).await?);
         let (held, tagger) =
-            (self.chunks_held(entry, false).await?, Tagger::new(vec![tagging.clone()]));
+            (self.chunks_held_of(entry, &file.table).await?, Tagger::new(vec![tagging.clone()]));
         let uploaded = match copy {
             Some(copy) => self.upload(entry, copy.chunks(tagger)?, &held).await?,
             None => {
@@ -248,8 +249,15 @@ impl Session<'_> {
             sent += self.attach(entry, attachment, None).await?;
         }
         if entry.version > 1 {
-            let draft =
-                self.sign(entry, &file.scheme.profile(), manifest, None, &file.table, setup);
+            let (_, draft) = draft(
+                &self.identity,
+                entry,
+                &file.scheme.profile(),
+                manifest,
+                None,
+                &file.table,
+                setup,
+            );
             self.commit_change(&current, pb::Draft { replaces: has, ..draft }, sent).await?;
         }
         Ok(sent)

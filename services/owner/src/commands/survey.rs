@@ -169,7 +169,8 @@ impl Session<'_> {
     /// lies in either direction costs more proofs, and changes nothing in the result.
     async fn survey_by_proofs(&self, stored: &Stored) -> Result<Survey, Error> {
         let (layout, profile) = (&stored.file.layout, stored.file.scheme.profile());
-        let (whole, chunks) = (self.chunks_held(&stored.entry, false).await?, layout.chunks());
+        let (whole, chunks) =
+            (self.chunks_held_of(&stored.entry, &stored.file.table).await?, layout.chunks());
         let mut survey = Survey {
             bytes_received: whole.len() as u64 * size_of::<ChunkId>() as u64,
             ..Survey::default()

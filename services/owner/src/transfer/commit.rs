@@ -8,7 +8,7 @@ use holdproof_proto::v1::{self as pb, commit_version_request::Part};
 use holdproof_records::{
     Commit, Deletion, Digest, FileId, Manifest, Parent, Receipt, Signed, Table, Token, Version,
 };
-use holdproof_runtime::{db, within};
+use holdproof_runtime::{Identity, db, within};
 use holdproof_schemes::{Profile, Setup};
 use holdproof_verifier::ledger::{
     self,
@@ -32,40 +32,42 @@ pub(crate) enum Reply {
     Damaged(String),
 }
 
-impl Session<'_> {
-    /// Signs the file's next version.
-    pub(crate) fn sign(
-        &self,
-        entry: &Entry,
-        profile: &Profile,
-        manifest: &Manifest,
-        parent: Option<Parent>,
-        table: &Table,
-        setup: Setup,
-    ) -> pb::Draft {
-        let manifest = manifest.seal(&self.identity.seed, entry.id);
-        let commit = Commit {
-            file: entry.id,
-            version: entry.next_version(),
-            root: table.root(),
-            parent,
-            rows: table.rows().len() as u64,
-            scheme: profile.name.into(),
-            scheme_format: profile.format,
-            params: setup.params,
-            audit_key_digest: Digest::of(&setup.audit_key),
-            manifest_digest: Digest::of(&manifest),
-        };
-        pb::Draft {
-            commit: Some(Signed::new(commit, &self.identity.key).to_wire()),
-            manifest,
-            pages: table.pages().collect(),
-            audit_key: setup.audit_key.to_vec(),
-            tokens: setup.tokens.iter().map(Token::to_wire).collect(),
-            ..Default::default()
-        }
-    }
+/// Signs the file's next version.
+pub(crate) fn draft(
+    owner: &Identity,
+    entry: &Entry,
+    profile: &Profile,
+    manifest: &Manifest,
+    parent: Option<Parent>,
+    table: &Table,
+    setup: Setup,
+) -> (Signed<Commit>, pb::Draft) {
+    let manifest = manifest.seal(&owner.seed, entry.id);
+    let commit = Commit {
+        file: entry.id,
+        version: entry.next_version(),
+        root: table.root(),
+        parent,
+        rows: table.rows().len() as u64,
+        scheme: profile.name.into(),
+        scheme_format: profile.format,
+        params: setup.params,
+        audit_key_digest: Digest::of(&setup.audit_key),
+        manifest_digest: Digest::of(&manifest),
+    };
+    let commit = Signed::new(commit, &owner.key);
+    let draft = pb::Draft {
+        commit: Some(commit.to_wire()),
+        manifest,
+        pages: table.pages().collect(),
+        audit_key: setup.audit_key.to_vec(),
+        tokens: setup.tokens.iter().map(Token::to_wire).collect(),
+        ..Default::default()
+    };
+    (commit, draft)
+}
 
+impl Session<'_> {
     /// Sends a draft and, if it is receipted, makes it the file's version.
     pub(crate) async fn submit(
         &self,

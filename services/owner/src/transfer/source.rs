@@ -9,10 +9,13 @@ use std::{
 };
 
 use bytes::Bytes;
-use holdproof_records::Timestamp;
+use holdproof_records::{Manifest, Secret, Timestamp};
 use rustix::fs::OFlags;
 
-use crate::{error::Error, name::shown};
+use crate::{
+    error::Error,
+    name::{Name, shown},
+};
 
 /// Where content comes from.
 #[derive(Clone)]
@@ -125,6 +128,13 @@ impl Source {
 
     pub(crate) fn modified(&self) -> Option<Timestamp> {
         self.metadata.as_ref()?.modified().ok().map(Timestamp::from)
+    }
+
+    /// The manifest of a new file with these attributes, and no parity.
+    pub(crate) fn manifest(&self, name: &Name, size: u64, secret: Secret) -> Manifest {
+        let (name, folder, mode, modified) =
+            (name.bytes().to_vec(), self.is_folder(), self.mode(), self.modified());
+        Manifest { name, size, folder, mode, modified, secret, parity: None }
     }
 
     /// Reads from the start. It stops one byte past the known size, so a growing file has an end.

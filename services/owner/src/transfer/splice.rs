@@ -13,7 +13,7 @@ use holdproof_records::{Digest, Manifest, Table, Version};
 use holdproof_runtime::{blocking, files};
 
 use super::{
-    commit::Reply,
+    commit::{Reply, draft},
     seal::{Cuts, Tagger, seal},
     source::Source,
 };
@@ -84,7 +84,10 @@ impl Session<'_> {
             (stored, splice);
         let parent = replaces.is_none().then_some(&file.version);
         let held = match turn.resuming || parent.is_none() {
-            true => self.chunks_held(entry, parent.is_some()).await?,
+            true => {
+                self.chunks_held(entry, source.size().max(Some(manifest.size)), parent.is_some())
+                    .await?
+            }
             false => HashSet::new(),
         };
         turn.mark(true);
@@ -117,7 +120,8 @@ impl Session<'_> {
             bytes_sent += self.attach(entry, attachment, None).await?;
         }
         let (profile, parent) = (file.scheme.profile(), parent.map(Version::as_parent));
-        let mut draft = self.sign(entry, &profile, &manifest, parent, &table, setup);
+        let (_, mut draft) =
+            draft(&self.identity, entry, &profile, &manifest, parent, &table, setup);
         draft.replaces = replaces.unwrap_or_default();
         let outcome = intent.map(|intent| outcome(intent, &draft.manifest));
         catalog::set_unreported(self.db(), entry.id, outcome).await?;

@@ -4,9 +4,16 @@ use std::{collections::HashSet, time::Duration};
 
 use futures::{Stream, StreamExt, TryStreamExt, future, stream};
 use holdproof_proto::v1::{self as pb, upload_request::Part};
-use holdproof_records::{Batch, ChunkId, Digest, Row, Table, parity::Stripe};
+use holdproof_records::{
+    Batch, ChunkId, Digest, Row, Table,
+    chunk::{FIXED_PLAINTEXT, MAX_LEN},
+    parity::Stripe,
+};
 use holdproof_runtime::within;
-use tokio::{sync::mpsc, time::timeout};
+use tokio::{
+    sync::mpsc,
+    time::{Instant, timeout, timeout_at},
+};
 use tokio_stream::wrappers::ReceiverStream;
 
 use super::seal::Sealed;
@@ -133,22 +140,40 @@ impl Session<'_> {
         Ok(self.ask_storage(self.verifier.storage().attach(request)).await?.held)
     }
 
-    /// The chunks of a file that the server finds whole, or only those that no version has.
+    /// The chunks of a file that the server finds whole, or only those that no version has. It has
+    /// time to read about `size` bytes for that.
     pub(crate) async fn chunks_held(
         &self,
         entry: &Entry,
+        size: Option<u64>,
         spare_only: bool,
     ) -> Result<HashSet<ChunkId>, Error> {
         let request = pb::ListChunksRequest { file: entry.id.to_vec(), check: true, spare_only };
         let mut pages = self.ask_storage(self.verifier.storage().list_chunks(request)).await?;
-        let mut held = HashSet::new();
-        // The list only saves work, so one that is too long or too garbled is simply cut short.
-        for _ in 0..Table::MAX_ROWS / 32 {
-            let page = within(self.stall_limit(), pages.message()).await;
-            let page = page.map_err(Error::from_call(&self.verifier.link))?;
-            let Some(page) = page.filter(|_| (held.len() as u64) < Table::MAX_ROWS) else { break };
+        let (mut held, began) = (HashSet::new(), Instant::now());
+        // Chunks may be half the usual size, and as many again may be left from another version.
+        let most = size.map_or(Table::MAX_ROWS, |size| Table::MAX_ROWS.min(64 + (size >> 18)));
+        // The list only saves work, so one that is too long, slow or garbled is simply cut short.
+        while (held.len() as u64) < most {
+            let earned = self.verifier.time_to_read(0, (held.len() * MAX_LEN) as u64);
+            let deadline = began + self.stall_limit() + earned;
+            let page = timeout_at(deadline, pages.message())
+                .await
+                .ok()
+                .filter(|_| Instant::now() < deadline);
+            let page = page.transpose().map_err(Error::from_call(&self.verifier.link))?;
+            let Some(page) = page.flatten() else { break };
             held.extend(page.chunks.iter().filter_map(|id| ChunkId::parse(id).ok()));
         }
         Ok(held)
+    }
+
+    /// The same, for all that a stored version has.
+    pub(crate) async fn chunks_held_of(
+        &self,
+        entry: &Entry,
+        table: &Table,
+    ) -> Result<HashSet<ChunkId>, Error> {
+        self.chunks_held(entry, Some((table.rows().len() * FIXED_PLAINTEXT) as u64), false).await
     }
 }

@@ -8,7 +8,7 @@ use holdproof_runtime::{
     sql,
 };
 
-use super::Holder;
+use super::{Holder, usage};
 use crate::objects::ObjectName;
 
 /// Rows in one page of a listing.
@@ -73,14 +73,14 @@ pub(crate) async fn page(
     Ok(rows.all(conn).await?.into_iter().map(Stored::from_columns).collect())
 }
 
+/// Indexes chunks, each under its holder.
 pub(crate) async fn insert(
     tx: &mut Conn,
-    holder: &Holder,
-    chunks: &[Stored],
+    chunks: &[(Holder, Stored)],
     expires: Option<Timestamp>,
 ) -> Result<(), Error> {
     for chunks in chunks.chunks(BATCH) {
-        let rows = chunks.iter().map(|&Stored { row, object, checksum }| {
+        let rows = chunks.iter().map(|&(ref holder, Stored { row, object, checksum })| {
             [
                 holder.into(),
                 row.id.into(),
@@ -93,6 +93,12 @@ pub(crate) async fn insert(
         sql!("INSERT INTO chunks VALUES {}").rows(rows).run(tx).await?;
     }
     Ok(())
+}
+
+/// What all of the holder's chunks are charged.
+pub(crate) async fn charge_of_all(tx: &mut Conn, holder: &Holder) -> Result<i64, Error> {
+    let sum = "SELECT CAST(COALESCE(SUM(len + $2), 0) AS BIGINT) FROM chunks WHERE holder = $1";
+    sql!(sum, holder, usage::PER_CHUNK).one(tx).await
 }
 
 /// Says when these chunks may go; `None` for never.
@@ -119,20 +125,21 @@ pub(crate) async fn expired(tx: &mut Conn, holder: &Holder) -> Result<Vec<ChunkI
     sql!(select, holder, Timestamp::now(), PAGE).all(tx).await
 }
 
-/// Unreferences those of `ids` that the holder has, and makes their objects garbage from `time` on.
-pub(crate) async fn discard(
-    tx: &mut Conn,
-    holder: &Holder,
-    ids: &[ChunkId],
-    time: Timestamp,
-) -> Result<(), Error> {
+/// Unreferences those of `ids` that the holder has, and makes their objects garbage at once. Gives
+/// what they were charged.
+pub(crate) async fn discard(tx: &mut Conn, holder: &Holder, ids: &[ChunkId]) -> Result<i64, Error> {
+    let mut refund = 0;
     for ids in ids.chunks(BATCH) {
-        let removed =
-            sql!("DELETE FROM chunks WHERE holder = $1 AND id IN ({}) RETURNING object", holder);
-        let objects: Vec<ObjectName> = removed.list(ids.iter().copied()).all(tx).await?;
-        super::garbage::add(tx, &objects, time).await?;
+        let removed = sql!(
+            "DELETE FROM chunks WHERE holder = $1 AND id IN ({}) RETURNING object, len",
+            holder
+        );
+        let removed: Vec<(ObjectName, u32)> = removed.list(ids.iter().copied()).all(tx).await?;
+        let (objects, lengths): (Vec<ObjectName>, Vec<u32>) = removed.into_iter().unzip();
+        super::garbage::add(tx, &objects, Timestamp::now()).await?;
+        refund += lengths.into_iter().map(usage::of_chunk).sum::<i64>();
     }
-    Ok(())
+    Ok(refund)
 }
 
 /// Unreferences all of the holder's chunks, and makes their objects garbage at once.

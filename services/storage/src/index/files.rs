@@ -1,8 +1,8 @@
 //! Who owns each file, and what state it is in.
 
-use holdproof_records::{Deletion, FileId, PartyId, Signed, Timestamp};
+use holdproof_records::{Commit, Deletion, FileId, PartyId, Signed, Timestamp};
 use holdproof_runtime::{
-    db::{Conn, Db, Error},
+    db::{Conn, Db, Error, Value},
     sql,
 };
 use tonic::Status;
@@ -19,9 +19,11 @@ pub(crate) struct File {
     pub(crate) revoked: u64,
     pub(crate) deletion: Option<Signed<Deletion>>,
     pub(crate) holder: Holder,
+    /// Against the quota, as of when the row was read.
+    pub(crate) charged: i64,
 }
 
-type Row = (FileId, PartyId, String, u64, u64, Option<Signed<Deletion>>, Vec<u8>);
+type Row = (FileId, PartyId, String, u64, u64, Option<Signed<Deletion>>, Vec<u8>, i64);
 
 impl File {
     pub(crate) fn owned_by(self, caller: PartyId) -> Result<Self, Status> {
@@ -38,14 +40,14 @@ impl File {
         Ok(self)
     }
 
-    fn from_row((id, owner, scheme, version, revoked, deletion, holder): Row) -> Self {
-        Self { id, owner, scheme, version, revoked, deletion, holder: Holder(holder) }
+    fn from_row((id, owner, scheme, version, revoked, deletion, holder, charged): Row) -> Self {
+        Self { id, owner, scheme, version, revoked, deletion, holder: Holder(holder), charged }
     }
 }
 
 pub(crate) async fn find(conn: &mut Conn, id: FileId) -> Result<Option<File>, Error> {
     let row = sql!(
-        "SELECT id, owner, scheme, version, revoked, deletion, holder FROM files WHERE id = $1",
+        "SELECT id, owner, scheme, version, revoked, deletion, holder, charged FROM files WHERE id = $1",
         id
     );
     Ok(row.maybe(conn).await?.map(File::from_row))
@@ -59,15 +61,42 @@ pub(crate) async fn lock(
     scheme: &str,
 ) -> Result<File, Error> {
     let row = sql!(
-        "INSERT INTO files VALUES ($1, $2, $3, 0, 0, NULL, $4, $1, 0)
+        "INSERT INTO files VALUES ($1, $2, $3, 0, 0, NULL, $4, $1, 0, 0)
          ON CONFLICT (id) DO UPDATE SET touched_at = $4
-         RETURNING id, owner, scheme, version, revoked, deletion, holder",
+         RETURNING id, owner, scheme, version, revoked, deletion, holder, charged",
         id,
         owner,
         scheme,
         Timestamp::now(),
     );
     Ok(File::from_row(row.one(tx).await?))
+}
+
+/// Makes the rows of files that are committed as they arrive, each with its charge. False if an id
+/// is taken.
+pub(crate) async fn add_committed(
+    tx: &mut Conn,
+    files: &[(&Signed<Commit>, i64)],
+) -> Result<bool, Error> {
+    let (now, zero) = (Timestamp::now(), || Value::from(0u32));
+    let rows = files.iter().map(|(commit, charged)| {
+        let (id, owner, scheme) = (commit.file, commit.signer(), commit.scheme.as_str());
+        [
+            id.into(),
+            owner.into(),
+            scheme.into(),
+            commit.version.into(),
+            zero(),
+            now.into(),
+            id.into(),
+            (*charged).into(),
+        ]
+    });
+    let insert = sql!(
+        "INSERT INTO files (id, owner, scheme, version, revoked, touched_at, holder, charged)
+         VALUES {} ON CONFLICT DO NOTHING"
+    );
+    Ok(insert.rows(rows).run(tx).await? == files.len() as u64)
 }
 
 pub(crate) async fn set_version(tx: &mut Conn, id: FileId, version: u64) -> Result<(), Error> {
@@ -88,7 +117,7 @@ pub(crate) async fn pin(db: &Db, id: FileId, time: Timestamp) -> Result<(), Erro
 /// Locks one file that has chunks past their time, and that nobody is reading.
 pub(crate) async fn lock_with_expired(tx: &mut Conn) -> Result<Option<File>, Error> {
     let lock = sql!(
-        "SELECT id, owner, scheme, version, revoked, deletion, holder FROM files
+        "SELECT id, owner, scheme, version, revoked, deletion, holder, charged FROM files
          WHERE read_until < $1 AND id IN (SELECT holder FROM chunks WHERE expires < $1)
          LIMIT 1 FOR UPDATE SKIP LOCKED",
         Timestamp::now(),
@@ -115,7 +144,7 @@ pub(crate) async fn take_abandoned(tx: &mut Conn, time: Timestamp) -> Result<Opt
              SELECT id FROM files
              WHERE version = 0 AND deletion IS NULL AND revoked = 0 AND touched_at < $1
              LIMIT 1 FOR UPDATE SKIP LOCKED
-         ) RETURNING id, owner, scheme, version, revoked, deletion, holder",
+         ) RETURNING id, owner, scheme, version, revoked, deletion, holder, charged",
         time,
     );
     Ok(take.maybe(tx).await?.map(File::from_row))

@@ -7,7 +7,7 @@
 
 use holdproof_records::Timestamp;
 use holdproof_runtime::{
-    db::{BATCH, Conn, Error},
+    db::{BATCH, Conn, Db, Error},
     sql,
 };
 
@@ -30,6 +30,12 @@ pub(crate) async fn add(
 pub(crate) async fn rescue(tx: &mut Conn, objects: &[ObjectName]) -> Result<bool, Error> {
     let rescue = sql!("DELETE FROM garbage WHERE claimed = 0 AND object IN ({})");
     Ok(rescue.list(objects.iter().copied()).run(tx).await? == objects.len() as u64)
+}
+
+/// Lets the collector have up to [`BATCH`] objects now, if they are still garbage.
+pub(crate) async fn hasten(db: &Db, objects: &[ObjectName]) -> Result<(), Error> {
+    let hasten = sql!("UPDATE garbage SET not_before = 0 WHERE object IN ({})");
+    db.run(hasten.list(objects.iter().copied())).await.map(drop)
 }
 
 /// Claims some objects that are due. If they are still here at `retry`, they are due again.

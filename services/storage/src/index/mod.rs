@@ -1,13 +1,14 @@
 //! The database, one module for each family of tables.
 //!
-//! Every transaction that changes a file first locks the file's row, and then the row of any
-//! shared chunks that it touches. So they queue, and never deadlock.
+//! Every transaction that changes a file first locks the file's row, then the row of any shared
+//! chunks that it touches, and last its owner's usage. So they queue, and never deadlock.
 
 pub(crate) mod attachments;
 pub(crate) mod chunks;
 pub(crate) mod files;
 pub(crate) mod garbage;
 pub(crate) mod shared;
+pub(crate) mod usage;
 pub(crate) mod versions;
 
 use holdproof_records::{FileId, PartyId, Root};

@@ -2,25 +2,49 @@
 
 use holdproof_records::{Commit, FileId, PartyId, Signed, Table, Version};
 use holdproof_runtime::{
-    db::{Conn, Error},
+    db::{Conn, Error, Value},
     sql,
 };
 
-use super::Holder;
+use super::{Holder, usage};
 
-/// Stores a version, in place of the one before.
+/// Stores a version, in place of the one before. Gives the change in what the file is charged.
 pub(crate) async fn replace(
     tx: &mut Conn,
     version: &Version,
     manifest: &[u8],
     carry: &[u8],
+) -> Result<i64, Error> {
+    let old = sql!("DELETE FROM versions WHERE file = $1 RETURNING charged", version.commit().file);
+    let refund: i64 = old.maybe(tx).await?.unwrap_or_default();
+    sql!("INSERT INTO versions VALUES {}").rows([row(version, manifest, carry)]).run(tx).await?;
+    Ok(usage::of_version(version.commit(), manifest) - refund)
+}
+
+/// Stores the first versions of some files, each with its manifest and its table of one page.
+pub(crate) async fn add_first(
+    tx: &mut Conn,
+    files: &[(&Version, &[u8], &Table)],
 ) -> Result<(), Error> {
-    let (file, number) = (version.commit().file, version.commit().version);
-    remove_all(tx, file).await?;
-    sql!("INSERT INTO versions VALUES ($1, $2, $3, $4, $5)", file, number, version, manifest, carry)
-        .run(tx)
-        .await
-        .map(drop)
+    let versions = files.iter().map(|(version, manifest, _)| row(version, manifest, &[]));
+    sql!("INSERT INTO versions VALUES {}").rows(versions).run(tx).await?;
+    let pages = files.iter().map(|(version, _, table)| {
+        let (commit, page) = (version.commit(), table.pages().next());
+        [commit.file.into(), commit.version.into(), 0u32.into(), page.into()]
+    });
+    sql!("INSERT INTO table_pages VALUES {}").rows(pages).run(tx).await.map(drop)
+}
+
+fn row(version: &Version, manifest: &[u8], carry: &[u8]) -> [Value; 6] {
+    let (commit, charged) = (version.commit(), usage::of_version(version.commit(), manifest));
+    [
+        commit.file.into(),
+        commit.version.into(),
+        version.into(),
+        manifest.into(),
+        carry.into(),
+        charged.into(),
+    ]
 }
 
 pub(crate) async fn find(

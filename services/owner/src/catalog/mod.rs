@@ -1,6 +1,8 @@
 //! The owner's list of names. What it takes to audit each file is in the verifier's ledger, in the
 //! same database.
 
+pub(crate) mod batch;
+
 use holdproof_proto::v1 as pb;
 use holdproof_records::{self as records, Digest, FileId, Timestamp, Version};
 use holdproof_runtime::{
@@ -16,7 +18,7 @@ use crate::name::Name;
 
 pub(crate) const SCHEMA: Schema = Schema {
     name: "owner",
-    migrations: &[ledger::MIGRATION_1, include_str!("../migrations/0002_catalog.sql")],
+    migrations: &[ledger::MIGRATION_1, include_str!("../../migrations/0002_catalog.sql")],
 };
 
 #[derive(Clone)]
@@ -72,6 +74,22 @@ impl Entry {
     /// No number is signed twice, even after a refusal: a server could keep both commits.
     pub(crate) fn next_version(&self) -> u64 {
         self.version.max(self.signed) + 1
+    }
+
+    /// A file that is about to be stored.
+    pub(crate) fn new(name: Name, id: FileId, scheme: &str) -> Self {
+        Self {
+            name,
+            id,
+            scheme: scheme.into(),
+            version: 0,
+            signed: 0,
+            manifest: Vec::new(),
+            has_draft: false,
+            delegation: Delegation::Never,
+            published: false,
+            last_word: None,
+        }
     }
 
     fn from_row(row: Row) -> Result<Self, Error> {

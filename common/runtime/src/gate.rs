@@ -1,0 +1,101 @@
+//! Whether a call gets in at all. What it may then do is for its handler to say.
+
+use std::{sync::Arc, time::Duration};
+
+use holdproof_records::{PartyId, Timestamp};
+use tonic::Status;
+
+use crate::{Peer, Ration, Rations, Role, Trust, connection::Connection};
+
+/// The one call that the holder of an invite may make.
+const ENROL: &str = "/holdproof.v1.Keys/Enrol";
+/// The one that a party with an expired certificate may make.
+const RENEW: &str = "/holdproof.v1.Keys/Renew";
+
+/// For each party, at each replica.
+const CONNECTIONS: u32 = 256;
+const OWNER_CALLS: u32 = 256;
+/// All replicas of the auditor are one party.
+const SERVICE_CALLS: u32 = 4096;
+
+/// How long a connection lasts that is only there to be refused, or to renew.
+const BRIEF: Duration = Duration::from_secs(10);
+
+pub(crate) struct Gate {
+    trust: Trust,
+    connections: Rations,
+    owner_calls: Rations,
+    service_calls: Rations,
+}
+
+/// What is known of a connection.
+pub(crate) struct Visit {
+    pub(crate) peer: Peer,
+    /// `None` if the party had too many already.
+    place: Option<Ration>,
+}
+
+impl Gate {
+    pub(crate) fn new(trust: Trust) -> Self {
+        Self {
+            trust,
+            connections: Rations::new(CONNECTIONS),
+            owner_calls: Rations::new(OWNER_CALLS),
+            service_calls: Rations::new(SERVICE_CALLS),
+        }
+    }
+
+    pub(crate) fn connect<S: Unpin>(&self, stream: S, peer: Peer) -> Connection<S, Arc<Visit>> {
+        let place = self.connections.take_one(account(&peer));
+        let welcome = place.is_some() && self.check(&peer, ENROL).is_ok();
+        let lapse = self.trust.clone().outlast(peer.clone());
+        Connection::new(stream, Arc::new(Visit { peer, place }), async move {
+            if welcome {
+                return lapse.await;
+            }
+            tokio::time::sleep(BRIEF).await;
+            "is not accepted"
+        })
+    }
+
+    /// The call counts against its party until the result is dropped.
+    pub(crate) fn admit(
+        &self,
+        Visit { peer, place }: &Visit,
+        path: &str,
+    ) -> Result<Ration, Status> {
+        self.check(peer, path)?;
+        let too_many = |limit: u32, what| {
+            Status::resource_exhausted(format!(
+                "you have {limit} {what} open, which is the limit; run fewer commands at once"
+            ))
+        };
+        place.as_ref().ok_or_else(|| too_many(CONNECTIONS, "connections"))?;
+        let calls = if peer.role == Role::Owner { &self.owner_calls } else { &self.service_calls };
+        calls.take_one(account(peer)).ok_or_else(|| too_many(calls.size(), "calls"))
+    }
+
+    fn check(&self, peer: &Peer, path: &str) -> Result<(), Status> {
+        if self.trust.is_revoked(peer.enrolment) {
+            return Err(Status::permission_denied(
+                "you have been revoked; ask the key server's operator for a new invite, and `rejoin` with it",
+            ));
+        }
+        if peer.party.is_none() && path != ENROL {
+            return Err(Status::permission_denied("an invite only enrols"));
+        }
+        let (now, valid) = (Timestamp::now(), &peer.valid);
+        if !valid.contains(&now) && path != RENEW {
+            return Err(Status::unauthenticated(format!(
+                "your certificate is for {} to {}, and here it is {now}; it renews when the key server answers",
+                valid.start, valid.end,
+            )));
+        }
+        Ok(())
+    }
+}
+
+/// The holder of an invite is no party yet, and counts under its enrolment.
+fn account(peer: &Peer) -> PartyId {
+    peer.party.unwrap_or(PartyId(peer.enrolment.0))
+}

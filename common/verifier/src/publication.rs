@@ -1,0 +1,49 @@
+//! The file that lets any enrolled party audit a file whose scheme needs no secret.
+
+use holdproof_proto::v1 as pb;
+use holdproof_records::{Error, Grant, Signed, Table, Version};
+use prost::Message;
+
+const MAGIC: &[u8] = b"holdproof-public-v";
+const FORMAT: &[u8] = b"1\n";
+/// The pages of the largest record table, and room to spare.
+const MAX_FIELDS: usize = 256;
+
+/// A version, and its owner's leave for everyone to ask about it.
+pub struct Publication {
+    /// What the server is held to.
+    pub version: Version,
+    /// Open to everyone.
+    pub grant: Signed<Grant>,
+    /// The version's record table.
+    pub table: Table,
+}
+
+impl Publication {
+    /// The largest record table, and room to spare.
+    pub const MAX_LEN: u64 = 80 << 20;
+
+    /// The bytes of the file.
+    pub fn encode(&self) -> Vec<u8> {
+        let wire = pb::Publication {
+            version: Some(self.version.to_wire()),
+            grant: Some(self.grant.to_wire()),
+            pages: self.table.pages().collect(),
+        };
+        [MAGIC, FORMAT, &wire.encode_to_vec()].concat()
+    }
+
+    /// Reads them, and checks that the parts belong together.
+    pub fn decode(bytes: &[u8]) -> Result<Self, Error> {
+        const MALFORMED: Error = Error::Malformed("publication");
+        let body = bytes.strip_prefix(MAGIC).ok_or(MALFORMED)?;
+        let body = body.strip_prefix(FORMAT).ok_or(Error::NewerFormat("publication"))?;
+        let wire: pb::Publication = holdproof_proto::decode(body, MAX_FIELDS).ok_or(MALFORMED)?;
+        let version = Version::from_wire(wire.version)?;
+        let grant = Signed::<Grant>::verify_from(wire.grant, version.commit().signer())?;
+        if (grant.file, grant.auditor) != (version.commit().file, None) {
+            return Err(Error::Mismatch("its grant is not an open one for that file"));
+        }
+        Ok(Self { table: Table::from_pages(version.commit(), wire.pages)?, version, grant })
+    }
+}

@@ -1,0 +1,60 @@
+//! How many more audits may start.
+//!
+//! A server can stall on some files, and each of those audits then waits out its deadline. They
+//! must not keep the others from starting.
+
+use std::{
+    collections::HashMap,
+    time::{Duration, Instant},
+};
+
+use tokio::task::{Id, JoinSet};
+
+/// An audit that has run for this long gives up its slot, and goes on beside the others.
+const SLOW: Duration = Duration::from_secs(2);
+/// All audits together, as a multiple of the slots.
+const CEILING: usize = 4;
+
+pub(crate) struct Slots {
+    size: usize,
+    tasks: JoinSet<()>,
+    /// When each began, and whether its last attempt went unanswered.
+    running: HashMap<Id, (Instant, bool)>,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Room {
+    pub(crate) audits: usize,
+    /// Whether files that went unanswered may be among them. Those never fill the ceiling.
+    pub(crate) retries: bool,
+}
+
+impl Slots {
+    pub(crate) fn new(size: usize) -> Self {
+        Self { size, tasks: JoinSet::new(), running: HashMap::new() }
+    }
+
+    pub(crate) fn room(&mut self) -> Room {
+        while let Some(ended) = self.tasks.try_join_next_with_id() {
+            self.running.remove(&ended.map_or_else(|error| error.id(), |(id, ())| id));
+        }
+        let recent = self.running.values().filter(|(began, _)| began.elapsed() < SLOW).count();
+        let retries = self.running.values().filter(|(_, retry)| *retry).count();
+        let audits = (self.size - recent).min(CEILING * self.size - self.running.len());
+        Room { audits, retries: retries < self.size }
+    }
+
+    pub(crate) fn start(
+        &mut self,
+        is_retry: bool,
+        audit: impl Future<Output = ()> + Send + 'static,
+    ) {
+        self.running.insert(self.tasks.spawn(audit).id(), (Instant::now(), is_retry));
+    }
+
+    /// Waits for an audit to end. `None` if there is none.
+    pub(crate) async fn one_ends(&mut self) -> Option<()> {
+        let ended = self.tasks.join_next_with_id().await?;
+        self.running.remove(&ended.map_or_else(|error| error.id(), |(id, ())| id)).map(drop)
+    }
+}

@@ -1,0 +1,69 @@
+//! Who has joined, and who has been revoked.
+//!
+//! A revocation names enrolments, and not the party's key. So an owner whose machine was stolen can
+//! come back to its files with a new invite, and the thief, who has none, cannot.
+
+use holdproof_records::{Digest, PartyId, Timestamp};
+use holdproof_runtime::{
+    Peer,
+    db::{Db, Error},
+    sql,
+};
+
+pub(crate) struct Member {
+    pub(crate) party: PartyId,
+    pub(crate) role: String,
+    pub(crate) label: String,
+    pub(crate) enrolled: Timestamp,
+    pub(crate) revoked: Option<Timestamp>,
+}
+
+/// Gives the peer's enrolment to `party`, if nobody has it. Says if it is now that party's, and in force.
+pub(crate) async fn claim(db: &Db, peer: &Peer, party: PartyId) -> Result<bool, Error> {
+    let holds = async || {
+        let find = "SELECT party, revoked_at FROM enrolments WHERE id = $1";
+        let row = sql!(find, peer.enrolment).maybe(&mut *db.read().await?).await?;
+        Ok(row.map(|row: (Option<PartyId>, Option<Timestamp>)| row == (Some(party), None)))
+    };
+    if let Some(holds) = holds().await? {
+        return Ok(holds);
+    }
+    let insert = "INSERT INTO enrolments VALUES ($1, $2, $3, $4, $5, NULL) ON CONFLICT DO NOTHING";
+    let (role, label) = (peer.role.to_string(), peer.label.as_str());
+    db.run(sql!(insert, peer.enrolment, party, role.as_str(), label, Timestamp::now())).await?;
+    holds().await.map(|holds| holds == Some(true))
+}
+
+/// In the order in which they joined. A party that has joined again is there twice.
+pub(crate) async fn members(db: &Db) -> Result<Vec<Member>, Error> {
+    let select = "SELECT party, role, label, enrolled_at, revoked_at FROM enrolments
+                  WHERE party IS NOT NULL ORDER BY enrolled_at";
+    let rows = sql!(select).all(&mut *db.read().await?).await?.into_iter();
+    let member =
+        |(party, role, label, enrolled, revoked)| Member { party, role, label, enrolled, revoked };
+    Ok(rows.map(member).collect())
+}
+
+/// Revokes all of the party's enrolments. False if it has none.
+pub(crate) async fn revoke_party(db: &Db, party: PartyId) -> Result<bool, Error> {
+    let update = "UPDATE enrolments SET revoked_at = COALESCE(revoked_at, $2) WHERE party = $1";
+    Ok(db.run(sql!(update, party, Timestamp::now())).await? > 0)
+}
+
+/// Revokes an invite, and gives the party that had spent it, if one had.
+pub(crate) async fn revoke_invite(db: &Db, invite: &Peer) -> Result<Option<PartyId>, Error> {
+    let upsert = sql!(
+        "INSERT INTO enrolments VALUES ($1, NULL, $2, $3, $4, $4)
+         ON CONFLICT (id) DO UPDATE SET revoked_at = COALESCE(enrolments.revoked_at, $4)
+         RETURNING party",
+        invite.enrolment,
+        invite.role.to_string().as_str(),
+        invite.label.as_str(),
+        Timestamp::now(),
+    );
+    Ok(db.run_returning(upsert).await?.pop().flatten())
+}
+
+pub(crate) async fn revoked(db: &Db) -> Result<Vec<Digest>, Error> {
+    sql!("SELECT id FROM enrolments WHERE revoked_at IS NOT NULL").all(&mut *db.read().await?).await
+}

@@ -1,0 +1,167 @@
+//! The object store: a folder, or S3. An object is one chunk's ciphertext, then its tags.
+//!
+//! The one hard question here is whether an object is *lost*, which the server will sign for, or
+//! merely cannot be read just now.
+
+mod bucket;
+mod folder;
+
+use std::{io, ops::Range, sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use holdproof_runtime::{Error, blocking};
+use tonic::Status;
+
+use self::bucket::Bucket;
+pub(crate) use self::folder::Folder;
+use crate::Settings;
+
+/// Ranges closer than this cost less as one read than as two.
+const GAP: u64 = 16 << 10;
+
+/// Names an object. It is random and is used once, so writing never races deleting.
+pub(crate) type ObjectName = [u8; 16];
+
+pub(crate) struct Objects {
+    store: Store,
+    /// For one read or write.
+    pub(crate) timeout: Duration,
+}
+
+enum Store {
+    Folder(Arc<Folder>),
+    Bucket(Bucket),
+}
+
+impl Objects {
+    pub(crate) async fn open(settings: &Settings) -> Result<Self, Error> {
+        let folder =
+            |path| Folder::open(path, settings.keep_free).map(|it| Store::Folder(it.into()));
+        let store = match settings.objects.as_deref().map(|place| (place, place.split_once("://")))
+        {
+            None => folder(settings.service.place.dir.join("objects")),
+            Some((path, None) | (_, Some(("file", path)))) => folder(path.into()),
+            Some((_, Some(("s3", place)))) => {
+                Bucket::open(place, settings).await.map(Store::Bucket)
+            }
+            Some(_) => Err(Error::setting("objects", "write a folder, or s3://bucket")),
+        };
+        Ok(Self { store: store?, timeout: settings.store_timeout })
+    }
+
+    /// Set if the store is a folder.
+    pub(crate) fn folder(&self) -> Option<&Arc<Folder>> {
+        match &self.store {
+            Store::Folder(folder) => Some(folder),
+            Store::Bucket(_) => None,
+        }
+    }
+
+    /// Stores an object. It is durable after the next [`Self::flush`] that names it.
+    pub(crate) async fn write(&self, name: ObjectName, parts: [Bytes; 2]) -> Result<(), Status> {
+        match &self.store {
+            Store::Folder(folder) => self.in_folder(folder, move |it| it.write(name, &parts)).await,
+            Store::Bucket(bucket) => self.timed(bucket.write(name, parts)).await,
+        }
+    }
+
+    /// Makes it durable that these objects are there, or are gone.
+    pub(crate) async fn flush(&self, names: &[ObjectName]) -> Result<(), Status> {
+        let (Some(folder), names) = (self.folder(), names.to_vec()) else { return Ok(()) };
+        self.in_folder(folder, move |folder| folder.flush(&names)).await
+    }
+
+    /// Reads ranges of an object that should be `size` long. `None` means that it is lost or cut
+    /// short; any doubt is an error.
+    pub(crate) async fn read(
+        &self,
+        name: ObjectName,
+        size: u64,
+        ranges: &[Range<u64>],
+    ) -> Result<Option<Vec<Bytes>>, Status> {
+        let reads = coalesce(ranges);
+        let parts = match (&self.store, reads.clone()) {
+            (Store::Folder(folder), reads) => {
+                self.in_folder(folder, move |it| it.read(name, size, &reads)).await
+            }
+            (Store::Bucket(bucket), reads) => self.timed(bucket.read(name, size, reads)).await,
+        };
+        Ok(parts?.and_then(|parts| ranges.iter().map(|r| cut(r, &reads, &parts)).collect()))
+    }
+
+    /// Whether a read that failed like this may concern one object alone, as with a bad sector.
+    /// S3 fails as a whole.
+    pub(crate) fn fails_alone(&self, failure: &Status) -> bool {
+        self.folder().is_some() && failure.code() == tonic::Code::Unavailable
+    }
+
+    /// Deletes an object if it exists.
+    pub(crate) async fn delete(&self, name: ObjectName) -> Result<(), Status> {
+        match &self.store {
+            Store::Folder(folder) => self.in_folder(folder, move |it| it.delete(name)).await,
+            Store::Bucket(bucket) => self.timed(bucket.delete(name)).await,
+        }
+    }
+
+    async fn in_folder<T: Send + 'static>(
+        &self,
+        folder: &Arc<Folder>,
+        work: impl FnOnce(&Folder) -> io::Result<T> + Send + 'static,
+    ) -> Result<T, Status> {
+        let folder = folder.clone();
+        self.timed(blocking(move || work(&folder))).await
+    }
+
+    async fn timed<T>(
+        &self,
+        work: impl Future<Output = Result<T, impl Into<io::Error>>>,
+    ) -> Result<T, Status> {
+        let result = tokio::time::timeout(self.timeout, work).await.map_err(|_| too_slow())?;
+        result.map_err(|error| failed(error.into()))
+    }
+}
+
+/// The details stay in our log.
+pub(crate) fn failed(error: io::Error) -> Status {
+    tracing::error!(%error, "the object store failed");
+    match error.kind() {
+        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Status::resource_exhausted(
+            "its disk is full; tell its operator, or make room with `holdproof rm`",
+        ),
+        _ => Status::unavailable("its object store failed; the server's log says how"),
+    }
+}
+
+pub(crate) fn too_slow() -> Status {
+    Status::unavailable("its object store did not answer in time")
+}
+
+/// `v1` is the format of the objects below it.
+fn path(name: ObjectName) -> String {
+    format!("v1/{:02x}/{}", name[0], hex::encode(name))
+}
+
+/// The reads, in order, that cover all of `ranges`.
+fn coalesce(ranges: &[Range<u64>]) -> Vec<Range<u64>> {
+    let mut reads: Vec<Range<u64>> = ranges.iter().filter(|r| !r.is_empty()).cloned().collect();
+    reads.sort_by_key(|range| range.start);
+    reads.dedup_by(|next, last| {
+        let near = next.start <= last.end + GAP;
+        if near {
+            last.end = last.end.max(next.end);
+        }
+        near
+    });
+    reads
+}
+
+/// The bytes of `range`, out of the read that covers it, unless that read came up short.
+fn cut(range: &Range<u64>, reads: &[Range<u64>], parts: &[Bytes]) -> Option<Bytes> {
+    if range.is_empty() {
+        return Some(Bytes::new());
+    }
+    let i = reads.partition_point(|read| read.end < range.end);
+    let (start, end) =
+        ((range.start - reads[i].start) as usize, (range.end - reads[i].start) as usize);
+    parts.get(i).filter(|part| part.len() >= end).map(|part| part.slice(start..end))
+}

@@ -1,0 +1,118 @@
+//! From a chunk on the wire to a durable object, under a name that is safe to write to.
+
+use std::{sync::Arc, time::Instant};
+
+use holdproof_proto::v1 as pb;
+use holdproof_records::{ChunkId, Row, Timestamp, chunk, random};
+use holdproof_runtime::{RpcError, blocking, db};
+use holdproof_schemes::Geometry;
+use tokio::sync::{Mutex, OwnedSemaphorePermit, Semaphore};
+use tonic::Status;
+
+use crate::{
+    Server,
+    index::{chunks::Stored, garbage},
+    objects::ObjectName,
+};
+
+/// For all uploads together.
+const CHUNKS_AT_ONCE: usize = 64;
+
+pub(crate) struct Writer {
+    turns: Arc<Semaphore>,
+    /// Names that are on record as garbage, and since when.
+    spare_names: Mutex<Option<(Instant, Vec<ObjectName>)>>,
+}
+
+/// The right to write one chunk now.
+pub(crate) struct Turn {
+    _permit: Option<OwnedSemaphorePermit>,
+}
+
+impl Writer {
+    pub(crate) fn new() -> Self {
+        Self { turns: Semaphore::new(CHUNKS_AT_ONCE).into(), spare_names: Mutex::default() }
+    }
+
+    pub(crate) async fn turn(&self) -> Turn {
+        Turn { _permit: self.turns.clone().acquire_owned().await.ok() }
+    }
+}
+
+impl Server {
+    pub(crate) async fn write(
+        &self,
+        geometry: Geometry,
+        chunk: pb::Chunk,
+        _: Turn,
+    ) -> Result<Stored, RpcError> {
+        let pb::Chunk { id, data, tags } = chunk;
+        if !(1..=chunk::MAX_LEN).contains(&data.len())
+            || tags.len() as u64 != geometry.tags_len(data.len() as u32)
+        {
+            return Err(
+                Status::invalid_argument("a chunk or its tags have the wrong length").into()
+            );
+        }
+        let size = (data.len() + tags.len()) as u64;
+        let hash = move || {
+            let row = Row::of(&data);
+            (row, Stored::checksum(row.id, &tags), [data, tags])
+        };
+        // Hashing this little costs less than handing it to another thread.
+        let (row, checksum, parts) = if size < 32 << 10 { hash() } else { blocking(hash).await };
+        if row.id != ChunkId::parse(&id)? {
+            return Err(Status::invalid_argument("a chunk does not match its id").into());
+        }
+        let object = self.spare_name().await?;
+        self.objects.write(object, parts).await?;
+        self.metrics.bytes_written.inc_by(size);
+        Ok(Stored { row, object, checksum })
+    }
+
+    /// Must come between writing objects and indexing them.
+    pub(crate) async fn flush(&self, written: &[Stored]) -> Result<(), Status> {
+        self.objects.flush(&names(written)).await
+    }
+
+    /// Has objects collected now, if they were not indexed. Otherwise an owner that is over its
+    /// quota could fill the disk by trying again and again.
+    pub(crate) async fn give_up(&self, written: &[Stored]) {
+        for chunks in written.chunks(db::BATCH) {
+            // If this fails they are collected later.
+            let _ = garbage::hasten(&self.db, &names(chunks)).await;
+        }
+        self.garbage_added.notify_one();
+    }
+
+    async fn spare_name(&self) -> Result<ObjectName, db::Error> {
+        let mut spare = self.writer.spare_names.lock().await;
+        // A name is handed out only while most of its grace is still ahead.
+        let fresh = spare.as_mut().filter(|(since, _)| since.elapsed() < self.grace / 4);
+        if let Some(name) = fresh.and_then(|(_, names)| names.pop()) {
+            return Ok(name);
+        }
+        let (since, mut names) = (Instant::now(), [[0; 16]; db::BATCH]);
+        names.as_flattened_mut().copy_from_slice(&random::<{ 16 * db::BATCH }>());
+        // With one first byte they share a folder, and one flush serves them all.
+        let first = names[0][0];
+        names.iter_mut().for_each(|name| name[0] = first);
+        let mut tx = self.db.write().await?;
+        garbage::add(&mut tx, &names, Timestamp::now() + self.grace).await?;
+        tx.commit().await?;
+        *spare = Some((since, names[1..].to_vec()));
+        Ok(names[0])
+    }
+}
+
+/// Takes up to [`db::BATCH`] objects out of the collector's reach, for indexing.
+pub(crate) async fn rescue(tx: &mut db::Conn, written: &[Stored]) -> Result<(), RpcError> {
+    if garbage::rescue(tx, &names(written)).await? {
+        return Ok(());
+    }
+    Err(Status::aborted("the upload stalled for too long; send it again").into())
+}
+
+fn names(chunks: &[Stored]) -> Vec<ObjectName> {
+    chunks.iter().map(|chunk| chunk.object).collect()
+}

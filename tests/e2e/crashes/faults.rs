@@ -1,0 +1,250 @@
+//! A cloud in which one thing at a time goes wrong, at a chosen step of a command's calls.
+
+use std::{
+    collections::{BTreeMap, HashMap},
+    sync::{Arc, Mutex},
+    time::Duration,
+};
+
+use axum::{body::Body, response::Response};
+use holdproof_proto::v1 as pb;
+use holdproof_records::{FileId, PartyId, Receipt, Signed};
+use holdproof_runtime::Role;
+use http_body_util::BodyExt;
+
+use crate::harness::{
+    Backends, Cloud, Dice, Output, Owner, eventually,
+    postgres::Postgres,
+    relay::{Call, Relay, lost},
+};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Fault {
+    KillOwner,
+    KillKeys,
+    KillStorage,
+    KillAuditor,
+    KillPostgres,
+    DropRequest,
+    DropReply,
+}
+
+/// What the relays watch for. Each call has two steps: its request, and its reply.
+#[derive(Default)]
+struct Watch {
+    /// Whose steps count.
+    caller: Option<PartyId>,
+    steps: usize,
+    /// The fault, and the first step at which it may strike.
+    armed: Option<(Fault, usize)>,
+    fired: bool,
+    challenges: Vec<(PartyId, FileId, [u8; 32])>,
+}
+
+pub(super) struct Stage {
+    pub(super) owner: Owner,
+    _relays: [Relay; 2],
+    pub(super) cloud: Cloud,
+    postgres: Option<Postgres>,
+    watch: Arc<Mutex<Watch>>,
+    dice: Dice,
+    /// The most steps that each kind of command has been seen to take.
+    lengths: HashMap<&'static str, usize>,
+    struck: Vec<(&'static str, Fault)>,
+}
+
+impl Stage {
+    pub(super) fn new(seed: u64) -> Self {
+        let postgres = Backends::from_environment().postgres.then(Postgres::new);
+        let mut cloud = Cloud::start_with(Backends { postgres: false, s3: false }, |cloud| {
+            cloud.storage.set("collect-after", "8s");
+            for service in cloud.services() {
+                postgres.iter().for_each(|postgres| postgres.host(service));
+            }
+        });
+        let (mut owner, watch) = (cloud.owner(), Arc::<Mutex<Watch>>::default());
+        let _relays = [&cloud.storage, &cloud.auditor].map(|service| {
+            let (relay, watch) = (
+                Relay::start(service, &[owner.identity(), cloud.auditor.identity()]),
+                watch.clone(),
+            );
+            relay.on(move |call| carry(watch.clone(), call));
+            owner.redirect(service.role, &relay.url);
+            relay
+        });
+        cloud.auditor.set("storage-url", &_relays[0].url);
+        cloud.auditor.restart();
+        Self {
+            owner,
+            _relays,
+            cloud,
+            postgres,
+            watch,
+            dice: Dice::new(seed),
+            lengths: HashMap::new(),
+            struck: Vec::new(),
+        }
+    }
+
+    /// Runs a command under a fault, which may come too late to strike. Says if it was acknowledged.
+    #[track_caller]
+    pub(super) fn strike(&mut self, kind: &'static str, words: &str, codes: &[i32]) -> bool {
+        let length = *self.lengths.get(kind).unwrap_or(&2);
+        let fault = self.arm(self.owner.identity().party(), length, true);
+        let mut command = self.owner.spawn(words);
+        while command.try_wait().unwrap().is_none() && !self.watch.lock().unwrap().fired {
+            std::thread::sleep(Duration::from_micros(200));
+        }
+        if self.disarm() {
+            self.inflict(kind, fault, || command.kill().unwrap());
+        }
+        let output = Output::wait(command);
+        self.lengths.insert(kind, length.max(self.watch.lock().unwrap().steps));
+        let expected = output.code.map_or(fault == Fault::KillOwner, |code| codes.contains(&code));
+        assert!(
+            expected,
+            "`{words}` under {fault:?}: {:?} {}{}",
+            output.code,
+            output.text(),
+            output.stderr
+        );
+        output.code == Some(0)
+    }
+
+    /// Runs a command under a fault, and again until it succeeds.
+    #[track_caller]
+    pub(super) fn finish(&mut self, kind: &'static str, words: &str, codes: &[i32]) {
+        if !self.strike(kind, words, codes) {
+            self.calmly(words);
+        }
+    }
+
+    /// Has the auditor audit at once, with the command `words`, and strikes at that.
+    pub(super) fn strike_the_auditors_audit(&mut self, words: &str) {
+        let fault = self.arm(self.cloud.auditor.identity().party(), 2, false);
+        let command = self.owner.spawn(words);
+        for _ in 0..25_000 {
+            if !self.watch.lock().unwrap().fired {
+                std::thread::sleep(Duration::from_micros(200));
+            }
+        }
+        if self.disarm() {
+            self.inflict("the auditor's audit", fault, || unreachable!());
+        }
+        if Output::wait(command).code != Some(0) {
+            self.calmly(words);
+        }
+    }
+
+    /// Runs a command with no fault. Connections may take a moment to come back, and nothing else may
+    /// go wrong.
+    #[track_caller]
+    pub(super) fn calmly(&self, words: &str) -> Output {
+        let mut output = None;
+        eventually(words, || output.insert(self.owner.run(words)).code != Some(4));
+        output.unwrap().expect(0)
+    }
+
+    pub(super) fn challenges(&self) -> Vec<(PartyId, FileId, [u8; 32])> {
+        self.watch.lock().unwrap().challenges.clone()
+    }
+
+    pub(super) fn struck(&self) -> usize {
+        self.struck.len()
+    }
+
+    pub(super) fn tally(&self) -> String {
+        let mut counts = [BTreeMap::<String, u32>::new(), BTreeMap::new()];
+        for (kind, fault) in &self.struck {
+            *counts[0].entry(kind.to_string()).or_default() += 1;
+            *counts[1].entry(format!("{fault:?}")).or_default() += 1;
+        }
+        format!(
+            "{} faults, {} challenges\n{:?}\n{:?}",
+            self.struck(),
+            self.challenges().len(),
+            counts[0],
+            counts[1]
+        )
+    }
+
+    fn arm(&mut self, caller: PartyId, steps: usize, has_owner: bool) -> Fault {
+        use Fault::*;
+        let mut faults = vec![KillKeys, KillStorage, KillAuditor, DropRequest, DropReply];
+        faults.extend(
+            has_owner
+                .then_some(KillOwner)
+                .into_iter()
+                .chain(self.postgres.as_ref().map(|_| KillPostgres)),
+        );
+        let (fault, mut watch) = (self.dice.pick(&faults), self.watch.lock().unwrap());
+        (watch.caller, watch.steps, watch.fired) = (Some(caller), 0, false);
+        watch.armed = Some((fault, self.dice.below(steps)));
+        fault
+    }
+
+    /// Says if it had fired.
+    fn disarm(&self) -> bool {
+        self.watch.lock().unwrap().armed.take().is_none()
+    }
+
+    /// What is killed is then started again.
+    fn inflict(&mut self, kind: &'static str, fault: Fault, kill_owner: impl FnOnce()) {
+        self.struck.push((kind, fault));
+        std::thread::sleep(Duration::from_micros(1 << self.dice.below(16)));
+        let role = match fault {
+            Fault::KillKeys => Role::Keys,
+            Fault::KillStorage => Role::Storage,
+            Fault::KillAuditor => Role::Auditor,
+            Fault::KillOwner => return kill_owner(),
+            Fault::KillPostgres => {
+                return self.postgres.iter().for_each(|postgres| {
+                    postgres.crash().expect(0);
+                    postgres.start();
+                });
+            }
+            Fault::DropRequest | Fault::DropReply => return,
+        };
+        let service = self.cloud.services().into_iter().find(|it| it.role == role).unwrap();
+        service.kill();
+        service.start();
+    }
+}
+
+impl Watch {
+    /// Counts a step, and says if it is lost.
+    fn loses(&mut self, caller: PartyId, loss: Fault) -> bool {
+        if self.caller != Some(caller) {
+            return false;
+        }
+        self.steps += 1;
+        let fits = |fault| fault == loss || !matches!(fault, Fault::DropRequest | Fault::DropReply);
+        let fired = self.armed.take_if(|(fault, step)| *step < self.steps && fits(*fault));
+        self.fired |= fired.is_some();
+        fired.is_some_and(|(fault, _)| fault == loss)
+    }
+}
+
+async fn carry(watch: Arc<Mutex<Watch>>, mut call: Call) -> Response {
+    let caller = call.caller;
+    if call.method == "Prove"
+        && let Some(pb::ProveRequest { access, challenge }) = call.message().await
+    {
+        let file = Signed::<Receipt>::verify(access.unwrap().receipt).unwrap().file;
+        watch.lock().unwrap().challenges.push((
+            caller,
+            file,
+            challenge.unwrap().seed.try_into().unwrap(),
+        ));
+    }
+    if watch.lock().unwrap().loses(caller, Fault::DropRequest) {
+        return lost();
+    }
+    let (head, body) = call.pass().await.into_parts();
+    match body.collect().await {
+        Ok(body) if !watch.lock().unwrap().loses(caller, Fault::DropReply) => {
+            Response::from_parts(head, Body::new(body))
+        }
+        _ => lost(),
+    }
+}

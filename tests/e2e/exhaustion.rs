@@ -1,0 +1,74 @@
+//! A server that runs out of disk or of file handles.
+
+use std::{fs, io::Write, path::PathBuf};
+
+use holdproof_proto::v1::{self as pb, storage_client::StorageClient};
+use holdproof_records::{Challenge, Scope};
+use rustix::process::{Pid, Resource, Rlimit, getrlimit, prlimit};
+
+use crate::harness::{Backends, Cloud, MIB, block_on, eventually, noise};
+
+/// The server's objects and its database share 40 MiB, which only it can see.
+fn on_a_small_disk() -> (Cloud, PathBuf) {
+    let cloud = Cloud::start_with(Backends { postgres: false, s3: false }, |cloud| {
+        let disk = cloud.path("disk");
+        fs::create_dir(&disk).unwrap();
+        let script =
+            format!("mount -t tmpfs -o size=40m small '{}' && exec \"$@\"", disk.display());
+        cloud.storage.wrapper =
+            ["unshare", "--map-root-user", "--mount", "sh", "-c", &script, "sh"]
+                .map(String::from)
+                .into();
+        cloud.storage.set("objects", disk.join("objects").display());
+        cloud.storage.set("database", format!("sqlite://{}", disk.join("db").display()));
+    });
+    let seen_from_here =
+        format!("/proc/{}/root{}", cloud.storage.pid(), cloud.path("disk").display());
+    (cloud, seen_from_here.into())
+}
+
+#[test]
+fn on_a_full_disk_files_still_audit_and_download_and_rm_makes_room() {
+    let (cloud, disk) = on_a_small_disk();
+    let owner = cloud.owner();
+    let content = owner.store(8 * MIB, "");
+    owner.write("large", &noise(1, 48 * MIB));
+    owner.run("put large").expect(1).says("its disk is full");
+    owner.file("audit f --full", 0);
+    owner.file("rm large", 0);
+    owner.write("g", &noise(2, 16 * MIB));
+    eventually("there is room again", || owner.run("put g").code == Some(0));
+
+    // Something else takes every last byte.
+    let mut filler = fs::File::create(disk.join("filler")).unwrap();
+    while filler.write_all(&[1; 4096]).is_ok() {}
+    owner.run("put f --name h").expect(1).says("its disk is full");
+    owner.file("audit f --full", 0);
+    owner.assert_holds("f", &content);
+    while filler.write_all(&[1; 4096]).is_ok() {}
+    owner.file("rm g", 0);
+    eventually("there is room again", || owner.run("put f --name h").code == Some(0));
+    owner.assert_holds("h", &content);
+    assert_eq!(owner.status()["audits_failed"], 0);
+}
+
+#[test]
+fn a_server_with_no_file_handles_admits_no_loss_and_recovers() {
+    let cloud = Cloud::start_with(Backends { s3: false, ..Backends::from_environment() }, |_| {});
+    let owner = cloud.owner();
+    owner.store(MIB, "");
+    let mut connected = StorageClient::new(cloud.storage.link(&owner.identity()).transport());
+    let access =
+        Some(pb::Access { receipt: Some(owner.version().receipt().to_wire()), grant: None });
+    let request =
+        pb::ProveRequest { access, challenge: Some(Challenge::fresh(Scope::Sample(1)).to_wire()) };
+    block_on(connected.prove(request.clone())).unwrap();
+
+    let (server, usual) = (Pid::from_raw(cloud.storage.pid() as i32), getrlimit(Resource::Nofile));
+    prlimit(server, Resource::Nofile, Rlimit { current: Some(0), ..usual }).unwrap();
+    assert_eq!(block_on(connected.prove(request)).unwrap_err().code(), tonic::Code::Unavailable);
+    assert_eq!(owner.file("audit f --timeout 1s", 4)["verdict"], "unanswered");
+    prlimit(server, Resource::Nofile, usual).unwrap();
+    owner.file("audit f", 0);
+    assert_eq!(owner.status()["audits_failed"], 0);
+}

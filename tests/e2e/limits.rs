@@ -1,0 +1,214 @@
+//! Past each limit the refusal says which, memory stays bounded, and others are still served.
+
+use futures::{StreamExt, future::join_all, stream};
+use holdproof_proto::v1::{
+    self as pb, commit_version_request as commit, storage_client::StorageClient,
+    upload_request as upload,
+};
+use holdproof_records::{Challenge, Commit, FileId, Scope, Signed, Table};
+use holdproof_runtime::Transport;
+use tokio::task::JoinSet;
+use tonic::Status;
+
+use crate::harness::{Backends, Cloud, MIB, Owner, block_on, eventually, noise};
+
+/// On a connection of its own.
+fn client(cloud: &Cloud, owner: &Owner) -> StorageClient<Transport> {
+    StorageClient::new(cloud.storage.link(&owner.identity()).transport())
+}
+
+fn access(owner: &Owner) -> Option<pb::Access> {
+    Some(pb::Access { receipt: Some(owner.version().receipt().to_wire()), grant: None })
+}
+
+#[track_caller]
+fn assert_refused<T>(call: impl Future<Output = Result<T, Status>>, words: &str) {
+    let refusal = block_on(call).err().expect("it was not refused");
+    assert!(refusal.message().contains(words), "{refusal}");
+}
+
+/// The header of a commit of a new file with this many rows.
+fn header(owner: &Owner, rows: u64) -> pb::CommitVersionRequest {
+    let new = Commit { file: FileId::random(), rows, ..(**owner.version().commit()).clone() };
+    let commit = Some(Signed::new(new, &owner.identity().key).to_wire());
+    let manifest = owner.catalog().blobs("SELECT manifest FROM files").remove(0);
+    pb::CommitVersionRequest {
+        part: Some(commit::Part::Header(commit::Header { commit, manifest, replaces: 0 })),
+    }
+}
+
+#[test]
+fn messages_samples_and_tables_that_are_too_large_are_refused() {
+    let cloud = Cloud::start();
+    let owner = cloud.owner();
+    owner.store(1000, "");
+    let (mut storage, access) = (client(&cloud, &owner), access(&owner));
+    let offer = |offered| pb::NegotiateRequest { offered };
+    assert_refused(
+        storage.negotiate(offer(vec!["x".repeat(4 * MIB)])),
+        "the limit is: 4194304 bytes",
+    );
+    assert_refused(storage.negotiate(offer(vec![String::new(); MIB])), "over 32768 fields");
+    let challenge = Some(Challenge::fresh(Scope::Sample(u64::MAX)).to_wire());
+    assert_refused(
+        storage.prove(pb::ProveRequest { access: access.clone(), challenge }),
+        "at most 1048576 blocks",
+    );
+    let chunks = vec![vec![0; 32]; 1025];
+    assert_refused(
+        storage.fetch(pb::FetchRequest { access, chunks, ..Default::default() }),
+        "at most 1024 chunks",
+    );
+    let files = vec![Default::default(); 129];
+    assert_refused(storage.store_small(pb::StoreSmallRequest { files }), "1 to 128 files");
+    assert_refused(
+        storage.commit_version(stream::iter([header(&owner, Table::MAX_ROWS + 1)])),
+        "2,097,152 rows",
+    );
+    assert!(cloud.storage.peak_memory() < 128 * MIB);
+
+    // Each of these is 72 MiB, and they take turns.
+    let page = pb::TablePage {
+        rows: [&[1; 32][..], &[1, 0, 0, 0]].concat().repeat(1 << 14),
+        ..Default::default()
+    };
+    let pages = stream::repeat(pb::CommitVersionRequest { part: Some(commit::Part::Page(page)) });
+    let commits = [(); 5].map(|()| (client(&cloud, &owner), header(&owner, Table::MAX_ROWS)));
+    let commits = commits.map(async |(mut client, header)| {
+        client.commit_version(stream::iter([header]).chain(pages.clone().take(1 << 7))).await
+    });
+    for result in block_on(join_all(commits)) {
+        assert_refused(async { result }, "not the one that its commit names");
+    }
+    assert!(cloud.storage.peak_memory() < 340 * MIB, "{}", cloud.storage.peak_memory());
+    owner.file("audit f", 0);
+}
+
+#[test]
+fn uploads_at_once_are_limited_for_each_owner_and_for_all() {
+    let cloud = Cloud::start_with(Backends::from_environment(), |cloud| {
+        cloud.storage.set("owner-uploads", 2);
+        cloud.storage.set("uploads", 3);
+    });
+    let owners = [(); 3].map(|()| cloud.owner());
+    let mut open = JoinSet::new();
+    // It is tried until it has a place, which it then keeps.
+    let mut hold = |owner: &Owner| {
+        let mut storage = client(&cloud, owner);
+        let header = upload::Header { file: FileId::random().to_vec(), scheme: "algebraic".into() };
+        let first = pb::UploadRequest { part: Some(upload::Part::Header(header)) };
+        let upload = async move {
+            while storage
+                .upload(stream::iter([first.clone()]).chain(stream::pending()))
+                .await
+                .is_err()
+            {}
+        };
+        block_on(async { _ = open.spawn(upload) });
+    };
+    let refused = |owner: &Owner, words: &str| {
+        let put = || owner.pipe(&format!("put - --name {}", FileId::random()), b"content");
+        eventually(words, || put().stderr.contains(words));
+        put().expect(1).says(words);
+    };
+    (0..2).for_each(|_| hold(&owners[0]));
+    refused(&owners[0], "you have 2 uploads under way");
+    owners[1].store(1000, "");
+    hold(&owners[1]);
+    refused(&owners[2], "it has 3 uploads under way");
+    owners[1].file("audit f", 0);
+}
+
+#[test]
+fn calls_and_connections_are_limited_for_each_party() {
+    let cloud = Cloud::start();
+    let (owner, other) = (cloud.owner(), cloud.owner());
+    let negotiate = |mut client: StorageClient<Transport>| async move {
+        client.negotiate(pb::NegotiateRequest::default()).await
+    };
+    let (clients, mut open) = ([(); 2].map(|()| client(&cloud, &owner)), JoinSet::new());
+    for mut client in clients.iter().cycle().take(256).cloned() {
+        block_on(async {
+            open.spawn(
+                async move { while client.commit_version(stream::pending()).await.is_err() {} },
+            )
+        });
+    }
+    eventually("all are open", || block_on(negotiate(clients[0].clone())).is_err());
+    owner.pipe("put - --name f", b"").expect(1).says("256 calls open");
+
+    let crowd: Vec<_> = (0..256).map(|_| client(&cloud, &other)).collect();
+    assert!(crowd.iter().all(|client| block_on(negotiate(client.clone())).is_ok()));
+    assert_refused(negotiate(client(&cloud, &other)), "256 connections open");
+    cloud.owner().store(1000, "");
+    assert!(cloud.storage.peak_memory() < 128 * MIB);
+    drop(crowd);
+    eventually("there is room again", || block_on(negotiate(client(&cloud, &other))).is_ok());
+}
+
+#[test]
+fn a_flood_of_challenges_is_refused_for_that_caller_and_file_alone() {
+    let cloud = Cloud::start_with(Backends::from_environment(), |cloud| {
+        cloud.storage.set("owner-rate", 3);
+        cloud.storage.set("grant-rate", 2);
+    });
+    let owner = cloud.owner();
+    owner.store(1000, "");
+    owner.file("delegate f", 0);
+    let grant = cloud.auditor.database.blobs("SELECT access_grant FROM watched").remove(0);
+    let granted = access(&owner)
+        .map(|it| pb::Access { grant: prost::Message::decode(&grant[..]).ok(), ..it });
+    for (caller, access, limit) in [
+        (cloud.auditor.identity(), granted, "is 2 a second"),
+        (owner.identity(), access(&owner), "is 3 a second"),
+    ] {
+        let storage = StorageClient::new(cloud.storage.link(&caller).transport());
+        let request = pb::ProveRequest {
+            access,
+            challenge: Some(Challenge::fresh(Scope::Sample(1)).to_wire()),
+        };
+        let results = block_on(join_all(
+            (0..100).map(async |_| storage.clone().prove(request.clone()).await),
+        ));
+        let refusals: Vec<Status> = results.into_iter().filter_map(Result::err).collect();
+        assert!(
+            (50..95).contains(&refusals.len())
+                && refusals.iter().all(|it| it.message().contains(limit))
+        );
+    }
+    assert_eq!(owner.status()["audits_failed"], 0);
+}
+
+#[test]
+fn a_quota_stops_growth_and_nothing_else() {
+    let mut cloud =
+        Cloud::start_with(Backends::from_environment(), |cloud| cloud.storage.set("quota", "5MiB"));
+    let (owner, other) = (cloud.owner(), cloud.owner());
+    let content = owner.store(4 * MIB, "");
+    let objects = cloud.store.list().len();
+    owner.write("large", &noise(1, 64 * MIB));
+    owner.run("put large").expect(1).says("quota of 5.0 MiB");
+    owner.file("rm large", 0);
+    eventually("nothing of it is kept", || cloud.store.list().len() <= objects + 8);
+    (0..30).for_each(|i| owner.write(&format!("d/{i}"), &noise(i, 100_000)));
+    owner.run("put d").expect(1).says("quota");
+    assert!(cloud.storage.database.number("SELECT charged FROM usage") <= 5 * MIB as i64);
+    owner.files("rm d", 0);
+
+    // A shared copy counts for each of its owners.
+    other.write("g", &noise(2, 2 * MIB));
+    other.file("put g --dedup", 0);
+    owner.write("g", &noise(2, 2 * MIB));
+    owner.run("put g --dedup").expect(1).says("quota");
+
+    cloud.storage.set("quota", "1MiB");
+    cloud.storage.set("quota-for", format!("{}=1GiB", other.identity().party()));
+    cloud.storage.restart();
+    other.store(6 * MIB, "");
+    cloud.store.delete(&cloud.object(owner.rows()[0]));
+    owner.file("repair f --from f", 0);
+    owner.assert_holds("f", &content);
+    owner.pipe("append f -", b"more").expect(1).says("quota");
+    owner.files("rm f g", 0);
+    owner.store(1000, "");
+}

@@ -1,0 +1,40 @@
+//! What `bench.py` needs done in Rust: rulers, a slow network, and each scheme's steps alone.
+
+mod network;
+mod rulers;
+mod steps;
+
+use std::{error::Error, net::SocketAddr, path::PathBuf, time::Duration};
+
+use clap::Parser;
+
+type Fallible<T> = Result<T, Box<dyn Error>>;
+
+#[derive(Parser)]
+enum Command {
+    /// Print the seconds that it takes to multiply a file's blocks, as `capdp` does, in a plain loop
+    Multiply { file: PathBuf },
+    /// Print the seconds that it takes to write and fsync so many files of 4 KiB, one by one
+    Fsync { folder: PathBuf, count: u32 },
+    /// Print how many empty calls a second an owner makes to its storage server, one by one
+    Calls { home: PathBuf },
+    /// Relay connections with a round-trip delay. Print the port, and for each line read, the bytes so far
+    Relay { to: SocketAddr, milliseconds: u64 },
+    /// Time each scheme's steps with criterion, which keeps its estimates in this folder
+    Steps { folder: PathBuf },
+}
+
+fn main() -> Fallible<()> {
+    match Command::parse() {
+        Command::Multiply { file } => println!("{}", rulers::multiply(&file)?.as_secs_f64()),
+        Command::Fsync { folder, count } => {
+            println!("{}", rulers::fsync(&folder, count)?.as_secs_f64())
+        }
+        Command::Calls { home } => println!("{}", rulers::calls(&home)?),
+        Command::Relay { to, milliseconds } => {
+            network::relay(to, Duration::from_millis(milliseconds))?
+        }
+        Command::Steps { folder } => steps::time_all(&folder)?,
+    }
+    Ok(())
+}
