@@ -1,4 +1,4 @@
-.PHONY: demo test test-compose test-package lint bench package build build-tools
+.PHONY: demo test test-compose test-package lint fuzz bench package build build-tools
 
 # The whole story on this machine. `make demo FILE=path` uses a file of your own.
 demo: build
@@ -24,9 +24,14 @@ lint: build-tools
 	"$$(scripts/python-tools)/ruff" format --check .
 	"$$(scripts/python-tools)/mypy" --strict --cache-dir target/mypy tools
 
-# The tables of docs/performance.md. It needs 32 GiB of disk. `make bench PARTS=schemes` runs one.
-bench: build
-	@scripts/need /usr/bin/time=time
+# Ten minutes of libFuzzer on each group of decoders. `make fuzz TARGETS=proofs` runs one.
+fuzz:
+	scripts/fuzz $(TARGETS)
+
+# The tables of docs/performance.md. It needs 36 GiB of disk. `make bench PARTS=rulers` runs one.
+bench: build-tools
+	@scripts/need /usr/bin/time=time restic=restic b3sum=b3sum
+	cargo build --locked --release --workspace --exclude holdproof-fuzz
 	scripts/with-services "$$(scripts/python-tools)/python" tools/bench/bench.py $(PARTS)
 
 package: build

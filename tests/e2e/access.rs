@@ -265,17 +265,19 @@ fn every_call_has_a_row() {
 fn each_caller_gets_only_what_is_its_own() {
     let (mut cloud, owner, loot) = set_up();
     // Twice more the very owner, with all its rights but for a certificate in force.
-    let again = |cloud: &Cloud| {
-        let (twin, invite) = (cloud.newcomer(), cloud.invite(Role::Owner));
-        copy(&owner.home(), &twin.home());
-        twin.run(&format!("rejoin --invite {}", invite.display())).expect(0);
-        (twin.identity(), invite)
+    let rejoin = |cloud: &Cloud, owner: &Owner| {
+        owner.run(&format!("rejoin --invite {}", cloud.invite(Role::Owner).display())).expect(0);
+        owner.identity()
     };
-    let (revoked, invite) = again(&cloud);
-    cloud.operate(&format!("revoke --invite-file {}", invite.display())).expect(0);
+    let (revoked, twin) = (owner.identity(), cloud.newcomer());
+    cloud.operate(&format!("revoke {}", revoked.party())).expect(0);
+    rejoin(&cloud, &owner);
+    copy(&owner.home(), &twin.home());
     cloud.keys.set("certificate-life", "1s");
     cloud.keys.restart();
-    let (expired, _) = again(&cloud);
+    let expired = rejoin(&cloud, &twin);
+    cloud.keys.set("certificate-life", "30d");
+    cloud.keys.restart();
     let enrolment = revoked.trust.holder().enrolment;
     eventually("all have heard", || {
         cloud.services().iter().all(|it| it.identity().trust.is_revoked(enrolment))

@@ -5,11 +5,14 @@ use std::{
     time::{Duration, Instant},
 };
 
+use futures::future::join_all;
 use holdproof_proto::v1::{self as pb, auditor_client::AuditorClient};
 use holdproof_records::Timestamp;
-use holdproof_runtime::Role;
+use holdproof_runtime::{Link, Role};
 
-use crate::harness::{Backends, Cloud, MIB, Output, binary, block_on, clock, copy, eventually};
+use crate::harness::{
+    Backends, Cloud, MIB, Output, binary, block_on, clock, copy, eventually, under,
+};
 
 const DAY: i64 = 86_400;
 const MINUTE: Duration = Duration::from_secs(60);
@@ -106,13 +109,26 @@ fn a_revoked_owner_is_cut_off_mid_call_and_comes_back_only_with_an_invite() {
     owner.run(&format!("rejoin --invite {}", cloud.invite(Role::Owner).display())).expect(0);
     owner.assert_holds("f", &content);
     thief.run("get f -o out").expect(1).says("you have been revoked");
+
+    // The thief's connections take none of the owner's places.
+    let crowd: Vec<_> = (0..256).map(|_| cloud.auditor.link(&thief.identity())).collect();
+    let identify = async |link: &Link| {
+        AuditorClient::new(link.transport()).identify(pb::IdentifyRequest {}).await
+    };
+    assert!(block_on(join_all(crowd.iter().map(identify))).iter().all(Result::is_err));
+    block_on(identify(&cloud.auditor.link(&owner.identity()))).unwrap();
+
+    // Revoking an invite reaches the party that spent it, however it has joined since.
+    std::fs::write(cloud.path("first"), invite).unwrap();
+    cloud.operate(&format!("revoke --invite-file {}", cloud.path("first").display())).expect(0);
+    assert!(!cloud.operate("parties").text().contains(&format!("{key}  owner    active")));
 }
 
 #[test]
-fn nobody_talks_to_a_revoked_service() {
-    let cloud = Cloud::start();
+fn nobody_talks_to_a_revoked_service_until_it_has_a_new_invite() {
+    let mut cloud = Cloud::start();
     let mut owner = cloud.owner();
-    owner.store(1000, "");
+    let content = owner.store(1000, "");
     owner.file("delegate f --every 1s", 0);
     owner.await_passes(1);
     cloud.operate(&format!("revoke {}", cloud.storage.identity().party())).expect(0);
@@ -123,7 +139,25 @@ fn nobody_talks_to_a_revoked_service() {
     // Half a minute on, the owner's next command asks the key server first.
     owner.env = clock(30);
     owner.run("audit f").expect(4).says("its certificate has been revoked");
+
+    // It is the same party again, so its receipts still hold.
+    cloud.storage.set("invite", cloud.invite(Role::Storage).display());
+    cloud.storage.restart();
+    owner.assert_holds("f", &content);
+    owner.await_passes(1);
     assert_eq!(owner.status()["audits_failed"], 0);
+}
+
+#[test]
+fn a_service_that_could_not_save_a_renewal_does_not_start() {
+    let mut cloud = Cloud::start();
+    cloud.storage.stop();
+    let script =
+        format!("mount --bind -o ro '{0}' '{0}' && exec \"$@\"", cloud.storage.dir.display());
+    let wrapper = ["unshare", "--map-root-user", "--mount", "sh", "-c", &script, "sh"];
+    Output::of(&mut under(&wrapper, &cloud.storage.command("serve")))
+        .expect(1)
+        .says("must be writable");
 }
 
 #[test]

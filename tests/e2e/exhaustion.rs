@@ -36,6 +36,7 @@ fn on_a_full_disk_files_still_audit_and_download_and_rm_makes_room() {
     owner.run("put large").expect(1).says("its disk is full");
     owner.file("audit f --full", 0);
     owner.file("rm large", 0);
+    eventually("the reserve is back", || disk.join("reserve").exists());
     owner.write("g", &noise(2, 16 * MIB));
     eventually("there is room again", || owner.run("put g").code == Some(0));
 
@@ -43,6 +44,9 @@ fn on_a_full_disk_files_still_audit_and_download_and_rm_makes_room() {
     let mut filler = fs::File::create(disk.join("filler")).unwrap();
     while filler.write_all(&[1; 4096]).is_ok() {}
     owner.run("put f --name h").expect(1).says("its disk is full");
+    (0..10).for_each(|i| owner.write(&format!("d/{i}"), b"small"));
+    owner.run("put d").expect(1).says("its disk is full");
+    assert!(disk.join("reserve").exists(), "it is for a removal that makes room");
     owner.file("audit f --full", 0);
     owner.assert_holds("f", &content);
     while filler.write_all(&[1; 4096]).is_ok() {}

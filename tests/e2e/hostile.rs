@@ -1,9 +1,9 @@
 //! Services that answer with anything at all. `cheats.rs` has the lies that are meant to be believed.
 
 use std::{
-    collections::HashMap,
+    collections::{HashMap, HashSet},
     sync::{
-        Arc,
+        Arc, Mutex,
         atomic::{AtomicBool, AtomicU32, Ordering::SeqCst},
     },
     time::Duration,
@@ -130,9 +130,11 @@ fn no_answer_makes_the_owner_panic_hang_or_swell() {
             }
         }
     };
+    let calls = Mutex::new((0..).zip(CALLS));
+    let next = || calls.lock().unwrap().next();
     std::thread::scope(|threads| {
-        for (seed, call) in (0..).zip(CALLS) {
-            threads.spawn(move || probe(seed, *call));
+        for _ in 0..4 {
+            threads.spawn(|| std::iter::from_fn(next).for_each(|(seed, call)| probe(seed, *call)));
         }
     });
 }
@@ -180,4 +182,38 @@ fn lies_and_stalls_about_some_files_starve_no_other_audit() {
     owner.await_passes(10);
     assert!(cloud.auditor.peak_memory() < CAP);
     assert!(owner.files("status d", 4).iter().all(|file| file["audits_passed"] == 0));
+}
+
+#[test]
+fn files_that_pass_slowly_starve_no_other_audit() {
+    let mut cloud = Cloud::start_with(Backends::from_environment(), |cloud| {
+        cloud.auditor.set("concurrency", 1);
+        cloud.auditor.set("deadline", "1h");
+    });
+    let owner = cloud.owner();
+    (0..4).for_each(|i| owner.write(&format!("d/{i}"), b"content"));
+    owner.files("put d", 0);
+
+    // Each of the four passes slowly once, and then takes as long as it is allowed.
+    let relay = Relay::start(&cloud.storage, &[cloud.auditor.identity()]);
+    let seen = Arc::new(Mutex::new(HashSet::new()));
+    relay.on(move |mut call| {
+        let seen = seen.clone();
+        async move {
+            let request = call.message::<pb::ExhibitRequest>().await.unwrap();
+            let file = Signed::<Receipt>::verify(request.access.unwrap().receipt).unwrap().file;
+            let first = seen.lock().unwrap().insert(file);
+            tokio::time::sleep(Duration::from_secs(if first { 2 } else { 3000 })).await;
+            call.pass().await
+        }
+    });
+    cloud.auditor.set("storage-url", &relay.url);
+    cloud.auditor.restart();
+    owner.files("delegate --all --every 1s", 0);
+    let passed = || cloud.auditor.database.number("SELECT COUNT(last_passed) FROM delegations");
+    eventually("all have passed", || passed() == 4);
+    std::thread::sleep(Duration::from_secs(10));
+    owner.store(1000, "");
+    owner.file("delegate f", 0);
+    eventually("a fifth has its turn", || passed() == 5);
 }

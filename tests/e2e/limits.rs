@@ -1,13 +1,15 @@
 //! Past each limit the refusal says which, memory stays bounded, and others are still served.
 
+use std::time::Duration;
+
 use futures::{StreamExt, future::join_all, stream};
 use holdproof_proto::v1::{
     self as pb, commit_version_request as commit, storage_client::StorageClient,
     upload_request as upload,
 };
-use holdproof_records::{Challenge, Commit, FileId, Scope, Signed, Table};
+use holdproof_records::{Challenge, Commit, FileId, Grant, Scope, Signed, Table};
 use holdproof_runtime::Transport;
-use tokio::task::JoinSet;
+use tokio::{task::JoinSet, time::timeout};
 use tonic::Status;
 
 use crate::harness::{Backends, Cloud, MIB, Owner, block_on, eventually, noise};
@@ -180,6 +182,34 @@ fn a_flood_of_challenges_is_refused_for_that_caller_and_file_alone() {
 }
 
 #[test]
+fn a_grantee_whose_calls_hang_holds_up_only_itself() {
+    let cloud = Cloud::start_with(Backends { s3: false, ..Backends::from_environment() }, |_| {});
+    let (owner, grantee) = (cloud.owner(), cloud.owner());
+    owner.store(1000, "");
+    let grant = Grant { file: owner.file_id(), auditor: None, serial: 1 };
+    let grant = Some(Signed::new(grant, &owner.identity().key).to_wire());
+    let access = access(&owner).map(|it| pb::Access { grant, ..it });
+    let object = cloud.storage.dir.join("objects").join(cloud.object(owner.rows()[0]).as_ref());
+    std::fs::remove_file(&object).unwrap();
+    rustix::fs::mkfifoat(rustix::fs::CWD, &object, rustix::fs::Mode::RWXU).unwrap();
+    owner.file("put f --name g", 0);
+
+    let (storage, mut open) = (client(&cloud, &grantee), JoinSet::new());
+    let challenge = Some(Challenge::fresh(Scope::Sample(1)).to_wire());
+    for _ in 0..90 {
+        let request = pb::ProveRequest { access: access.clone(), challenge: challenge.clone() };
+        let mut storage = storage.clone();
+        block_on(async { open.spawn(async move { storage.prove(request).await }) });
+    }
+    eventually("it has used up its memory", || {
+        let (mut storage, access) = (storage.clone(), access.clone());
+        let table = async { storage.get_table(pb::GetTableRequest { access }).await };
+        block_on(async { timeout(Duration::from_secs(1), table).await }).is_err()
+    });
+    owner.file("audit g", 0);
+}
+
+#[test]
 fn a_quota_stops_growth_and_nothing_else() {
     let mut cloud =
         Cloud::start_with(Backends::from_environment(), |cloud| cloud.storage.set("quota", "5MiB"));
@@ -189,7 +219,7 @@ fn a_quota_stops_growth_and_nothing_else() {
     owner.write("large", &noise(1, 64 * MIB));
     owner.run("put large").expect(1).says("quota of 5.0 MiB");
     owner.file("rm large", 0);
-    eventually("nothing of it is kept", || cloud.store.list().len() <= objects + 8);
+    eventually("nothing of it is kept", || cloud.store.list().len() == objects);
     (0..30).for_each(|i| owner.write(&format!("d/{i}"), &noise(i, 100_000)));
     owner.run("put d").expect(1).says("quota");
     assert!(cloud.storage.database.number("SELECT charged FROM usage") <= 5 * MIB as i64);
@@ -200,6 +230,13 @@ fn a_quota_stops_growth_and_nothing_else() {
     other.file("put g --dedup", 0);
     owner.write("g", &noise(2, 2 * MIB));
     owner.run("put g --dedup").expect(1).says("quota");
+
+    let charged =
+        || cloud.storage.database.number("SELECT MAX(charged) FROM usage WHERE charged < 4000000");
+    let before = charged();
+    cloud.storage.database.run("UPDATE attachments SET content = digest");
+    other.file("repair g", 0);
+    assert_eq!(charged(), before);
 
     cloud.storage.set("quota", "1MiB");
     cloud.storage.set("quota-for", format!("{}=1GiB", other.identity().party()));

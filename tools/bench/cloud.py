@@ -6,10 +6,13 @@ import socket
 import subprocess
 import tempfile
 import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
+MIB, GIB = 1 << 20, 1 << 30
 ROLES = ("keys", "storage", "auditor")
 BIN = Path(os.environ.get("CARGO_TARGET_DIR", "target"), "release").resolve()
 
@@ -41,14 +44,16 @@ def psql(database: str, statement: str) -> str:
 
 
 class Cloud:
-    def __init__(self) -> None:
+    def __init__(self, *storage_flags: str) -> None:
+        self.storage_flags = storage_flags
+        self.ports = {role: free_port() for role in ROLES}
         self.scratch = tempfile.TemporaryDirectory(dir=BIN.parent, prefix="bench-")
         self.dir = Path(self.scratch.name)
         self.name = f"bench{os.urandom(4).hex()}"
         self.services: dict[str, subprocess.Popen[bytes]] = {}
 
     def __enter__(self) -> Self:
-        ports = {role: free_port() for role in ROLES}
+        ports = self.ports
         self.keys("init", *(f"--{role}-url=https://127.0.0.1:{ports[role]}" for role in ROLES))
         for role in ROLES:
             if role != "keys":
@@ -57,7 +62,8 @@ class Cloud:
             program = BIN / f"holdproof-{role}"
             place = [f"--dir={self.dir / role}", f"--listen=127.0.0.1:{ports[role]}"]
             database = f"--database={os.environ['TEST_POSTGRES']}/{self.name}_{role}"
-            more = ["--dashboard-listen=127.0.0.1:0"] if role == "auditor" else []
+            own = {"auditor": ("--dashboard-listen=127.0.0.1:0",), "storage": self.storage_flags}
+            more = own.get(role, ())
             service = subprocess.Popen([program, "serve", *place, database, "--log=warn", *more])
             self.services[role] = service
             health: list[str | Path] = [program, "health", *place]
@@ -73,6 +79,8 @@ class Cloud:
             service.terminate()
             service.wait()
         self.scratch.cleanup()
+        for role in self.services:
+            psql("postgres", f"DROP DATABASE {self.name}_{role} WITH (FORCE)")
 
     def keys(self, *words: str) -> bytes:
         return subprocess.check_output([BIN / "holdproof-keys", *words, f"--dir={self.dir}/keys"])
@@ -89,6 +97,40 @@ class Cloud:
         user, system, kib = usage.read_text().split()
         return Run(seconds, float(user) + float(system), int(kib) << 10, json.loads(done.stdout))
 
+    def time(self, *command: str | Path) -> float:
+        """The seconds that another program takes. It is started as the owner's commands are."""
+        timed: list[str | Path] = ["time", "-qo", "/dev/null", *command]
+        started = time.perf_counter()
+        subprocess.run(timed, cwd=self.dir, capture_output=True, check=True)
+        return time.perf_counter() - started
+
+    def ruler(self, *words: str) -> float:
+        return float(subprocess.check_output([BIN / "holdproof-bench", *words], cwd=self.dir))
+
+    def remove(self, name: str) -> None:
+        """Also waits until its objects are gone, so that the next run has the disk to itself."""
+        self.owner("rm", name)
+        while self.number(
+            "storage", "SELECT COUNT(*) FROM garbage WHERE not_before = 0 OR claimed = 1"
+        ):
+            time.sleep(0.1)
+        os.sync()
+
+    @contextmanager
+    def relay(self, milliseconds: int) -> Iterator[tuple[str, Callable[[], int]]]:
+        """The flag that sends the owner through a relay, and a count of the bytes that it has carried."""
+        words = ["relay", f"127.0.0.1:{self.ports['storage']}", str(milliseconds)]
+        pipe = subprocess.PIPE
+        with subprocess.Popen([BIN / "holdproof-bench", *words], stdin=pipe, stdout=pipe) as relay:
+
+            def read(ask: bytes = b"\n") -> int:
+                assert relay.stdin and relay.stdout
+                relay.stdin.write(ask)
+                relay.stdin.flush()
+                return int(relay.stdout.readline())
+
+            yield f"--storage-url=https://127.0.0.1:{read(b'')}", read
+
     def peak_bytes(self, role: str) -> int:
         status = Path(f"/proc/{self.services[role].pid}/status").read_text()
         return int(status.split("VmHWM:")[1].split()[0]) << 10
@@ -104,9 +146,16 @@ class Cloud:
         self.run(role, "VACUUM FULL")
         return sum(self.number(role, f"SELECT pg_total_relation_size('{it}')") for it in tables)
 
+    def folder(self, name: str, files: int, size: int) -> None:
+        (self.dir / name).mkdir()
+        for number in range(files):
+            (self.dir / name / str(number)).write_bytes(os.urandom(size))
+        os.sync()
+
     def noise(self, name: str, size: int) -> Path:
         path = self.dir / name
         with path.open("wb") as file:
             for start in range(0, size, 1 << 24):
                 file.write(os.urandom(min(1 << 24, size - start)))
+        os.sync()
         return path

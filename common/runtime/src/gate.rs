@@ -46,7 +46,7 @@ impl Gate {
     }
 
     pub(crate) fn connect<S: Unpin>(&self, stream: S, peer: Peer) -> Connection<S, Arc<Visit>> {
-        let place = self.connections.take_one(account(&peer));
+        let place = self.connections.take_one(self.account(&peer));
         let welcome = place.is_some() && self.check(&peer, ENROL).is_ok();
         let lapse = self.trust.clone().outlast(peer.clone());
         Connection::new(stream, Arc::new(Visit { peer, place }), async move {
@@ -72,14 +72,15 @@ impl Gate {
         };
         place.as_ref().ok_or_else(|| too_many(CONNECTIONS, "connections"))?;
         let calls = if peer.role == Role::Owner { &self.owner_calls } else { &self.service_calls };
-        calls.take_one(account(peer)).ok_or_else(|| too_many(calls.size(), "calls"))
+        calls.take_one(self.account(peer)).ok_or_else(|| too_many(calls.size(), "calls"))
     }
 
     fn check(&self, peer: &Peer, path: &str) -> Result<(), Status> {
         if self.trust.is_revoked(peer.enrolment) {
-            return Err(Status::permission_denied(
-                "you have been revoked; ask the key server's operator for a new invite, and `rejoin` with it",
-            ));
+            let how = if peer.role == Role::Owner { "`rejoin`" } else { "restart" };
+            return Err(Status::permission_denied(format!(
+                "you have been revoked; ask the key server's operator for a new invite, and {how} with it"
+            )));
         }
         if peer.party.is_none() && path != ENROL {
             return Err(Status::permission_denied("an invite only enrols"));
@@ -93,9 +94,11 @@ impl Gate {
         }
         Ok(())
     }
-}
 
-/// The holder of an invite is no party yet, and counts under its enrolment.
-fn account(peer: &Peer) -> PartyId {
-    peer.party.unwrap_or(PartyId(peer.enrolment.0))
+    /// A certificate that is an invite, expired or revoked counts under its enrolment. So a thief
+    /// who has been revoked cannot use up the places of the party that has come back.
+    fn account(&self, peer: &Peer) -> PartyId {
+        let party = peer.party.filter(|_| self.check(peer, ENROL).is_ok());
+        party.unwrap_or(PartyId(peer.enrolment.0))
+    }
 }

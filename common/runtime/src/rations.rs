@@ -20,7 +20,7 @@ pub struct Ration {
     _units: Option<OwnedSemaphorePermit>,
 }
 
-/// The memory that the calls about one owner's files may hold. Past that, they wait their turn.
+/// The memory that the calls on one account may hold. Past that, they wait their turn.
 pub struct Memory(Rations);
 
 impl Rations {
@@ -60,9 +60,9 @@ impl Memory {
     const BYTES_PER_ITEM: u64 = 128;
 
     /// Waits for room for a call that works on so many rows and sampled blocks.
-    pub async fn take(&self, owner: PartyId, items: u64) -> Ration {
+    pub async fn take(&self, account: PartyId, items: u64) -> Ration {
         let mib = Self::MIB_PER_CALL + (items.saturating_mul(Self::BYTES_PER_ITEM) >> 20);
-        let units = self.0.of(owner).acquire_many_owned(mib.min(self.0.size.into()) as u32);
+        let units = self.0.of(account).acquire_many_owned(mib.min(self.0.size.into()) as u32);
         Ration { _units: units.await.ok() }
     }
 }

@@ -39,7 +39,10 @@ impl From<RpcError> for Status {
 impl From<db::Error> for RpcError {
     fn from(error: db::Error) -> Self {
         tracing::error!(%error, "a call failed in the database");
-        Self(Status::unavailable("its database is not available"))
+        Self(match error.is_full() {
+            true => Status::resource_exhausted("its disk is full; tell its operator"),
+            false => Status::unavailable("its database is not available"),
+        })
     }
 }
 

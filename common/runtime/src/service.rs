@@ -51,7 +51,7 @@ pub struct Settings {
     /// Its folder and address.
     #[command(flatten)]
     pub place: Place,
-    /// An invite to enrol with, if the folder has no keys yet
+    /// An invite to enrol with, if the folder has no keys yet, or after a revocation
     #[arg(long, value_name = "FILE")]
     invite: Option<PathBuf>,
     #[command(flatten)]
@@ -158,11 +158,31 @@ impl Settings {
 
     async fn identity(&self, role: Role) -> Result<Identity, Error> {
         let dir = &self.place.dir;
-        match &self.invite {
-            _ if Identity::exists(dir) => Identity::load(dir, role),
-            Some(invite) => Identity::enrol(dir, role, Invite::read(invite)?).await,
-            None => Err(Error::setting("dir", no_keys(dir, role))),
+        if !Identity::exists(dir) {
+            let invite = self.invite.as_ref();
+            let invite = invite.ok_or_else(|| Error::setting("dir", no_keys(dir, role)))?;
+            return Identity::enrol(dir, role, Invite::read(invite)?).await;
         }
+        let identity = Identity::load(dir, role)?;
+        rustix::fs::access(dir, rustix::fs::Access::WRITE_OK).map_err(|error| {
+            let dir = dir.display();
+            Error::setting("dir", format!("{dir} must be writable, for renewals: {error}"))
+        })?;
+        // The invite that was spent may well stay in the settings, with or without its file.
+        let Some(invite) = self.invite.as_ref().filter(|path| path.exists()) else {
+            return Ok(identity);
+        };
+        let rejoin = async {
+            let invite = Invite::read(invite)?;
+            if invite.credentials.holder()?.enrolment == identity.trust.holder().enrolment {
+                return Ok(identity.clone());
+            }
+            identity.rejoin(invite).await
+        };
+        Ok(rejoin.await.unwrap_or_else(|error: Error| {
+            tracing::warn!(%error, "cannot rejoin with the invite; going on without it");
+            identity.clone()
+        }))
     }
 }
 

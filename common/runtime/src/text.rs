@@ -50,7 +50,7 @@ pub fn period(duration: Duration) -> String {
     let seconds = duration.as_secs_f64();
     let (length, unit) = [(86_400.0, "d"), (3_600.0, "h"), (60.0, "m")]
         .into_iter()
-        .find(|(length, _)| seconds >= *length)
+        .find(|(length, _)| seconds >= length * 0.999)
         .unwrap_or((1.0, "s"));
     format!("{}{unit}", (seconds / length * 10.0).round() / 10.0)
 }
@@ -118,6 +118,7 @@ mod tests {
     #[test]
     fn periods() {
         assert_eq!(parse_period("90m").map(period).unwrap(), "1.5h");
+        assert_eq!(period(Duration::from_millis(3_599_900)), "1h");
         for text in ["0s", "500ms", "6", "soon", "1000years"] {
             assert!(parse_period(text).is_err(), "{text}");
         }

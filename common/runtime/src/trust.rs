@@ -4,6 +4,7 @@ use std::{
     collections::BTreeSet,
     fmt,
     sync::{Arc, PoisonError, RwLock},
+    time::Duration,
 };
 
 use holdproof_records::{Digest, Timestamp};
@@ -112,9 +113,16 @@ impl Trust {
     /// Waits until the peer's certificate has expired or been revoked, and says which.
     pub(crate) async fn outlast(self, peer: Peer) -> &'static str {
         let mut revoked = self.revoked.subscribe();
+        // The clock may jump, so one long sleep could end late.
+        let expiry = async {
+            while Timestamp::now() < peer.valid.end {
+                let left = peer.valid.end.since(Timestamp::now());
+                tokio::time::sleep(left.min(Duration::from_secs(10))).await;
+            }
+        };
         tokio::select! {
             _ = revoked.wait_for(|revoked| revoked.contains(&peer.enrolment)) => "has been revoked",
-            () = tokio::time::sleep(peer.valid.end.since(Timestamp::now())) => "has expired",
+            () = expiry => "has expired",
         }
     }
 }

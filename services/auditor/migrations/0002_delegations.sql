@@ -14,6 +14,7 @@ CREATE TABLE delegations (
     full_due_at BIGINT,
     overdue_at  BIGINT NOT NULL DEFAULT 0,
     attempts    BIGINT NOT NULL DEFAULT 0, -- unanswered in a row
+    slow        BIGINT NOT NULL DEFAULT 0, -- 1 if the last audit went unanswered, or took long
     lease       BYTEA,
     label       TEXT,            -- what a search looks in: the name in lower case, then the id
     webhook     TEXT,

@@ -15,7 +15,7 @@ use holdproof_schemes::plan::Strength;
 
 use crate::{
     schedule::{Schedule, Terms},
-    slots::Room,
+    slots::{Room, SLOW},
 };
 
 pub(crate) struct Delegation {
@@ -34,7 +34,10 @@ pub(crate) struct Lease {
     pub(crate) file: FileId,
     token: [u8; 16],
     pub(crate) terms: Terms,
+    /// It is due from when it was leased.
     pub(crate) schedule: Schedule,
+    /// Whether the last audit went unanswered, or took long.
+    pub(crate) slow: bool,
 }
 
 pub(crate) async fn find(conn: &mut Conn, file: FileId) -> Result<Option<Delegation>, Error> {
@@ -139,9 +142,9 @@ pub(crate) async fn hasten(tx: &mut Conn, file: FileId) -> Result<(), Error> {
 }
 
 /// When the next audit is due, or the next lease runs out.
-pub(crate) async fn next_due(conn: &mut Conn, retries: bool) -> Result<Option<Timestamp>, Error> {
-    let next = "SELECT due_at FROM delegations WHERE active = 1 AND (attempts = 0 OR $1 = 1) ORDER BY due_at LIMIT 1";
-    sql!(next, retries).maybe(conn).await
+pub(crate) async fn next_due(conn: &mut Conn, slow: bool) -> Result<Option<Timestamp>, Error> {
+    let next = "SELECT due_at FROM delegations WHERE active = 1 AND (slow = 0 OR $1 = 1) ORDER BY due_at LIMIT 1";
+    sql!(next, slow).maybe(conn).await
 }
 
 /// Leases the audits that have waited longest, as far as there is room.
@@ -155,24 +158,26 @@ pub(crate) async fn lease(db: &Db, room: Room, length: Duration) -> Result<Vec<L
         Option<Timestamp>,
         Timestamp,
         u32,
+        bool,
     );
     let (token, due) = (holdproof_records::random(), Timestamp::now());
     let lease = sql!(
         "WITH due AS MATERIALIZED (
-             SELECT file FROM delegations WHERE active = 1 AND due_at <= $1 AND (attempts = 0 OR $5 = 1)
+             SELECT file FROM delegations WHERE active = 1 AND due_at <= $1 AND (slow = 0 OR $5 = 1)
              ORDER BY due_at LIMIT $2 FOR UPDATE SKIP LOCKED
          )
          UPDATE delegations SET lease = $3, due_at = $4 WHERE file IN (SELECT file FROM due)
-         RETURNING file, every_ms, full_ms, damage, confidence, full_due_at, overdue_at, attempts",
+         RETURNING file, every_ms, full_ms, damage, confidence, full_due_at, overdue_at, attempts, slow",
         due,
         room.audits as u64,
         token,
         due + length,
-        room.retries,
+        room.slow,
     );
     let rows: Vec<Row> = db.run_returning(lease).await?;
     let lease =
-        |(file, every, full_every, damage, confidence, full_due, overdue, attempts)| Lease {
+        |(file, every, full_every, damage, confidence, full_due, overdue, attempts, slow)| Lease {
+            slow,
             file,
             token,
             terms: Terms { every, full_every, strength: Strength { damage, confidence } },
@@ -192,7 +197,7 @@ impl Lease {
     pub(crate) async fn release(&self, tx: &mut Conn, next: &Schedule) -> Result<bool, Error> {
         let update = sql!(
             "UPDATE delegations
-             SET lease = NULL, due_at = $3, full_due_at = $4, overdue_at = $5, attempts = $6
+             SET lease = NULL, due_at = $3, full_due_at = $4, overdue_at = $5, attempts = $6, slow = $7
              WHERE file = $1 AND lease = $2",
             self.file,
             self.token,
@@ -200,6 +205,7 @@ impl Lease {
             next.full_due,
             next.overdue,
             next.attempts,
+            next.attempts > 0 || Timestamp::now().since(self.schedule.due) >= SLOW,
         );
         Ok(update.run(tx).await? == 1)
     }

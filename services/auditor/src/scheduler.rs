@@ -41,18 +41,15 @@ impl Auditor {
     /// Starts as many due audits as there is room for, and says how long to sleep.
     async fn start_due(self: &Arc<Self>, slots: &mut Slots) -> Result<Duration, db::Error> {
         let (db, room) = (&self.verifier.db, slots.room());
-        let next = delegations::next_due(&mut *db.read().await?, room.retries).await?;
+        let next = delegations::next_due(&mut *db.read().await?, room.slow).await?;
         self.metrics.polled();
         let wait = next.map_or(POLL, |next| next.since(Timestamp::now()).min(POLL));
-        let room = Room { retries: room.retries, ..slots.room() };
+        let room = Room { slow: room.slow, ..slots.room() };
         if room.audits == 0 || !wait.is_zero() {
             return Ok(if room.audits == 0 { POLL } else { wait });
         }
         for lease in delegations::lease(db, room, self.lease).await? {
-            slots.start(
-                lease.schedule.attempts > 0,
-                telemetry::new_request(self.clone().run(lease)),
-            );
+            slots.start(lease.slow, telemetry::new_request(self.clone().run(lease)));
         }
         Ok(NAP)
     }

@@ -11,22 +11,22 @@ use std::{
 use tokio::task::{Id, JoinSet};
 
 /// An audit that has run for this long gives up its slot, and goes on beside the others.
-const SLOW: Duration = Duration::from_secs(2);
+pub(crate) const SLOW: Duration = Duration::from_secs(2);
 /// All audits together, as a multiple of the slots.
 const CEILING: usize = 4;
 
 pub(crate) struct Slots {
     size: usize,
     tasks: JoinSet<()>,
-    /// When each began, and whether its last attempt went unanswered.
+    /// When each began, and whether its file was slow the time before.
     running: HashMap<Id, (Instant, bool)>,
 }
 
 #[derive(Clone, Copy)]
 pub(crate) struct Room {
     pub(crate) audits: usize,
-    /// Whether files that went unanswered may be among them. Those never fill the ceiling.
-    pub(crate) retries: bool,
+    /// Whether files that were slow last time may be among them. Those never fill the ceiling.
+    pub(crate) slow: bool,
 }
 
 impl Slots {
@@ -39,17 +39,17 @@ impl Slots {
             self.running.remove(&ended.map_or_else(|error| error.id(), |(id, ())| id));
         }
         let recent = self.running.values().filter(|(began, _)| began.elapsed() < SLOW).count();
-        let retries = self.running.values().filter(|(_, retry)| *retry).count();
+        let slow = self.running.values().filter(|(_, slow)| *slow).count();
         let audits = (self.size - recent).min(CEILING * self.size - self.running.len());
-        Room { audits, retries: retries < self.size }
+        Room { audits, slow: slow < self.size }
     }
 
     pub(crate) fn start(
         &mut self,
-        is_retry: bool,
+        was_slow: bool,
         audit: impl Future<Output = ()> + Send + 'static,
     ) {
-        self.running.insert(self.tasks.spawn(audit).id(), (Instant::now(), is_retry));
+        self.running.insert(self.tasks.spawn(audit).id(), (Instant::now(), was_slow));
     }
 
     /// Waits for an audit to end. `None` if there is none.

@@ -53,7 +53,12 @@ impl Roster {
                 if !Authority::load(&self.dir)?.has_made(&invite) {
                     return Err(Error::Invalid("the invite is from another key server".into()));
                 }
-                roster::revoke_invite(&db, &invite.credentials.holder()?).await?
+                let party = roster::revoke_invite(&db, &invite.credentials.holder()?).await?;
+                if let Some(party) = party {
+                    // It may have joined again since, with another.
+                    roster::revoke_party(&db, party).await?;
+                }
+                party
             }
             _ => {
                 let problem = "no party has this key; `holdproof-keys parties` lists them";

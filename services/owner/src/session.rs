@@ -105,21 +105,27 @@ impl<'a> Session<'a> {
 
     /// Renews our certificate if that is due, and hears of revocations if that has not been done
     /// lately. Without the key server, what we have may still do.
-    pub(crate) async fn refresh(&self) {
-        let renewing = self.identity.trust.holder().wants_renewal();
-        if (renewing || !self.identity.refreshed_within(REFRESH))
-            && let Err(error) = self.identity.refresh(&self.keys_url).await
-            && renewing
+    pub(crate) async fn refresh_if_due(&self) {
+        if self.identity.trust.holder().wants_renewal() || !self.identity.refreshed_within(REFRESH)
         {
-            self.console.warn(format_args!("your certificate could not be renewed: {error}"));
+            self.refresh().await;
         }
     }
 
-    /// Does that for as long as a command lasts.
+    /// Does so for as long as a command lasts. What other commands hear does not reach this one.
     pub(crate) async fn keep_refreshing(&self) -> Infallible {
         loop {
             tokio::time::sleep(REFRESH).await;
             self.refresh().await;
+        }
+    }
+
+    async fn refresh(&self) {
+        let renewing = self.identity.trust.holder().wants_renewal();
+        if let Err(error) = self.identity.refresh(&self.keys_url).await
+            && renewing
+        {
+            self.console.warn(format_args!("your certificate could not be renewed: {error}"));
         }
     }
 

@@ -5,7 +5,8 @@ use std::{pin::pin, sync::Arc};
 use futures::FutureExt;
 use holdproof_proto::v1 as pb;
 use holdproof_records::{
-    Answer, Challenge, FileId, Grant, PartyId, Receipt, Response, Signed, Table, Timestamp, Version,
+    Answer, Challenge, Digest, FileId, Grant, PartyId, Receipt, Response, Signed, Table, Timestamp,
+    Version,
 };
 use holdproof_runtime::{Ration, RpcError, Shutdown, db::Conn};
 use holdproof_schemes::Plugin;
@@ -23,6 +24,8 @@ pub(crate) struct Access {
     receipt: Signed<Receipt>,
     /// `None` for the owner.
     grant_serial: Option<u64>,
+    /// Whose memory the call uses. Each grantee has its own, so that none can hold up the owner.
+    pub(crate) account: PartyId,
 }
 
 /// The version asked about, which is the current one.
@@ -36,10 +39,6 @@ pub(crate) struct Held {
 impl Access {
     pub(crate) fn file(&self) -> FileId {
         self.receipt.file
-    }
-
-    pub(crate) fn owner(&self) -> PartyId {
-        self.receipt.owner
     }
 }
 
@@ -56,7 +55,7 @@ impl Server {
             .ok_or_else(|| Status::permission_denied("the receipt is not from this server"))?;
         if receipt.owner == caller {
             self.owner_rate.pass(caller, receipt.file).await?;
-            return Ok(Access { receipt, grant_serial: None });
+            return Ok(Access { receipt, grant_serial: None, account: caller });
         }
         let grant = Signed::<Grant>::verify_from(access.grant, receipt.owner)
             .ok()
@@ -65,7 +64,8 @@ impl Server {
             })
             .ok_or_else(|| Status::permission_denied("the owner has not granted you this file"))?;
         self.grant_rate.pass(caller, grant.file).await?;
-        Ok(Access { receipt, grant_serial: Some(grant.serial) })
+        let account = PartyId(Digest::of([caller.0, receipt.owner.0].as_flattened()).0);
+        Ok(Access { receipt, grant_serial: Some(grant.serial), account })
     }
 
     /// The version that `access` names, or what to say in its place.
@@ -113,7 +113,7 @@ impl Server {
             Err(answer) => return Ok(Err(answer)),
         };
         let mut memory =
-            pin!(self.memory.take(access.owner(), held.version.commit().rows + sample));
+            pin!(self.memory.take(access.account, held.version.commit().rows + sample));
         // A call that has to wait must not hold a connection meanwhile.
         let (memory, mut conn) = match memory.as_mut().now_or_never() {
             Some(memory) => (memory, conn),

@@ -46,13 +46,14 @@ impl Server {
         let file =
             files::lock(&mut tx, id, owner, &scheme).await?.owned_by(owner)?.not_deleted()?;
         let holder = if batch.is_some() { file.holder.clone() } else { owner.into() };
-        if attachments::put(&mut tx, &holder, owner, batch, &request.content).await? > MAX_COUNT {
+        let new = attachments::put(&mut tx, &holder, owner, batch, &request.content).await?;
+        if attachments::count(&mut tx, &holder, owner).await? > MAX_COUNT {
             return Err(Status::resource_exhausted(format!(
                 "the limit is {MAX_COUNT} attachments"
             ))
             .into());
         }
-        if batch.is_some() {
+        if new && batch.is_some() {
             self.quotas.charge(&mut tx, &file, request.content.len() as i64).await?;
         }
         tx.commit().await?;

@@ -19,11 +19,12 @@ const DELETES_AT_ONCE: usize = 8;
 impl Server {
     pub(crate) async fn collect(self: Arc<Self>) {
         loop {
-            self.adjust_reserve().await;
+            self.hasten_given_up().await;
             // A failure has been logged, and what it left is due again later.
             while let Ok(true) = self.drop_abandoned_upload().await {}
             while let Ok(true) = self.drop_expired_chunks().await {}
             while let Ok(true) = self.delete_some_garbage().await {}
+            self.hold_reserve().await;
             let _ =
                 tokio::time::timeout(PAUSE.min(self.grace), self.garbage_added.notified()).await;
         }

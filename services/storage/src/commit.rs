@@ -130,7 +130,10 @@ impl Server {
         deletion: Option<pb::Signed>,
     ) -> Result<Signed<Receipt>, RpcError> {
         let deletion = Signed::<Deletion>::verify_from(deletion, owner)?;
-        self.adjust_reserve().await;
+        let known = files::find(&mut *self.db.read().await?, deletion.file).await?;
+        if known.is_some_and(|file| file.owner == owner && file.charged > 0) {
+            self.release_reserve().await;
+        }
         let mut tx = self.db.write().await?;
         let file = files::lock(&mut tx, deletion.file, owner, "").await?.owned_by(owner)?;
         files::mark_deleted(&mut tx, &deletion).await?;

@@ -65,7 +65,7 @@ impl Server {
             let _ = files::pin(&self.db, access.file(), Timestamp::now() + self.grace).await;
         }
         let pin = self.pin(access.file());
-        let memory = self.memory.take(access.owner(), 0).await;
+        let memory = self.memory.take(access.account, 0).await;
         let shared = Arc::new((access, holder, pin, memory));
         let parts = stream::iter(ids).map(move |id| {
             let (server, shared, stored) = (self.clone(), shared.clone(), index.get(&id).copied());

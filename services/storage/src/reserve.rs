@@ -21,20 +21,39 @@ impl Reserve {
         Self(files::parent(database).join("reserve"))
     }
 
-    fn adjust(&self) -> io::Result<()> {
-        match (free_space(files::parent(&self.0))? / SIZE, self.0.exists()) {
-            (0, true) => fs::remove_file(&self.0),
-            (3.., false) => fs::write(&self.0, vec![0xFF; SIZE as usize]),
-            _ => Ok(()),
-        }
+    /// How many times the reserve the disk has free, and whether the reserve is held.
+    fn state(&self) -> io::Result<(u64, bool)> {
+        let held = fs::metadata(&self.0).is_ok_and(|file| file.len() == SIZE);
+        Ok((free_space(files::parent(&self.0))? / SIZE, held))
     }
 }
 
 impl Server {
-    /// Gives the reserve up if the disk is full, and takes it again once there is room.
-    pub(crate) async fn adjust_reserve(&self) {
+    /// Takes the reserve, if there is room to spare.
+    pub(crate) async fn hold_reserve(&self) {
+        self.with_reserve(|reserve| match reserve.state()? {
+            (3.., false) => {
+                fs::write(&reserve.0, vec![0xFF; SIZE as usize])?;
+                fs::File::open(&reserve.0)?.sync_all()
+            }
+            _ => Ok(()),
+        })
+        .await;
+    }
+
+    /// Gives it up if the disk is full. Any sooner than a removal that makes room, and it would go
+    /// to whatever is filling the disk.
+    pub(crate) async fn release_reserve(&self) {
+        self.with_reserve(|reserve| match reserve.state()? {
+            (0, _) if reserve.0.exists() => fs::remove_file(&reserve.0),
+            _ => Ok(()),
+        })
+        .await;
+    }
+
+    async fn with_reserve(&self, work: fn(&Reserve) -> io::Result<()>) {
         let Some(reserve) = self.reserve.clone() else { return };
-        if let Err(error) = blocking(move || reserve.adjust()).await {
+        if let Err(error) = blocking(move || work(&reserve)).await {
             tracing::warn!(%error, "cannot keep a reserve of disk space");
         }
     }

@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use futures::{StreamExt, stream};
+use futures::{StreamExt, TryStreamExt, stream};
 use holdproof_proto::v1 as pb;
 use holdproof_records::{ChunkId, Commit, PartyId, Row, Signed, Table, Version};
-use holdproof_runtime::{RpcError, blocking, db};
+use holdproof_runtime::{RpcError, blocking, db, detached};
 use holdproof_schemes::Geometry;
 use tonic::Status;
 
@@ -16,7 +16,7 @@ use crate::{
         chunks::{self, Stored},
         files, usage, versions,
     },
-    write::rescue,
+    write::{Written, rescue},
 };
 
 /// The disk serves many small flushes with one of its own.
@@ -60,20 +60,18 @@ impl Server {
             last = Some((commit, geometry));
             chunks.push((geometry, chunk.clone()));
         }
-        let writes = stream::iter(chunks).map(|(geometry, chunk)| async move {
-            self.write(geometry, chunk, self.writer.turn().await).await
+        let writes = stream::iter(chunks).map(|(geometry, chunk)| {
+            let server = self.clone();
+            detached(async move {
+                let turn = server.writer.turn().await;
+                server.write(geometry, chunk, turn).await
+            })
         });
-        let results: Vec<Result<Stored, RpcError>> =
-            writes.buffered(WRITES_AT_ONCE).collect().await;
-        let written: Vec<Stored> = results.iter().flatten().copied().collect();
-        let receipts = match results.into_iter().find_map(Result::err) {
-            Some(error) => Err(error),
-            None => self.commit_small(owner, files, &written).await,
-        };
-        if receipts.is_err() {
-            self.give_up(&written).await;
-        }
-        receipts
+        let written: Vec<Written> = writes.buffered(WRITES_AT_ONCE).try_collect().await?;
+        let stored: Vec<Stored> = written.iter().map(|it| it.stored).collect();
+        let receipts = self.commit_small(owner, files, &stored).await?;
+        written.into_iter().for_each(Written::keep);
+        Ok(receipts)
     }
 
     async fn check_scheme(

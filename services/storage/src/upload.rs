@@ -20,7 +20,7 @@ use crate::{
         chunks::{self, Stored},
         files, shared, usage, versions,
     },
-    write::{Turn, rescue},
+    write::{Turn, Written, rescue},
 };
 
 /// Enough for the disk to flush one object while others are being written.
@@ -87,13 +87,9 @@ impl Server {
         let index = async move {
             let mut batch = Vec::new();
             while to_index.recv_many(&mut batch, db::BATCH).await > 0 {
-                if let Err(error) = self.index(&target, profile.updates, &batch).await {
-                    to_index.close();
-                    while to_index.recv_many(&mut batch, db::BATCH).await > 0 {}
-                    self.give_up(&batch).await;
-                    return Err(error);
-                }
-                batch.clear();
+                let stored: Vec<Stored> = batch.iter().map(|it: &Written| it.stored).collect();
+                self.index(&target, profile.updates, &stored).await?;
+                batch.drain(..).for_each(Written::keep);
             }
             Ok(())
         };
@@ -160,7 +156,10 @@ impl Server {
         let charge: i64 = batch.iter().map(|chunk| usage::of_chunk(chunk.row.len)).sum();
         let rows: Vec<_> = batch.into_iter().map(|chunk| (file.holder.clone(), chunk)).collect();
         chunks::insert(&mut tx, &rows, expires).await?;
-        self.quotas.charge(&mut tx, &file, charge - refund).await?;
+        // A committed chunk has been paid for, even if its row has been lost since.
+        self.quotas
+            .charge(&mut tx, &file, if table.is_some() { 0 } else { charge - refund })
+            .await?;
         tx.commit().await?;
         if file.version > 0 || file.holder.is_shared() {
             self.garbage_added.notify_one();

@@ -1,6 +1,9 @@
 //! From a chunk on the wire to a durable object, under a name that is safe to write to.
 
-use std::{sync::Arc, time::Instant};
+use std::{
+    sync::{Arc, MutexGuard, PoisonError},
+    time::Instant,
+};
 
 use holdproof_proto::v1 as pb;
 use holdproof_records::{ChunkId, Row, Timestamp, chunk, random};
@@ -22,6 +25,14 @@ pub(crate) struct Writer {
     turns: Arc<Semaphore>,
     /// Names that are on record as garbage, and since when.
     spare_names: Mutex<Option<(Instant, Vec<ObjectName>)>>,
+    given_up: std::sync::Mutex<Vec<ObjectName>>,
+}
+
+/// An object that is collected as soon as this is dropped, unless it is kept. Otherwise an owner
+/// that is over its quota could fill the disk by trying again and again.
+pub(crate) struct Written {
+    pub(crate) stored: Stored,
+    server: Option<Arc<Server>>,
 }
 
 /// The right to write one chunk now.
@@ -31,21 +42,45 @@ pub(crate) struct Turn {
 
 impl Writer {
     pub(crate) fn new() -> Self {
-        Self { turns: Semaphore::new(CHUNKS_AT_ONCE).into(), spare_names: Mutex::default() }
+        Self {
+            turns: Semaphore::new(CHUNKS_AT_ONCE).into(),
+            spare_names: Mutex::default(),
+            given_up: Default::default(),
+        }
     }
 
     pub(crate) async fn turn(&self) -> Turn {
         Turn { _permit: self.turns.clone().acquire_owned().await.ok() }
     }
+
+    fn given_up(&self) -> MutexGuard<'_, Vec<ObjectName>> {
+        self.given_up.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Written {
+    /// For when it has been indexed.
+    pub(crate) fn keep(mut self) {
+        self.server = None;
+    }
+}
+
+impl Drop for Written {
+    fn drop(&mut self) {
+        let Some(server) = &self.server else { return };
+        server.writer.given_up().push(self.stored.object);
+        server.garbage_added.notify_one();
+    }
 }
 
 impl Server {
+    /// Run it detached: a write that is cancelled is collected only after the grace.
     pub(crate) async fn write(
-        &self,
+        self: Arc<Self>,
         geometry: Geometry,
         chunk: pb::Chunk,
         _: Turn,
-    ) -> Result<Stored, RpcError> {
+    ) -> Result<Written, RpcError> {
         let pb::Chunk { id, data, tags } = chunk;
         if !(1..=chunk::MAX_LEN).contains(&data.len())
             || tags.len() as u64 != geometry.tags_len(data.len() as u32)
@@ -67,7 +102,7 @@ impl Server {
         let object = self.spare_name().await?;
         self.objects.write(object, parts).await?;
         self.metrics.bytes_written.inc_by(size);
-        Ok(Stored { row, object, checksum })
+        Ok(Written { stored: Stored { row, object, checksum }, server: Some(self) })
     }
 
     /// Must come between writing objects and indexing them.
@@ -75,14 +110,13 @@ impl Server {
         self.objects.flush(&names(written)).await
     }
 
-    /// Has objects collected now, if they were not indexed. Otherwise an owner that is over its
-    /// quota could fill the disk by trying again and again.
-    pub(crate) async fn give_up(&self, written: &[Stored]) {
-        for chunks in written.chunks(db::BATCH) {
+    /// Makes the objects that were written and not kept due for collection.
+    pub(crate) async fn hasten_given_up(&self) {
+        let objects = std::mem::take(&mut *self.writer.given_up());
+        for objects in objects.chunks(db::BATCH) {
             // If this fails they are collected later.
-            let _ = garbage::hasten(&self.db, &names(chunks)).await;
+            let _ = garbage::hasten(&self.db, objects).await;
         }
-        self.garbage_added.notify_one();
     }
 
     async fn spare_name(&self) -> Result<ObjectName, db::Error> {

@@ -41,6 +41,14 @@ pub enum Error {
     Damaged(#[from] holdproof_records::Error),
 }
 
+impl Error {
+    /// Whether it is SQLite's `SQLITE_FULL`, or Postgres's `disk_full`.
+    pub(crate) fn is_full(&self) -> bool {
+        let Self::Engine(sqlx::Error::Database(error)) = self else { return false };
+        matches!(error.code().as_deref(), Some("13" | "53100"))
+    }
+}
+
 /// A pool of connections to a migrated database.
 #[derive(Clone, Debug)]
 pub struct Db {

@@ -48,7 +48,7 @@ pub(crate) async fn run(cli: Cli, registry: Registry, console: &Console) -> Resu
             init::enrol_again(&cli.options, invite, key::import(key, passphrase_file).await?)
                 .await?;
             let session = Session::open(&cli.options, registry, console).await?;
-            session.refresh().await;
+            session.refresh_if_due().await;
             session.recover().await?;
         }
         Command::Rejoin { invite } => console.whole(init::rejoin(&cli.options, invite).await?),
@@ -74,7 +74,7 @@ async fn in_session(
     console.list_files();
     let session = Session::open(options, registry, console).await?;
     if !matches!(command, FileCommand::Ls(_)) {
-        session.refresh().await;
+        session.refresh_if_due().await;
     }
     let result = tokio::select! {
         result = session.run(command) => result,

@@ -4,7 +4,13 @@
 //! sent. So whatever goes wrong, the file is simply left to the ordinary way, which carries on from
 //! there, and can say what the trouble is.
 
-use std::{io::Read, sync::Arc};
+use std::{
+    io::Read,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+};
 
 use futures::{StreamExt, stream};
 use holdproof_proto::v1::{self as pb, store_small_request::File};
@@ -64,7 +70,11 @@ impl Session<'_> {
         {
             return reports;
         }
-        let stores = stream::iter(&batches).map(|batch| self.put_batch(items, batch, scheme));
+        // Once the server has refused one, more drafts would only have to be withdrawn.
+        let refused = AtomicBool::new(false);
+        let batches = batches.iter().take_while(|_| !refused.load(Relaxed));
+        let stores =
+            stream::iter(batches).map(|batch| self.put_batch(items, batch, scheme, &refused));
         let mut stores = stores.buffer_unordered(BATCHES_AT_ONCE);
         while let Some(stored) = stores.next().await {
             for (index, report) in stored.into_iter().flatten() {
@@ -80,6 +90,7 @@ impl Session<'_> {
         items: &[Item],
         batch: &[usize],
         scheme: &Arc<dyn Plugin>,
+        refused: &AtomicBool,
     ) -> Option<Vec<(usize, Report)>> {
         let names: Vec<&Name> = batch.iter().map(|index| &items[*index].name).collect();
         let free = batch::are_free(&mut *self.db().read().await.ok()?, &names).await.ok()?;
@@ -103,7 +114,10 @@ impl Session<'_> {
 
         let drafts: Vec<_> = ready.iter().map(|file| (&file.entry, &file.draft)).collect();
         batch::save_drafts(self.db(), &drafts).await.ok()?.then_some(())?;
-        let versions = self.send_batch(&ready).await?;
+        let Some(versions) = self.send_batch(&ready).await else {
+            refused.store(true, Relaxed);
+            return None;
+        };
         self.settle_batch(&ready, &versions).await?;
         let report = |Ready { index, entry, draft, chunk, .. }| {
             let entry = Entry { version: 1, manifest: draft.manifest, ..entry };

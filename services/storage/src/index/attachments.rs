@@ -21,28 +21,35 @@ pub(crate) async fn find(
     Ok(copies.into_iter().find(|content| Digest::of(content) == digest))
 }
 
-/// Stores `content`, or mends it. Gives the number that `owner` has now added to this holder.
+/// Stores `content`, or mends it. Says if it is new.
 pub(crate) async fn put(
     tx: &mut Conn,
     holder: &Holder,
     owner: PartyId,
     batch: Option<Batch>,
     content: &[u8],
-) -> Result<u64, Error> {
-    let upsert = sql!(
-        "INSERT INTO attachments VALUES ($1, $2, $3, $4, $5, $6)
-         ON CONFLICT (holder, digest) DO UPDATE SET content = $6",
+) -> Result<bool, Error> {
+    let digest = Digest::of(content);
+    let insert = sql!(
+        "INSERT INTO attachments VALUES ($1, $2, $3, $4, $5, $6) ON CONFLICT DO NOTHING",
         holder,
-        Digest::of(content),
+        digest,
         owner,
         Timestamp::now(),
         batch.map(|batch| batch.to_wire().encode_to_vec()),
         content,
     );
-    upsert.run(tx).await?;
-    sql!("SELECT COUNT(*) FROM attachments WHERE holder = $1 AND added_by = $2", holder, owner)
-        .one(tx)
-        .await
+    if insert.run(tx).await? == 1 {
+        return Ok(true);
+    }
+    let mend = "UPDATE attachments SET content = $3 WHERE holder = $1 AND digest = $2";
+    sql!(mend, holder, digest, content).run(tx).await.map(|_| false)
+}
+
+/// How many `owner` has added to this holder.
+pub(crate) async fn count(conn: &mut Conn, holder: &Holder, owner: PartyId) -> Result<u64, Error> {
+    let count = "SELECT COUNT(*) FROM attachments WHERE holder = $1 AND added_by = $2";
+    sql!(count, holder, owner).one(conn).await
 }
 
 /// The batch that was added last, if it is still whole.

@@ -1,0 +1,33 @@
+"""Markdown tables, and numbers as people read them."""
+
+
+def row(*cells: object) -> None:
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def header(*cells: str) -> None:
+    print()
+    row(*cells)
+    print("|---" * len(cells) + "|")
+
+
+def size(count: float) -> str:
+    power = min(3, max(0, int(count).bit_length() - 1) // 10)
+    return f"{count / 1024**power:.{1 if power else 0}f} {('B', 'KiB', 'MiB', 'GiB')[power]}"
+
+
+def span(seconds: float) -> str:
+    if seconds < 0.01:
+        return f"{seconds * 1000:.2g} ms"
+    return f"{seconds * 1000:.0f} ms" if seconds < 1 else f"{seconds:.1f} s"
+
+
+def against_rulers() -> None:
+    header("work", "ours", "ruler", "it took", "ratio", "target", "")
+
+
+def compare(work: str, ours: float, ruler: str, theirs: float, target: float) -> None:
+    """One row of `against_rulers`, for two times."""
+    ratio = ours / theirs
+    verdict = "met" if ratio <= target else "**missed**"
+    row(work, span(ours), ruler, span(theirs), f"{ratio:.3g}", f"≤ {target}", verdict)

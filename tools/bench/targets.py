@@ -1,0 +1,177 @@
+"""The parts that have targets. Each ruler runs in turn with what it is the ruler of."""
+
+import filecmp
+import os
+import shutil
+import time
+from statistics import median
+
+from cloud import GIB, MIB, Cloud
+from show import against_rulers, compare, header, row, size, span
+
+PUT_TARGETS = {"sampling": 1.5, "secdpos": 1.5, "zss": 2.5, "bls": 2.5}
+SCHEMES = ("algebraic", "capdp", *PUT_TARGETS)
+ROUNDS = 3
+
+
+def rulers() -> None:
+    times: dict[str, list[float]] = {}
+
+    def note(name: str, seconds: float) -> None:
+        times.setdefault(name, []).append(seconds)
+
+    def restic(*words: str) -> float:
+        return cloud.time(
+            "restic", "--repo=repo", "--password-file=one", "--cache-dir=cache", *words
+        )
+
+    proofs = {}
+    with Cloud() as cloud:
+        cloud.noise("f", GIB)
+        (cloud.dir / "one").write_text("1")
+        for scheme in SCHEMES:
+            cloud.owner("put", "one", f"--name=first-{scheme}", f"--scheme={scheme}")
+        for _ in range(ROUNDS):
+            restic("init")
+            note("backup", restic("backup", "--compression=off", "f"))
+            note("restore", restic("restore", "latest", "--target=restored"))
+            shutil.rmtree(cloud.dir / "restored")
+            os.sync()
+            for _ in range(2):
+                note("check", restic("check", "--read-data-subset=1%"))
+            shutil.rmtree(cloud.dir / "repo")
+            os.sync()
+            for scheme in SCHEMES:
+                put = cloud.owner("put", "f", f"--scheme={scheme}")
+                note(f"put {scheme}", put.seconds)
+                note(f"processor {scheme}", put.cpu_seconds)
+                for _ in range(1 if scheme == "capdp" else 5):
+                    audit = cloud.owner("audit", "f")
+                    note(f"audit {scheme}", audit.seconds)
+                proofs[scheme] = audit.files[0]["proof_bytes"]
+                if scheme == "algebraic":
+                    for _ in range(3):
+                        note("b3sum", cloud.time("b3sum", "f"))
+                        note("full algebraic", cloud.owner("audit", "f", "--full").seconds)
+                    note("get", cloud.owner("get", "f", "-o", "copy").seconds)
+                    (cloud.dir / "copy").unlink()
+                elif "tokens_left" not in audit.files[0] and f"full {scheme}" not in times:
+                    note(f"full {scheme}", cloud.owner("audit", "f", "--full").seconds)
+                cloud.remove("f")
+        note("multiply", cloud.ruler("multiply", "f"))
+
+    took = {name: median(runs) for name, runs in times.items()}
+    against_rulers()
+    compare("`audit --full`", took["full algebraic"], "`b3sum`", took["b3sum"], 0.5)
+    compare("`audit`", took["audit algebraic"], "`restic check`, 1%", took["check"], 0.04)
+    compare("`put`", took["put algebraic"], "`restic backup`", took["backup"], 0.5)
+    compare("`get`", took["get"], "`restic restore`", took["restore"], 0.6)
+    for scheme, target in PUT_TARGETS.items():
+        compare(f"`put`, `{scheme}`", took[f"put {scheme}"], "`put`", took["put algebraic"], target)
+    compare("`audit`, `capdp`", took["audit capdp"], "a `rug` loop", took["multiply"], 0.4)
+
+    header("scheme", "`put`", "owner's processor time", "`audit`", "proof", "`audit --full`")
+    for scheme in SCHEMES:
+        costs = (span(took[f"{what} {scheme}"]) for what in ("put", "processor", "audit"))
+        full = took.get(f"full {scheme}")
+        row(f"`{scheme}`", *costs, size(proofs[scheme]), span(full) if full else "")
+
+
+def small() -> None:
+    ours, plain = [], []
+    with Cloud() as cloud:
+        cloud.folder("d", 10_000, 4096)
+        for number in range(ROUNDS):
+            plain.append(cloud.ruler("fsync", f"plain-{number}", "10000"))
+            os.sync()
+            ours.append(cloud.owner("put", "d", f"--name=d{number}").seconds)
+    against_rulers()
+    compare("`put`, 10,000 files of 4 KiB", median(ours), "an fsync loop", median(plain), 2)
+
+
+def large() -> None:
+    with Cloud() as cloud:
+        header(
+            "size",
+            "`put`",
+            "`audit --full`",
+            "`get`",
+            "peak memory: owner",
+            "storage",
+            "auditor",
+            "keys",
+        )
+        for gib in (1, 10):
+            name = f"f{gib}"
+            original, copy = cloud.noise(name, gib * GIB), cloud.dir / "copy"
+            runs = [cloud.owner("put", name), cloud.owner("get", name, "-o", "copy")]
+            assert filecmp.cmp(original, copy, shallow=False)
+            original.unlink()
+            copy.unlink()
+            # The first brings back any objects that the two copies have pushed out of the cache.
+            runs.insert(1, [cloud.owner("audit", name, "--full") for _ in range(2)][1])
+            cloud.owner("delegate", name, "--every=1s", "--full-every=2s")
+            while cloud.number("auditor", "SELECT COUNT(*) - COUNT(last_cleared) FROM watched"):
+                time.sleep(1)
+            cloud.owner("revoke", name)
+            services = (cloud.peak_bytes(role) for role in ("storage", "auditor", "keys"))
+            peaks = max(run.peak_bytes for run in runs), *services
+            row(f"{gib} GiB", *(span(run.seconds) for run in runs), *map(size, peaks))
+
+        os.sync()
+        pairs = [[cloud.owner("audit", name).seconds for name in ("f1", "f10")] for _ in range(15)]
+        one, ten = (median(times) for times in zip(*pairs, strict=True))
+        against_rulers()
+        compare("`audit`, 10 GiB", ten, "`audit`", one, 1.5)
+
+        header("database", "for each GiB")
+        row("storage", size(cloud.table_bytes("storage", "chunks", "table_pages") / 11))
+        row("auditor", size(cloud.table_bytes("auditor", "watched_pages") / 11))
+
+
+def fleet() -> None:
+    files, passes = 10_000, "SELECT SUM(passed) FROM watched"
+    # A leased row is due when its lease ends, so this is the longest wait for a lease.
+    wait = "SELECT GREATEST(0, (EXTRACT(EPOCH FROM NOW()) * 1000)::BIGINT - MIN(due_at)) FROM delegations"
+    with Cloud() as cloud:
+        cloud.folder("d", files, MIB)
+        stored = files / cloud.owner("put", "d").seconds
+        shutil.rmtree(cloud.dir / "d")
+        os.sync()
+        calls = median(cloud.ruler("calls", "home") for _ in range(ROUNDS))
+        cloud.owner("delegate", "d", "--every=1m")
+        while cloud.number("auditor", "SELECT COUNT(*) FROM watched WHERE passed = 0"):
+            time.sleep(1)
+        waits = []
+        for _ in range(120):
+            waits.append(cloud.number("auditor", wait) / 1000)
+            time.sleep(1)
+        overdue = cloud.number("auditor", "SELECT COUNT(*) FROM delegations WHERE health < 3")
+
+        cloud.run("auditor", "UPDATE delegations SET every_ms = 1000, due_at = 0")
+        rates = []
+        for _ in range(ROUNDS):
+            before, started = cloud.number("auditor", passes), time.perf_counter()
+            time.sleep(6)
+            rates.append(
+                (cloud.number("auditor", passes) - before) / (time.perf_counter() - started)
+            )
+        cloud.run("auditor", "UPDATE delegations SET active = 0")
+
+        against_rulers()
+        rate = median(rates)
+        verdict = "met" if rate / calls >= 0.1 else "**missed**"
+        figures = f"{rate:.0f}/s", "bare calls", f"{calls:.0f}/s", f"{rate / calls:.3g}"
+        row("audits by one auditor, 10,000 files of 1 MiB", *figures, "≥ 0.1", verdict)
+        header("10,000 files of 1 MiB", "")
+        row("`put`", f"{stored:.0f} files/s")
+        row("at one audit a minute, the longest that one had been due", span(max(waits)))
+        row("files that were then not `intact`", overdue)
+        row("auditor's peak memory", size(cloud.peak_bytes("auditor")))
+        for role, tables in (
+            ("storage", ["files", "versions", "table_pages", "chunks"]),
+            ("auditor", ["delegations", "watched", "watched_pages", "proofs"]),
+        ):
+            row(f"{role} database, each file", size(cloud.table_bytes(role, *tables) / files))
+        log = cloud.table_bytes("auditor", "audit_log") / cloud.number("auditor", passes)
+        row("auditor's log, each audit", size(log))
