@@ -3,7 +3,7 @@
 use std::{
     collections::HashSet,
     fs::File,
-    io::{self, Write},
+    io,
     os::{fd::AsFd, unix::ffi::OsStrExt},
     path::Path,
     sync::Arc,
@@ -22,7 +22,7 @@ use crate::{
     name::shown,
     session::Session,
     stored::Stored,
-    transfer::{download::Fault, rebuild::Content, target::Target},
+    transfer::{download::Fault, rebuild::Content, target::{Target, write_behind}},
 };
 
 impl Session<'_> {
@@ -114,10 +114,10 @@ impl Session<'_> {
                     vec![0; row.plaintext_len()]
                 }
             };
-            let mut out = out.clone();
+            let out = out.clone();
             // Fetching and decrypting go on while this chunk is written.
             let (written, fetched) =
-                tokio::join!(blocking(move || out.write_all(&plaintext)), contents.try_next());
+                tokio::join!(blocking(move || write_behind(&out, &plaintext)), contents.try_next());
             next = fetched?;
             written.map_err(Error::at(path))?;
         }

@@ -113,3 +113,15 @@ impl Partial {
 fn exists(path: &Path) -> Error {
     Error::Refused(format!("{} exists; pass --force to replace it", shown(path)))
 }
+
+/// Writes, and has the disk begin on it at once. Left to itself, it would start at the final flush.
+pub(crate) fn write_behind(mut file: &File, bytes: &[u8]) -> io::Result<()> {
+    file.write_all(bytes)?;
+    #[cfg(target_os = "linux")]
+    if let Ok(end) = io::Seek::stream_position(&mut file) {
+        // This advice starts the writing of dirty pages, and does not drop them.
+        let start = end.saturating_sub(bytes.len() as u64);
+        let _ = rustix::fs::fadvise(file, start, None, rustix::fs::Advice::DontNeed);
+    }
+    Ok(())
+}

@@ -43,10 +43,10 @@ pub(crate) async fn find(
     let mut found = HashMap::with_capacity(ids.len());
     for ids in ids.chunks(BATCH) {
         let rows = sql!(
-            "SELECT id, len, object, checksum FROM chunks WHERE holder = $1 AND id IN ({})",
+            "SELECT id, len, object, checksum FROM chunks WHERE (holder, id) IN ({})",
             holder
         );
-        let rows: Vec<Columns> = rows.list(ids.iter().copied()).all(conn).await?;
+        let rows: Vec<Columns> = rows.pairs(ids.iter().copied()).all(conn).await?;
         found.extend(rows.into_iter().map(|row| (row.0, Stored::from_columns(row))));
     }
     Ok(found)
@@ -110,11 +110,11 @@ pub(crate) async fn set_expiry(
 ) -> Result<(), Error> {
     for ids in ids.chunks(BATCH) {
         let update = sql!(
-            "UPDATE chunks SET expires = $2 WHERE holder = $1 AND id IN ({})",
+            "UPDATE chunks SET expires = $2 WHERE (holder, id) IN ({})",
             holder,
             expires
         );
-        update.list(ids.iter().copied()).run(tx).await?;
+        update.pairs(ids.iter().copied()).run(tx).await?;
     }
     Ok(())
 }
@@ -131,10 +131,10 @@ pub(crate) async fn discard(tx: &mut Conn, holder: &Holder, ids: &[ChunkId]) -> 
     let mut refund = 0;
     for ids in ids.chunks(BATCH) {
         let removed = sql!(
-            "DELETE FROM chunks WHERE holder = $1 AND id IN ({}) RETURNING object, len",
+            "DELETE FROM chunks WHERE (holder, id) IN ({}) RETURNING object, len",
             holder
         );
-        let removed: Vec<(ObjectName, u32)> = removed.list(ids.iter().copied()).all(tx).await?;
+        let removed: Vec<(ObjectName, u32)> = removed.pairs(ids.iter().copied()).all(tx).await?;
         let (objects, lengths): (Vec<ObjectName>, Vec<u32>) = removed.into_iter().unzip();
         super::garbage::add(tx, &objects, Timestamp::now()).await?;
         refund += lengths.into_iter().map(usage::of_chunk).sum::<i64>();
