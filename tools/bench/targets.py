@@ -132,16 +132,20 @@ def large() -> None:
 def fleet() -> None:
     files, passes = 10_000, "SELECT SUM(passed) FROM watched"
     # A leased row is due when its lease ends, so this is the longest wait for a lease.
-    wait = "SELECT GREATEST(0, (EXTRACT(EPOCH FROM NOW()) * 1000)::BIGINT - MIN(due_at)) FROM delegations"
+    now = "(EXTRACT(EPOCH FROM NOW()) * 1000)::BIGINT"
+    wait = f"SELECT GREATEST(0, {now} - MIN(due_at)) FROM delegations WHERE active = 1"
     with Cloud() as cloud:
         cloud.folder("d", files, MIB)
         stored = files / cloud.owner("put", "d").seconds
         shutil.rmtree(cloud.dir / "d")
         os.sync()
         calls = median(cloud.ruler("calls", "home") for _ in range(ROUNDS))
-        cloud.owner("delegate", "d", "--every=1m")
+        cloud.owner("delegate", "d")
         while cloud.number("auditor", "SELECT COUNT(*) FROM watched WHERE passed = 0"):
             time.sleep(1)
+        # This is how files that were delegated over time would stand.
+        spread = f"due_at = {now} + (RANDOM() * 60000)::BIGINT, overdue_at = {now} + 180000"
+        cloud.run("auditor", f"UPDATE delegations SET every_ms = 60000, {spread}")
         waits = []
         for _ in range(120):
             waits.append(cloud.number("auditor", wait) / 1000)

@@ -3,14 +3,14 @@
 use std::{
     error::Error as _,
     io,
-    sync::{Arc, Mutex, PoisonError},
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
     time::Duration,
 };
 
 use holdproof_records::PartyId;
 use hyper_util::rt::TokioIo;
 use rustls::pki_types::ServerName;
-use tokio::net::TcpStream;
+use tokio::{net::TcpStream, task::JoinHandle};
 use tokio_rustls::{TlsConnector, client::TlsStream};
 use tonic::{
     Request, Status,
@@ -48,7 +48,11 @@ struct Dialler {
     name: ServerName<'static>,
     /// The party of the latest server that was reached.
     seen: Mutex<Option<PartyId>>,
+    /// A connection that was begun before the first call.
+    early: Mutex<Option<JoinHandle<io::Result<Dialled>>>>,
 }
+
+type Dialled = TokioIo<Connection<TlsStream<TcpStream>, ()>>;
 
 impl Link {
     /// A link that accepts only a server with this role.
@@ -70,10 +74,11 @@ impl Link {
             url: url.clone(),
             name: host.to_owned().try_into().map_err(unusable)?,
             seen: Mutex::default(),
+            early: Mutex::default(),
         });
         let connector = {
             let dialler = dialler.clone();
-            tower::service_fn(move |_| dialler.clone().dial())
+            tower::service_fn(move |_| dialler.clone().connect())
         };
         // The dialler brings the TLS, so `tonic` is given an address for which it adds none.
         let channel = Endpoint::from_static("http://dialler")
@@ -86,6 +91,11 @@ impl Link {
             .max_frame_size(FRAME)
             .connect_with_connector_lazy(connector);
         Ok(Self { channel, dialler })
+    }
+
+    /// Begins to connect, for a call that is about to be made.
+    pub fn prepare(&self) {
+        *self.dialler.early() = Some(tokio::spawn(self.dialler.clone().dial()));
     }
 
     /// For a generated client. Calls carry the current request id.
@@ -105,9 +115,21 @@ impl Link {
 }
 
 impl Dialler {
+    async fn connect(self: Arc<Self>) -> io::Result<Dialled> {
+        let early = self.early().take();
+        match early {
+            Some(early) => early.await?,
+            None => self.dial().await,
+        }
+    }
+
+    fn early(&self) -> MutexGuard<'_, Option<JoinHandle<io::Result<Dialled>>>> {
+        self.early.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
     /// TLS checks the server's chain and name, and this its role. Otherwise, where services share a
     /// host name, a storage server could stand in for the auditor and be handed audit keys.
-    async fn dial(self: Arc<Self>) -> io::Result<TokioIo<Connection<TlsStream<TcpStream>, ()>>> {
+    async fn dial(self: Arc<Self>) -> io::Result<Dialled> {
         let stream = TcpStream::connect((self.url.host(), self.url.port())).await?;
         stream.set_nodelay(true)?;
         let stream = self.tls.connect(self.name.clone(), stream).await?;

@@ -19,8 +19,7 @@ const SQLITE_SETUP: &str = "PRAGMA busy_timeout = 30000; PRAGMA journal_mode = W
                             PRAGMA synchronous = FULL; PRAGMA secure_delete = ON";
 /// Every statement is written to go by an index. The planner keeps a plan that it made while a table
 /// was empty, and would go on reading all of it until its statistics caught up.
-const POSTGRES_SETUP: &str =
-    "SET enable_seqscan = off; SET enable_hashjoin = off; SET enable_mergejoin = off; SET jit = off";
+const POSTGRES_SETUP: &str = "SET enable_seqscan = off; SET jit = off";
 
 /// A party's tables.
 #[derive(Clone, Copy, Debug)]
@@ -54,7 +53,9 @@ impl Db {
             .max_connections(12)
             .acquire_timeout(PATIENCE)
             .test_before_acquire(false)
-            .after_connect(|conn, _| Box::pin(async { conn.execute(POSTGRES_SETUP).await.map(drop) }))
+            .after_connect(|conn, _| {
+                Box::pin(async { conn.execute(POSTGRES_SETUP).await.map(drop) })
+            })
             .before_acquire(|conn, about| {
                 Box::pin(async move { Ok(about.idle_for < FRESH || conn.ping().await.is_ok()) })
             });

@@ -155,15 +155,18 @@ impl Sql {
 
     /// Fills the `{}` of `IN ({})`. There must be from one to [`BATCH`] items.
     pub fn list<T: Into<Value>>(self, items: impl IntoIterator<Item = T>) -> Self {
-        self.fill(padded(items), "", "")
+        let mut items: Vec<Value> = items.into_iter().map(Into::into).collect();
+        // Repeating an item changes nothing, and keeps the number of prepared statements small.
+        if let Some(last) = items.last().cloned() {
+            items.resize(items.len().next_power_of_two(), last);
+        }
+        self.fill(items.into_iter().map(|item| [item]), "", "")
     }
 
-    /// The same for `(a, b) IN ({})`, pairing each item with `$1`. Given `a = $1 AND b IN (…)`,
-    /// Postgres may read every row of that `a`.
-    pub fn pairs<T: Into<Value>>(mut self, items: impl IntoIterator<Item = T>) -> Self {
-        let pairs = "SELECT column1, column2 FROM (VALUES {}) AS pairs";
-        self.text = self.text.replace("{}", pairs).into();
-        self.fill(padded(items), "($1,", ")")
+    /// Fills the `{}` with the text for the engine of `conn`.
+    pub fn either(self, conn: &Conn, sqlite: &'static str, postgres: &'static str) -> Self {
+        let part = if conn.backend_name() == "SQLite" { sqlite } else { postgres };
+        Self { text: self.text.replace("{}", part).into(), ..self }
     }
 
     /// Fills the `{}` of `VALUES {}`. There must be from one to [`BATCH`] rows.
@@ -220,13 +223,4 @@ impl Sql {
             Value::Text(value) => query.bind(value),
         })
     }
-}
-
-/// Repeating an item changes nothing, and keeps the number of prepared statements small.
-fn padded<T: Into<Value>>(items: impl IntoIterator<Item = T>) -> Vec<[Value; 1]> {
-    let mut items: Vec<[Value; 1]> = items.into_iter().map(|item| [item.into()]).collect();
-    if let Some(last) = items.last().cloned() {
-        items.resize(items.len().next_power_of_two(), last);
-    }
-    items
 }

@@ -22,7 +22,11 @@ use crate::{
     name::shown,
     session::Session,
     stored::Stored,
-    transfer::{download::Fault, rebuild::Content, target::{Target, write_behind}},
+    transfer::{
+        download::Fault,
+        rebuild::Content,
+        target::{Target, write_behind},
+    },
 };
 
 impl Session<'_> {

@@ -76,6 +76,10 @@ async fn in_session(
     if !matches!(command, FileCommand::Ls(_)) {
         session.refresh_if_due().await;
     }
+    // The handshake is a good part of a sampled audit, and can overlap its reading of the catalog.
+    if matches!(command, FileCommand::Audit(_)) {
+        session.verifier.link.prepare();
+    }
     let result = tokio::select! {
         result = session.run(command) => result,
         never = session.keep_refreshing() => match never {},

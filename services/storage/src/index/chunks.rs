@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use holdproof_records::{ChunkId, Digest, Row, Timestamp};
 use holdproof_runtime::{
-    db::{BATCH, Conn, Error},
+    db::{BATCH, Conn, Error, Sql},
     sql,
 };
 
@@ -42,11 +42,8 @@ pub(crate) async fn find(
 ) -> Result<HashMap<ChunkId, Stored>, Error> {
     let mut found = HashMap::with_capacity(ids.len());
     for ids in ids.chunks(BATCH) {
-        let rows = sql!(
-            "SELECT id, len, object, checksum FROM chunks WHERE (holder, id) IN ({})",
-            holder
-        );
-        let rows: Vec<Columns> = rows.pairs(ids.iter().copied()).all(conn).await?;
+        let rows = sql!("SELECT id, len, object, checksum FROM chunks WHERE {}", holder);
+        let rows: Vec<Columns> = among(conn, rows, ids).all(conn).await?;
         found.extend(rows.into_iter().map(|row| (row.0, Stored::from_columns(row))));
     }
     Ok(found)
@@ -109,12 +106,8 @@ pub(crate) async fn set_expiry(
     expires: Option<Timestamp>,
 ) -> Result<(), Error> {
     for ids in ids.chunks(BATCH) {
-        let update = sql!(
-            "UPDATE chunks SET expires = $2 WHERE (holder, id) IN ({})",
-            holder,
-            expires
-        );
-        update.pairs(ids.iter().copied()).run(tx).await?;
+        let update = sql!("UPDATE chunks SET expires = $2 WHERE {}", holder, expires);
+        among(tx, update, ids).run(tx).await?;
     }
     Ok(())
 }
@@ -130,11 +123,8 @@ pub(crate) async fn expired(tx: &mut Conn, holder: &Holder) -> Result<Vec<ChunkI
 pub(crate) async fn discard(tx: &mut Conn, holder: &Holder, ids: &[ChunkId]) -> Result<i64, Error> {
     let mut refund = 0;
     for ids in ids.chunks(BATCH) {
-        let removed = sql!(
-            "DELETE FROM chunks WHERE (holder, id) IN ({}) RETURNING object, len",
-            holder
-        );
-        let removed: Vec<(ObjectName, u32)> = removed.pairs(ids.iter().copied()).all(tx).await?;
+        let removed = sql!("DELETE FROM chunks WHERE {} RETURNING object, len", holder);
+        let removed: Vec<(ObjectName, u32)> = among(tx, removed, ids).all(tx).await?;
         let (objects, lengths): (Vec<ObjectName>, Vec<u32>) = removed.into_iter().unzip();
         super::garbage::add(tx, &objects, Timestamp::now()).await?;
         refund += lengths.into_iter().map(usage::of_chunk).sum::<i64>();
@@ -154,4 +144,13 @@ pub(crate) async fn discard_all(tx: &mut Conn, holder: &Holder) -> Result<(), Er
 pub(crate) async fn transfer(tx: &mut Conn, from: &Holder, to: &Holder) -> Result<(), Error> {
     discard_all(tx, to).await?;
     sql!("UPDATE chunks SET holder = $2 WHERE holder = $1", from, to).run(tx).await.map(drop)
+}
+
+/// Fills the `{}` with the condition that a row is holder `$1`'s and has one of `ids`. Postgres is made
+/// to look each one up: it takes a holder to have few rows, and would test every one against the list.
+fn among(conn: &Conn, statement: Sql, ids: &[ChunkId]) -> Sql {
+    let each =
+        "ctid = ANY (ARRAY (SELECT (SELECT ctid FROM chunks WHERE holder = $1 AND id = wanted)
+                                   FROM UNNEST (ARRAY [{}]) AS wanted))";
+    statement.either(conn, "holder = $1 AND id IN ({})", each).list(ids.iter().copied())
 }
