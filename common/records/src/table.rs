@@ -96,7 +96,7 @@ impl Table {
 
     /// The table as it is stored.
     pub fn pages(&self) -> impl Iterator<Item = Vec<u8>> + '_ {
-        self.rows.chunks(PAGE_ROWS).map(|rows| encode(rows))
+        self.rows.chunks(PAGE_ROWS).map(encode)
     }
 
     /// The table as it is sent: for a receiver that has `parent`, as splices of that.

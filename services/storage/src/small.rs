@@ -46,8 +46,8 @@ impl Server {
         let used = usage::total(&mut *self.db.read().await?, owner).await?;
         self.quotas.check(owner, used + files.iter().map(Small::charge).sum::<i64>())?;
 
-        let (mut chunks, mut last): (Vec<(Geometry, pb::Chunk)>, Option<(&Commit, Geometry)>) =
-            (Vec::new(), None);
+        let mut chunks: Vec<(Geometry, pb::Chunk)> = Vec::new();
+        let mut last: Option<(&Commit, Geometry)> = None;
         for Small { commit, table, chunk, .. } in &files {
             let alike = |(it, _): &(&Commit, _)| {
                 (&it.scheme, it.scheme_format, &it.params)

@@ -18,4 +18,6 @@ fn plant_seeds() {
     }
 }
 
-libfuzzer_sys::fuzz_target!(init: plant_seeds(), |bytes: &[u8]| _ = TARGET.feed(bytes));
+libfuzzer_sys::fuzz_target!(init: plant_seeds(), |bytes: &[u8]| {
+    TARGET.feed(bytes);
+});
