@@ -1,15 +1,18 @@
 //! One copy for many owners.
 
-use std::collections::HashSet;
+use std::{collections::HashSet, time::Duration};
 
 use futures::stream;
 use holdproof_proto::v1::{
-    self as pb, commit_version_request as commit, storage_client::StorageClient,
-    upload_request as upload,
+    self as pb, commit_version_request as commit, keys_client::KeysClient,
+    storage_client::StorageClient, upload_request as upload,
 };
-use holdproof_records::{Challenge, ChunkId, Commit, Digest, FileId, Signed, Table};
+use holdproof_records::{
+    Challenge, ChunkId, Commit, Digest, FileId, Secret, Signed, Table, Timestamp, oprf,
+};
 use holdproof_runtime::{Identity, Role, Transport};
 use holdproof_schemes::{Layout, Registry};
+use tokio::time::timeout;
 use tonic::Code;
 
 use crate::harness::{
@@ -386,11 +389,31 @@ fn the_limit_on_keys_holds_across_a_restart_and_says_how_long_to_wait() {
 }
 
 #[test]
+fn a_call_for_the_last_key_gets_it_though_later_calls_overtake_it() {
+    let cloud =
+        Cloud::start_with(Backends::from_environment(), |cloud| cloud.keys.set("dedup-limit", 3));
+    let owner = cloud.owner();
+    let keys = KeysClient::new(cloud.keys.link(&owner.identity()).transport());
+    let evaluate = async || {
+        let blinded = oprf::Client::blind(&Secret::random()).1;
+        keys.clone().evaluate(pb::EvaluateRequest { blinded }).await
+    };
+    block_on(evaluate()).unwrap();
+    let mut overtaken = Box::pin(evaluate());
+    cloud.keys.database.holding("UPDATE allowances SET whole_at = 0", || {
+        assert!(block_on(async { timeout(Duration::from_secs(1), &mut overtaken).await }).is_err());
+        let two_spent = Timestamp::now() + Duration::from_secs(16 * 3600);
+        format!("UPDATE allowances SET whole_at = {}", two_spent.0 * 1000)
+    });
+    block_on(overtaken).unwrap();
+    assert_eq!(block_on(evaluate()).unwrap_err().code(), Code::ResourceExhausted);
+}
+
+#[test]
 fn a_key_server_with_another_oprf_key_than_the_invites_is_refused() {
     let cloud = Cloud::start();
     let owner = owner_of(&cloud, b"content");
-    let other =
-        holdproof_records::oprf::Server::new(&holdproof_records::Secret::random()).public_key();
+    let other = oprf::Server::new(&Secret::random()).public_key();
     let index = String::from_utf8(owner.read("home/identity.toml")).unwrap();
     owner.write(
         "home/identity.toml",

@@ -12,7 +12,7 @@ use crate::Service;
 impl Service {
     /// Each key is one guess at a file that someone else may have stored, so they are rationed.
     pub(crate) async fn spend_allowance(&self, owner: PartyId) -> Result<(), RpcError> {
-        let now = Timestamp::now().since(Timestamp(0)).as_micros() as u64;
+        let clock = || Timestamp::now().since(Timestamp(0)).as_micros() as u64;
         let period = self.dedup_period.as_micros() as u64;
         let cost = (period / u64::from(self.dedup_limit.get())).max(1);
         let spend = sql!(
@@ -21,11 +21,13 @@ impl Service {
                  CASE WHEN allowances.whole_at > $2 THEN allowances.whole_at ELSE $2 END
              RETURNING whole_at",
             owner,
-            now,
+            clock(),
             cost,
         );
         let mut tx = self.db.write().await?;
         let whole_at: u64 = spend.one(&mut tx).await?;
+        // A call that came later may have got to the row first, and written a later time in it.
+        let now = clock();
         if whole_at <= now + period {
             return Ok(tx.commit().await?);
         }

@@ -30,6 +30,16 @@ impl Database {
         self.rows(statement);
     }
 
+    /// Runs `first` in a transaction, then `meanwhile`, then the statement that it gives.
+    pub(crate) fn holding(&self, first: &str, meanwhile: impl FnOnce() -> String) {
+        let mut conn = self.connect();
+        let mut run = |text: &str| {
+            block_on(sqlx::query(AssertSqlSafe(text)).execute(&mut conn)).map(drop).unwrap()
+        };
+        ["BEGIN", first].into_iter().for_each(&mut run);
+        [&meanwhile(), "COMMIT"].into_iter().for_each(run);
+    }
+
     pub(crate) fn number(&self, query: &str) -> i64 {
         self.numbers(query)[0]
     }
@@ -62,10 +72,14 @@ impl Database {
         dump
     }
 
-    fn rows(&self, query: &str) -> Vec<sqlx::any::AnyRow> {
+    fn connect(&self) -> AnyConnection {
         sqlx::any::install_default_drivers();
+        block_on(AnyConnection::connect(&self.url)).unwrap()
+    }
+
+    fn rows(&self, query: &str) -> Vec<sqlx::any::AnyRow> {
+        let mut conn = self.connect();
         block_on(async {
-            let mut conn = AnyConnection::connect(&self.url).await.unwrap();
             let rows = sqlx::query(AssertSqlSafe(query)).fetch_all(&mut conn).await.unwrap();
             conn.close().await.unwrap();
             rows
