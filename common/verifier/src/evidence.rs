@@ -10,10 +10,9 @@ use holdproof_records::{
 use holdproof_schemes::Registry;
 use prost::Message;
 
-use crate::{Chain, inquiry::admission};
+use crate::{Chain, framing::Kind, inquiry::admission};
 
-const MAGIC: &[u8] = b"holdproof-evidence-v";
-const FORMAT: &[u8] = b"1\n";
+const KIND: Kind = Kind { title: "evidence", magic: b"holdproof-evidence-v", format: b"1\n" };
 const OWNER: &str = "owner";
 /// In each log.
 pub const MAX_ENTRIES: usize = 10_000;
@@ -63,7 +62,7 @@ struct Logged<'a> {
 
 /// The bytes of the bundle, signed by the owner so that none can be changed.
 pub fn seal(evidence: &pb::Evidence, owner: &SigningKey) -> Vec<u8> {
-    let mut bytes = [MAGIC, FORMAT, &evidence.encode_to_vec()].concat();
+    let mut bytes = KIND.wrap(&evidence.encode_to_vec());
     bytes.extend(Signed::new(Seal(Digest::of(&bytes)), owner).to_wire().signature);
     bytes
 }
@@ -105,10 +104,9 @@ pub fn check(bytes: &[u8]) -> Result<Case, Error> {
 }
 
 fn unseal(bytes: &[u8]) -> Result<(pb::Evidence, Version), Error> {
-    const MALFORMED: Error = Error::Malformed("evidence");
+    const MALFORMED: Error = Error::Malformed(KIND.title);
     let (sealed, signature) = bytes.split_last_chunk::<64>().ok_or(MALFORMED)?;
-    let body = sealed.strip_prefix(MAGIC).ok_or(MALFORMED)?;
-    let body = body.strip_prefix(FORMAT).ok_or(Error::NewerFormat("evidence"))?;
+    let body = KIND.body(sealed)?;
     let mut evidence: pb::Evidence = holdproof_proto::decode(body, MAX_FIELDS).ok_or(MALFORMED)?;
     if evidence.auditor_log.len().max(evidence.owner_log.len()) > MAX_ENTRIES {
         return Err(Error::Mismatch("it has too many entries"));

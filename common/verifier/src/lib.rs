@@ -7,6 +7,7 @@ mod audit;
 mod chain;
 pub mod evidence;
 mod finding;
+mod framing;
 mod inquiry;
 mod judge;
 mod lease;

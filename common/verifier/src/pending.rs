@@ -6,6 +6,8 @@ use holdproof_records::{Challenge, Error, Share, Timestamp, Token, Version, rand
 use prost::Message;
 use zeroize::Zeroizing;
 
+use crate::framing::{checked, with_checksum};
+
 #[derive(Clone)]
 pub(crate) struct Pending {
     pub(crate) id: [u8; 16],
@@ -39,12 +41,12 @@ impl Pending {
             damage: self.damage.billionths(),
             proof_bytes: self.proof_bytes,
         };
-        crate::ledger::with_checksum(wire.encode_to_vec())
+        with_checksum(wire.encode_to_vec())
     }
 
     pub(crate) fn decode(bytes: &[u8]) -> Result<Self, Error> {
         const MALFORMED: Error = Error::Malformed("open audit");
-        let bytes = crate::ledger::checked(bytes).ok_or(MALFORMED)?;
+        let bytes = checked(bytes).ok_or(MALFORMED)?;
         let wire = pb::PendingAudit::decode(bytes).map_err(|_| MALFORMED)?;
         let challenge = Challenge::from_wire(wire.challenge)?;
         Ok(Self {

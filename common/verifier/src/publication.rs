@@ -4,8 +4,9 @@ use holdproof_proto::v1 as pb;
 use holdproof_records::{Error, Grant, Signed, Table, Version};
 use prost::Message;
 
-const MAGIC: &[u8] = b"holdproof-public-v";
-const FORMAT: &[u8] = b"1\n";
+use crate::framing::Kind;
+
+const KIND: Kind = Kind { title: "publication", magic: b"holdproof-public-v", format: b"1\n" };
 /// The pages of the largest record table, and room to spare.
 const MAX_FIELDS: usize = 256;
 
@@ -30,15 +31,13 @@ impl Publication {
             grant: Some(self.grant.to_wire()),
             pages: self.table.pages().collect(),
         };
-        [MAGIC, FORMAT, &wire.encode_to_vec()].concat()
+        KIND.wrap(&wire.encode_to_vec())
     }
 
     /// Reads them, and checks that the parts belong together.
     pub fn decode(bytes: &[u8]) -> Result<Self, Error> {
-        const MALFORMED: Error = Error::Malformed("publication");
-        let body = bytes.strip_prefix(MAGIC).ok_or(MALFORMED)?;
-        let body = body.strip_prefix(FORMAT).ok_or(Error::NewerFormat("publication"))?;
-        let wire: pb::Publication = holdproof_proto::decode(body, MAX_FIELDS).ok_or(MALFORMED)?;
+        let wire: pb::Publication = holdproof_proto::decode(KIND.body(bytes)?, MAX_FIELDS)
+            .ok_or(Error::Malformed(KIND.title))?;
         let version = Version::from_wire(wire.version)?;
         let grant = Signed::<Grant>::verify_from(wire.grant, version.commit().signer())?;
         if (grant.file, grant.auditor) != (version.commit().file, None) {

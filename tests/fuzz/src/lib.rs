@@ -5,12 +5,16 @@
 #![allow(clippy::unwrap_used)]
 
 mod files;
+mod private;
 mod records;
 mod schemes;
 
 use std::{fs, path::PathBuf, sync::LazyLock};
 
 use holdproof_runtime::{Identity, Role};
+
+// The source files in `private` look for these at the root of their crate.
+use self::private::{error, framing};
 
 /// Some decoders. An input's first byte picks one.
 pub struct Target {
@@ -23,7 +27,7 @@ pub struct Target {
 }
 
 /// All of them.
-pub const TARGETS: [Target; 8] = [
+pub const TARGETS: [Target; 9] = [
     Target { name: "messages", seeds: records::message_seeds, decode: records::message },
     Target { name: "statements", seeds: records::statement_seeds, decode: records::statement },
     Target { name: "tables", seeds: records::table_seeds, decode: records::table },
@@ -32,6 +36,7 @@ pub const TARGETS: [Target; 8] = [
     Target { name: "provers", seeds: schemes::prover_seeds, decode: schemes::prover },
     Target { name: "bundles", seeds: files::bundle_seeds, decode: files::bundle },
     Target { name: "texts", seeds: files::text_seeds, decode: files::text },
+    Target { name: "private", seeds: private::seeds, decode: private::decode },
 ];
 
 static OWNER: LazyLock<Identity> =

@@ -8,6 +8,8 @@ use holdproof_runtime::{
 };
 use prost::Message;
 
+use crate::framing::{checked, with_checksum};
+
 /// A batch that an owner has made or recomputed, and so can be relied on.
 #[derive(Clone, Copy, Debug)]
 pub struct HeldBatch {
@@ -44,7 +46,7 @@ pub async fn add(tx: &mut Conn, file: FileId, held: &HeldBatch) -> Result<(), Er
         &held.batch.salt[..],
         held.batch.sample,
         held.unleased,
-        super::with_checksum(held.batch.to_wire().encode_to_vec()),
+        with_checksum(held.batch.to_wire().encode_to_vec()),
     );
     upsert.run(tx).await.map(drop)
 }
@@ -56,7 +58,7 @@ pub async fn all(conn: &mut Conn, file: FileId) -> Result<Vec<HeldBatch>, Error>
         file
     );
     let held = |(content, unleased): (Vec<u8>, u64)| {
-        let wire = super::checked(&content).and_then(|bytes| pb::Batch::decode(bytes).ok());
+        let wire = checked(&content).and_then(|bytes| pb::Batch::decode(bytes).ok());
         Ok(HeldBatch { batch: Batch::from_wire(wire)?, unleased })
     };
     rows.all(conn).await?.into_iter().map(held).collect()

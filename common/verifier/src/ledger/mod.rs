@@ -239,14 +239,3 @@ pub(crate) async fn advance_pending(
     let update = "UPDATE watched SET pending = $3 WHERE file = $1 AND pending_id = $2";
     db.run(sql!(update, file, open.id, open.encode())).await.map(drop)
 }
-
-pub(crate) fn with_checksum(mut bytes: Vec<u8>) -> Vec<u8> {
-    let checksum = Digest::of(&bytes);
-    bytes.extend(checksum.0);
-    bytes
-}
-
-pub(crate) fn checked(stored: &[u8]) -> Option<&[u8]> {
-    let (bytes, checksum) = stored.split_last_chunk()?;
-    (Digest::of(bytes).0 == *checksum).then_some(bytes)
-}

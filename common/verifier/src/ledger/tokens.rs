@@ -15,7 +15,10 @@ use holdproof_runtime::{
 use prost::Message;
 use zeroize::Zeroizing;
 
-use crate::Error;
+use crate::{
+    Error,
+    framing::{checked, with_checksum},
+};
 
 /// The most tokens in a lot.
 const LOT: usize = 1024;
@@ -68,7 +71,7 @@ impl Lot {
     }
 
     fn decode(stored: &[u8]) -> Result<Self, records::Error> {
-        let bytes = super::checked(stored).ok_or(MALFORMED)?;
+        let bytes = checked(stored).ok_or(MALFORMED)?;
         Self::from_wire(pb::TokenLot::decode(bytes).map_err(|_| MALFORMED)?)
     }
 }
@@ -186,7 +189,7 @@ async fn insert(tx: &mut Conn, file: FileId, lot: &Lot, outgoing: bool) -> Resul
         first.challenge.scope.blocks(),
         lot.tokens.len() as u64,
         outgoing,
-        super::with_checksum(lot.to_wire().encode_to_vec()),
+        with_checksum(lot.to_wire().encode_to_vec()),
     );
     insert.run(tx).await.map(drop)
 }

@@ -3,8 +3,9 @@
 //! Each is declared once, as a flag. `--log-format` is also `HOLDPROOF_LOG_FORMAT`, and
 //! `log-format` in the file.
 
+mod file;
+
 use std::{
-    collections::BTreeMap,
     ffi::OsString,
     io::Write,
     path::{Path, PathBuf},
@@ -27,7 +28,7 @@ pub fn parse<P: Parser>() -> P {
     let arguments: Vec<OsString> = std::env::args_os().collect();
     let file = config_path(&arguments);
     let values = match &file {
-        None => BTreeMap::new(),
+        None => file::Values::new(),
         Some(path) => read(path, &P::command()).unwrap_or_else(|problem| refuse(&problem)),
     };
     let matches = command::<P>(&values).try_get_matches_from(arguments).unwrap_or_else(|error| {
@@ -52,7 +53,7 @@ pub fn parse<P: Parser>() -> P {
 
 /// The program's command line, with each flag's variable, for help and manuals.
 pub fn described<P: Parser>() -> Command {
-    command::<P>(&BTreeMap::new())
+    command::<P>(&file::Values::new())
 }
 
 /// Settings from `flags` and the defaults alone, for running a service inside another program.
@@ -75,12 +76,12 @@ fn key_of(arg: &Arg) -> Option<String> {
     arg.get_long().filter(|key| !NOT_SETTINGS.contains(key)).map(str::to_owned)
 }
 
-fn command<P: Parser>(file: &BTreeMap<String, Vec<String>>) -> Command {
+fn command<P: Parser>(file: &file::Values) -> Command {
     let setting = |arg: Arg| {
         let Some(key) = key_of(&arg) else { return arg };
         let arg = arg.env(variable(&key)).hide_env_values(true);
         match file.get(&key) {
-            Some(values) => arg.default_values(values).hide_default_value(true).required(false),
+            Some(value) => arg.default_value(value).hide_default_value(true).required(false),
             None => arg,
         }
     };
@@ -102,42 +103,10 @@ fn config_path(arguments: &[OsString]) -> Option<PathBuf> {
     flagged.or_else(|| std::env::var_os(variable(CONFIG))).map(PathBuf::from)
 }
 
-fn read(path: &Path, command: &Command) -> Result<BTreeMap<String, Vec<String>>, String> {
+fn read(path: &Path, command: &Command) -> Result<file::Values, String> {
     let text = files::read_text(path).map_err(|e| format!("setting {}: {e}", describe(CONFIG)))?;
-    // The parser's own rendering quotes the line, which may hold a password.
-    let table: toml::Table = text.parse().map_err(|error: toml::de::Error| {
-        let before = text.get(..error.span().unwrap_or_default().start).unwrap_or_default();
-        let (line, problem) = (before.split('\n').count(), error.message());
-        format!("{}, line {line}: {problem}; write `key = \"value\"`", path.display())
-    })?;
-    let mut known: Vec<String> =
-        command.get_subcommands().flat_map(Command::get_arguments).filter_map(key_of).collect();
-    known.sort();
-    known.dedup();
-    let mut values = BTreeMap::new();
-    for (written, value) in table {
-        let at = format!("{}: `{written}`", path.display());
-        let key = written.replace('_', "-");
-        if !known.contains(&key) {
-            return Err(format!("{at} is not a setting; these are: {}", known.join(", ")));
-        }
-        let items = value.as_array().map_or(std::slice::from_ref(&value), Vec::as_slice);
-        let items = items.iter().map(scalar).collect::<Option<Vec<String>>>();
-        let items = items.filter(|items| !items.is_empty());
-        let items = items.ok_or_else(|| format!("{at} must be text in quotes, or a list of it"))?;
-        if values.insert(key, vec![items.join(",")]).is_some() {
-            return Err(format!("{at} is set twice; remove one"));
-        }
-    }
-    Ok(values)
-}
-
-fn scalar(value: &toml::Value) -> Option<String> {
-    match value {
-        toml::Value::String(text) => Some(text.trim().to_owned()),
-        toml::Value::Integer(_) | toml::Value::Boolean(_) => Some(value.to_string()),
-        _ => None,
-    }
+    let known = command.get_subcommands().flat_map(Command::get_arguments).filter_map(key_of);
+    file::parse(path, &text, &known.collect())
 }
 
 /// Every user of the machine can read a command line.

@@ -1,0 +1,32 @@
+//! What goes around a message that is kept: a checksum in the ledger, and a first line in a file.
+
+use holdproof_records::{Digest, Error};
+
+/// A kind of file, which starts with its name and the number of its format.
+pub(crate) struct Kind {
+    pub(crate) title: &'static str,
+    pub(crate) magic: &'static [u8],
+    pub(crate) format: &'static [u8],
+}
+
+impl Kind {
+    pub(crate) fn wrap(&self, body: &[u8]) -> Vec<u8> {
+        [self.magic, self.format, body].concat()
+    }
+
+    pub(crate) fn body<'a>(&self, file: &'a [u8]) -> Result<&'a [u8], Error> {
+        let rest = file.strip_prefix(self.magic).ok_or(Error::Malformed(self.title))?;
+        rest.strip_prefix(self.format).ok_or(Error::NewerFormat(self.title))
+    }
+}
+
+pub(crate) fn with_checksum(mut bytes: Vec<u8>) -> Vec<u8> {
+    let checksum = Digest::of(&bytes);
+    bytes.extend(checksum.0);
+    bytes
+}
+
+pub(crate) fn checked(stored: &[u8]) -> Option<&[u8]> {
+    let (bytes, checksum) = stored.split_last_chunk()?;
+    (Digest::of(bytes).0 == *checksum).then_some(bytes)
+}

@@ -1,0 +1,97 @@
+//! Decoders that their crates keep private. Their source files are compiled here a second time.
+#![allow(dead_code)]
+
+#[path = "../../../common/verifier/src/framing.rs"]
+pub(crate) mod framing;
+#[path = "../../../services/auditor/src/alerts/hosts.rs"]
+mod hosts;
+#[path = "../../../services/owner/src/name.rs"]
+mod name;
+#[path = "../../../common/verifier/src/pending.rs"]
+mod pending;
+#[path = "../../../common/runtime/src/config/file.rs"]
+mod settings;
+
+/// What `name` needs of the owner's errors.
+pub(crate) mod error {
+    pub(crate) enum Error {
+        Refused(String),
+    }
+}
+
+use std::{
+    ffi::OsStr,
+    os::unix::ffi::OsStrExt,
+    path::{Component, Path},
+    sync::LazyLock,
+};
+
+use holdproof_records::{Challenge, Scope, Share, Timestamp, Token};
+use holdproof_runtime::config;
+use url::Url;
+
+use self::{hosts::Hosts, name::Name, pending::Pending};
+use crate::input;
+
+const LISTED: &str = "hooks.example.org:443,[::1]";
+static HOSTS: LazyLock<Hosts> = LazyLock::new(|| hosts(LISTED).unwrap());
+
+/// The settings file, stored names, webhooks and their list of hosts, and an open audit.
+pub(crate) fn decode(which: u8, bytes: &[u8]) -> bool {
+    let text = String::from_utf8_lossy(bytes);
+    match which % 5 {
+        0 => {
+            let known = ["dir", "uploads", "webhook-hosts"].map(String::from).into();
+            let values = settings::parse(Path::new("file"), &text, &known);
+            values.inspect(|values| assert!(values.keys().all(|key| known.contains(key)))).is_ok()
+        }
+        1 => Name::new(bytes).inspect(stays_in_its_folder).is_ok(),
+        2 => HOSTS.admit(&text).inspect(goes_to_a_listed_host).is_ok(),
+        3 => hosts(&text).is_some(),
+        _ => Pending::decode(&framing::with_checksum(bytes.into()))
+            .map(|open| open.encode())
+            .inspect(|stored| assert_eq!(Pending::decode(stored).unwrap().encode(), *stored))
+            .is_ok(),
+    }
+}
+
+pub(crate) fn seeds() -> Vec<Vec<u8>> {
+    let challenge = Challenge::fresh(Scope::Sample(460));
+    let open = Pending {
+        id: [1; 16],
+        version: 2,
+        first_asked: Timestamp(3),
+        token: Token { challenge, expected: vec![4; 32].into() },
+        damage: Share::ALL,
+        proof_bytes: 5,
+    };
+    vec![
+        input(0, "dir = 'a' # b\r\nuploads = 1_000\n\"webhook_hosts\" = [\"c\\u00e9\", true]"),
+        input(1, "scans/.2026/..a/b\n"),
+        input(2, "https://Hooks.example.org:443/a/../b?c#d"),
+        input(2, "http://[0::1]:9"),
+        input(3, LISTED),
+        input(4, framing::checked(&open.encode()).unwrap()),
+    ]
+}
+
+fn hosts(list: &str) -> Option<Hosts> {
+    config::from_flags(vec![format!("--webhook-hosts={list}").into()]).ok()
+}
+
+fn stays_in_its_folder(name: &Name) {
+    let folders = name.folders().take(2).chain([name.bytes()]);
+    for asked in folders.map(|folder| [OsStr::from_bytes(folder).into()]) {
+        for path in [name.below(&[], true), name.below(&asked, true), name.below(&asked, false)] {
+            assert!(path.components().all(|part| matches!(part, Component::Normal(_))));
+        }
+    }
+    assert!(!name.to_string().contains(char::is_control));
+}
+
+/// The URL is stored as text, and read again when there is something to post.
+fn goes_to_a_listed_host(url: &Url) {
+    let url = Url::parse(url.as_str()).unwrap();
+    let place = (url.host_str(), url.port_or_known_default());
+    assert!(matches!(place, (Some("hooks.example.org"), Some(443)) | (Some("[::1]"), _)));
+}
