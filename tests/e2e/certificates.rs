@@ -1,17 +1,18 @@
 //! Certificates renew by themselves, and a revocation reaches everyone.
 
 use std::{
-    io::Read,
+    io::{Read, Write},
     time::{Duration, Instant},
 };
 
-use futures::future::join_all;
+use futures::{future::join_all, stream};
 use holdproof_proto::v1::{self as pb, auditor_client::AuditorClient};
 use holdproof_records::Timestamp;
 use holdproof_runtime::{Link, Role};
+use tokio::time::timeout;
 
 use crate::harness::{
-    Backends, Cloud, MIB, Output, binary, block_on, clock, copy, eventually, under,
+    Backends, Cloud, MIB, Output, binary, block_on, clock, copy, eventually, noise, under,
 };
 
 const DAY: i64 = 86_400;
@@ -146,6 +147,39 @@ fn nobody_talks_to_a_revoked_service_until_it_has_a_new_invite() {
     owner.assert_holds("f", &content);
     owner.await_passes(1);
     assert_eq!(owner.status()["audits_failed"], 0);
+}
+
+#[test]
+fn a_long_command_hears_of_a_revocation() {
+    let cloud = Cloud::start();
+    let (owner, auditor) = (cloud.owner(), cloud.auditor.identity());
+    let mut put = owner.spawn("put - --name f");
+    // This is more than a pipe holds, so the command is past its start.
+    put.stdin.as_mut().unwrap().write_all(&noise(0, MIB)).unwrap();
+    cloud.operate(&format!("revoke {}", auditor.party())).expect(0);
+    eventually("it has heard", || {
+        owner.identity().trust.is_revoked(auditor.trust.holder().enrolment)
+    });
+    Output::wait(put).expect(0);
+}
+
+#[test]
+fn an_open_call_ends_when_the_clock_jumps_past_its_certificate() {
+    let cloud = Cloud::start_with(Backends::from_environment(), |cloud| {
+        let (mut variables, dial) = (clock(0), cloud.path("clock"));
+        std::fs::write(&dial, "+0").unwrap();
+        variables.remove("FAKETIME");
+        variables.insert("FAKETIME_TIMESTAMP_FILE".into(), dial.display().to_string());
+        variables.insert("FAKETIME_CACHE_DURATION".into(), "1".into());
+        cloud.auditor.env.extend(variables);
+    });
+    let auditor = AuditorClient::new(cloud.auditor.link(&cloud.party(Role::Owner)).transport());
+    let mut call = Box::pin(async { auditor.clone().advance(stream::pending()).await });
+    let mut ended = || block_on(async { timeout(Duration::from_secs(1), &mut call).await }).is_ok();
+    block_on(auditor.clone().identify(pb::IdentifyRequest {})).unwrap();
+    assert!(!ended());
+    std::fs::write(cloud.path("clock"), "+31d").unwrap();
+    eventually("it is cut off", ended);
 }
 
 #[test]

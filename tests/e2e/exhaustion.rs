@@ -35,8 +35,12 @@ fn on_a_full_disk_files_still_audit_and_download_and_rm_makes_room() {
     owner.write("large", &noise(1, 48 * MIB));
     owner.run("put large").expect(1).says("its disk is full");
     owner.file("audit f --full", 0);
+    // As a crash would leave it.
+    fs::write(disk.join("reserve"), "cut short").unwrap();
     owner.file("rm large", 0);
-    eventually("the reserve is back", || disk.join("reserve").exists());
+    eventually("the reserve is whole", || {
+        fs::metadata(disk.join("reserve")).is_ok_and(|file| file.len() == 4 * MIB as u64)
+    });
     owner.write("g", &noise(2, 16 * MIB));
     eventually("there is room again", || owner.run("put g").code == Some(0));
 

@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use futures::{StreamExt, future::join_all, stream};
 use holdproof_proto::v1::{
-    self as pb, commit_version_request as commit, storage_client::StorageClient,
-    upload_request as upload,
+    self as pb, auditor_client::AuditorClient, commit_version_request as commit,
+    storage_client::StorageClient, upload_request as upload,
 };
-use holdproof_records::{Challenge, Commit, FileId, Grant, Scope, Signed, Table};
+use holdproof_records::{Challenge, Commit, FileId, Grant, Receipt, Scope, Signed, Table, Version};
 use holdproof_runtime::Transport;
 use tokio::{task::JoinSet, time::timeout};
 use tonic::Status;
@@ -84,6 +84,41 @@ fn messages_samples_and_tables_that_are_too_large_are_refused() {
     }
     assert!(cloud.storage.peak_memory() < 340 * MIB, "{}", cloud.storage.peak_memory());
     owner.file("audit f", 0);
+}
+
+#[test]
+fn an_owners_largest_delegations_take_turns_and_hold_up_no_other_owner() {
+    let cloud = Cloud::start();
+    let (owner, other) = (cloud.owner(), cloud.owner());
+    owner.store(1000, "");
+    let (key, version) = (owner.identity().key, owner.version());
+    let commit =
+        Signed::new(Commit { rows: Table::MAX_ROWS, ..(**version.commit()).clone() }, &key);
+    let receipt = Receipt { statement: commit.digest(), ..(**version.receipt()).clone() };
+    let grant =
+        Grant { file: commit.file, auditor: Some(cloud.auditor.identity().party()), serial: 1 };
+    let version = Version::new(commit, Signed::new(receipt, &cloud.storage.identity().key));
+    let header = pb::Delegation {
+        version: Some(version.unwrap().to_wire()),
+        grant: Some(Signed::new(grant, &key).to_wire()),
+        audit_key: owner.catalog().blobs("SELECT audit_key FROM watched").remove(0),
+        every_ms: 1000,
+        ..Default::default()
+    };
+    let header = [pb::DelegateRequest { part: Some(pb::delegate_request::Part::Header(header)) }];
+    let auditor = AuditorClient::new(cloud.auditor.link(&owner.identity()).transport());
+    let with_no_table = async || auditor.clone().delegate(stream::iter(header.clone())).await;
+
+    let (mut stalled, mut open) = (auditor.clone(), JoinSet::new());
+    let endless = stream::iter(header.clone()).chain(stream::pending());
+    block_on(async { open.spawn(async move { stalled.delegate(endless).await }) });
+    eventually("the next has to wait", || {
+        block_on(async { timeout(Duration::from_secs(2), with_no_table()).await }).is_err()
+    });
+    other.store(1000, "");
+    other.file("delegate f", 0);
+    drop(open);
+    assert_refused(with_no_table(), "record table");
 }
 
 #[test]

@@ -1,7 +1,7 @@
 //! Small files go in batches, and come out as if each had gone alone.
 
 use crate::harness::{
-    Cloud, MIB, Owner, noise,
+    Backends, Cloud, MIB, Owner, noise,
     relay::{Relay, lost},
 };
 
@@ -71,6 +71,17 @@ fn a_batch_whose_request_or_reply_is_lost_is_stored_all_the_same() {
         assert_whole(&owner, &contents);
     }
     assert_eq!(cloud.storage.database.number("SELECT COUNT(*) FROM versions"), 300);
+}
+
+#[test]
+fn once_a_batch_is_refused_no_more_are_made() {
+    let cloud =
+        Cloud::start_with(Backends::from_environment(), |cloud| cloud.storage.set("quota", "1KiB"));
+    let owner = cloud.owner();
+    // Five batches, of which three go at once.
+    (0..65).for_each(|i| owner.write(&format!("d/{i}"), &noise(i, MIB / 8)));
+    owner.run("put d").expect(1).says("quota").says("65 not handled");
+    assert_eq!(cloud.storage.log().matches("Storage/StoreSmall").count(), 3);
 }
 
 #[test]

@@ -48,7 +48,7 @@ pub(super) struct Stage {
     postgres: Option<Postgres>,
     watch: Arc<Mutex<Watch>>,
     dice: Dice,
-    /// The most steps that each kind of command has been seen to take.
+    /// About how many steps each kind of command takes.
     lengths: HashMap<&'static str, usize>,
     struck: Vec<(&'static str, Fault)>,
 }
@@ -95,11 +95,14 @@ impl Stage {
         while command.try_wait().unwrap().is_none() && !self.watch.lock().unwrap().fired {
             std::thread::sleep(Duration::from_micros(200));
         }
-        if self.disarm() {
+        let fired = self.disarm();
+        if fired {
             self.inflict(kind, fault, || command.kill().unwrap());
         }
         let output = Output::wait(command);
-        self.lengths.insert(kind, length.max(self.watch.lock().unwrap().steps));
+        // A fault can cut a command short, or send it a longer way round.
+        let steps = self.watch.lock().unwrap().steps;
+        self.lengths.insert(kind, steps.max(if fired { length } else { 2 }));
         let expected = output.code.map_or(fault == Fault::KillOwner, |code| codes.contains(&code));
         assert!(
             expected,
