@@ -13,7 +13,7 @@ fn tokens_run_out_as_exit_4_and_are_renewed_from_a_copy_or_a_download() {
     let content = owner.store(5 * MIB, &format!("{SAMPLING} --tokens 2"));
     assert_eq!(owner.status()["tokens_left"], 2);
     owner.run("audit f").expect(0).says("1 token left");
-    assert_eq!(owner.file("audit f", 0)["tokens_left"], 0);
+    assert_eq!(owner.file("audit f", 0)["own_tokens_left"], 0);
     owner.run("audit f").expect(4).says("holdproof renew");
     owner.run("status").expect(4).says("overdue").says("holdproof renew");
     owner.run("delegate f").expect(4).says("holdproof renew");
@@ -68,7 +68,11 @@ fn the_auditor_spends_its_own_share_warns_in_days_and_is_topped_up() {
     owner.run("delegate f --every 1h").expect(0).says("run out in 3.5 days");
     eventually("the first audit has run", || owner.status()["tokens_left"] == 99);
     assert!(owner.file("delegate f --every 1d", 0)["warnings"].is_null());
-    assert_eq!(owner.file("audit f", 0)["tokens_left"], 9, "new terms took none of the owner's");
+    assert_eq!(
+        owner.file("audit f", 0)["own_tokens_left"],
+        9,
+        "new terms took none of the owner's"
+    );
 
     owner.file("revoke f", 0);
     assert_eq!(

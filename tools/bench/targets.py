@@ -55,7 +55,7 @@ def rulers() -> None:
                         note("full algebraic", cloud.owner("audit", "f", "--full").seconds)
                     note("get", cloud.owner("get", "f", "-o", "copy").seconds)
                     (cloud.dir / "copy").unlink()
-                elif "tokens_left" not in audit.files[0] and f"full {scheme}" not in times:
+                elif "own_tokens_left" not in audit.files[0] and f"full {scheme}" not in times:
                     note(f"full {scheme}", cloud.owner("audit", "f", "--full").seconds)
                 cloud.remove("f")
         note("multiply", cloud.ruler("multiply", "f"))

@@ -57,7 +57,7 @@ impl Session<'_> {
                     .warnings
                     .push(format!("you have {left} left; make more with `holdproof renew NAME`"));
             }
-            report = report.with("tokens_left", left);
+            report = report.with("own_tokens_left", left);
         }
         Ok(report)
     }
@@ -107,9 +107,10 @@ pub(super) fn report(name: &str, finding: &Finding, if_deleted: &str) -> Report 
     let (exit, detail) = match verdict {
         Verdict::Passed => (Exit::Done, summary(audit)),
         Verdict::Failed => (Exit::Damage, audit.reason.clone()),
-        Verdict::Unanswered => {
-            (Exit::CouldNotCheck, format!("{}. The next audit asks the same again", audit.reason))
-        }
+        Verdict::Unanswered => (
+            Exit::CouldNotCheck,
+            format!("{}. The challenge stays open until it is answered", audit.reason),
+        ),
         Verdict::Superseded => (Exit::Error, if_deleted.into()),
     };
     let skew =
