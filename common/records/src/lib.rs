@@ -15,6 +15,7 @@ mod signed;
 mod statements;
 mod table;
 mod time;
+mod verified;
 
 pub use challenge::{Batch, Challenge, Scope, Token};
 pub use health::{Health, Mark, Standing, Verdict};

@@ -2,11 +2,10 @@
 
 use std::ops::Deref;
 
-use ed25519_dalek::{Signature, VerifyingKey};
 use holdproof_proto::v1 as pb;
 use prost::Message;
 
-use crate::{Digest, Error, PartyId, SigningKey};
+use crate::{Digest, Error, PartyId, SigningKey, verified};
 
 /// Something that a party signs.
 pub trait Statement: Sized {
@@ -14,6 +13,8 @@ pub trait Statement: Sized {
     const NAME: &'static str;
     /// Bounds what a peer can make another party store.
     const MAX_BODY: usize = 8 << 10;
+    /// Whether the same one comes up at every audit, so that its check is worth remembering.
+    const RECURS: bool = false;
     /// Its message.
     type Wire: Message + Default;
 
@@ -49,10 +50,10 @@ impl<T: Statement> Signed<T> {
         let wire = wire.filter(|wire| wire.body.len() <= T::MAX_BODY).ok_or(malformed.clone())?;
         let signer = PartyId::parse(&wire.signer)?;
         let signature = wire.signature.try_into().map_err(|_| malformed.clone())?;
-        let message = Self::message(&wire.body);
-        VerifyingKey::from_bytes(&signer.0)
-            .and_then(|key| key.verify_strict(&message, &Signature::from_bytes(&signature)))
-            .map_err(|_| Error::BadSignature(T::NAME))?;
+        let holds = if T::RECURS { verified::holds_again } else { verified::holds };
+        if !holds(signer, &signature, &Self::message(&wire.body)) {
+            return Err(Error::BadSignature(T::NAME));
+        }
         let statement = T::from_wire(T::Wire::decode(&wire.body[..]).map_err(|_| malformed)?)?;
         Ok(Self { statement, signer, body: wire.body, signature })
     }
@@ -109,21 +110,22 @@ impl<T> Deref for Signed<T> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{Deletion, FileId, Revocation, Secret};
+    use crate::{Deletion, FileId, Grant, Revocation, Secret};
 
     fn deletion() -> Signed<Deletion> {
         Signed::new(Deletion { file: FileId::random() }, &SigningKey::from_seed(&Secret::random()))
     }
 
     #[test]
-    fn any_changed_bit_is_refused() {
-        let signed = deletion();
+    fn any_changed_bit_is_refused_each_time_and_whatever_has_been_accepted() {
+        let grant = Grant { file: FileId::random(), auditor: None, serial: 1 };
+        let signed = Signed::new(grant, &SigningKey::from_seed(&Secret::random()));
         let bytes = signed.encode();
-        assert_eq!(Signed::<Deletion>::decode(&bytes).unwrap().file, signed.file);
-        for bit in 0..bytes.len() * 8 {
+        assert_eq!(Signed::<Grant>::decode(&bytes).unwrap().file, signed.file);
+        for bit in (0..bytes.len() * 8).flat_map(|bit| [bit; 2]) {
             let mut changed = bytes.clone();
             changed[bit / 8] ^= 1 << (bit % 8);
-            assert!(Signed::<Deletion>::decode(&changed).is_err(), "bit {bit}");
+            assert!(Signed::<Grant>::decode(&changed).is_err(), "bit {bit}");
         }
     }
 

@@ -199,6 +199,7 @@ fn counter(value: u64) -> Result<u64, Error> {
 
 impl Statement for Commit {
     const NAME: &'static str = "commit";
+    const RECURS: bool = true;
     type Wire = pb::Commit;
 
     fn to_wire(&self) -> pb::Commit {
@@ -258,6 +259,7 @@ impl Statement for Deletion {
 
 impl Statement for Receipt {
     const NAME: &'static str = "receipt";
+    const RECURS: bool = true;
     type Wire = pb::Receipt;
 
     fn to_wire(&self) -> pb::Receipt {
@@ -283,6 +285,7 @@ impl Statement for Receipt {
 
 impl Statement for Grant {
     const NAME: &'static str = "grant";
+    const RECURS: bool = true;
     type Wire = pb::Grant;
 
     fn to_wire(&self) -> pb::Grant {

@@ -6,7 +6,7 @@
 
 use std::time::Duration;
 
-use holdproof_records::{FileId, PartyId, Share, Timestamp};
+use holdproof_records::{FileId, Health, PartyId, Share, Timestamp};
 use holdproof_runtime::{
     db::{Conn, Db, Error},
     sql, text,
@@ -14,6 +14,7 @@ use holdproof_runtime::{
 use holdproof_schemes::plan::Strength;
 
 use crate::{
+    health::RANKED,
     schedule::{Schedule, Terms},
     slots::{Room, SLOW},
 };
@@ -193,20 +194,33 @@ impl Lease {
         Ok(db.run(sql!(update, self.file, self.token, Timestamp::now() + length)).await? == 1)
     }
 
-    /// Gives the lease up, and sets what comes next. False if it had been lost.
-    pub(crate) async fn release(&self, tx: &mut Conn, next: &Schedule) -> Result<bool, Error> {
+    /// Gives the lease up, and sets what comes next, and the time of a pass. `None` if the lease had
+    /// been lost. Otherwise says if the file is in good order, so that a pass needs no review.
+    pub(crate) async fn release(
+        &self,
+        tx: &mut Conn,
+        next: &Schedule,
+        passed: Option<Timestamp>,
+    ) -> Result<Option<bool>, Error> {
+        let now = Timestamp::now();
         let update = sql!(
             "UPDATE delegations
-             SET lease = NULL, due_at = $3, full_due_at = $4, overdue_at = $5, attempts = $6, slow = $7
-             WHERE file = $1 AND lease = $2",
+             SET lease = NULL, due_at = $3, full_due_at = $4, overdue_at = $5, attempts = $6, slow = $7,
+                 last_passed = CASE WHEN COALESCE(last_passed, 0) < $8 THEN $8 ELSE last_passed END
+             WHERE file = $1 AND lease = $2
+             RETURNING health, counted, told",
             self.file,
             self.token,
             next.due,
             next.full_due,
             next.overdue,
             next.attempts,
-            next.attempts > 0 || Timestamp::now().since(self.schedule.due) >= SLOW,
+            next.attempts > 0 || now.since(self.schedule.due) >= SLOW,
+            passed,
         );
-        Ok(update.run(tx).await? == 1)
+        Ok(update.maybe(tx).await?.map(|(rank, counted, told): (u32, bool, String)| {
+            let intact = RANKED.get(rank as usize) == Some(&Health::Intact) && now <= next.overdue;
+            intact && !counted && told == "recovered"
+        }))
     }
 }

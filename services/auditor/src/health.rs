@@ -91,19 +91,6 @@ pub(crate) async fn review(tx: &mut Conn, file: FileId) -> Result<Option<pb::Fil
     Ok(Some(status))
 }
 
-/// Stands in for [`review`] after a pass, if the file was intact, and has nothing else that could
-/// change. False if that is not so.
-pub(crate) async fn stays_intact(
-    tx: &mut Conn,
-    file: FileId,
-    passed: Timestamp,
-) -> Result<bool, Error> {
-    let update = "UPDATE delegations SET last_passed = $2
-                  WHERE file = $1 AND health = 3 AND counted = 0 AND told = 'recovered'
-                    AND overdue_at >= $3 AND last_passed <= $2";
-    Ok(sql!(update, file, passed, Timestamp::now()).run(tx).await? == 1)
-}
-
 impl Auditor {
     /// A file turns overdue when nothing happens, so something has to look.
     pub(crate) async fn watch_the_clock(self: Arc<Self>, shutdown: Shutdown) {

@@ -64,8 +64,7 @@ impl Terms {
     ) -> Schedule {
         let answered = outcome.filter(|outcome| outcome.verdict != Verdict::Unanswered);
         let Some(outcome) = answered else {
-            let wait = FIRST_RETRY * 2u32.pow(was.attempts.min(16));
-            let due = began.max(Timestamp::now()) + jitter(wait.min(LONGEST_RETRY).min(self.every));
+            let due = began.max(Timestamp::now()) + jitter(back_off(was.attempts).min(self.every));
             return Schedule { due, attempts: was.attempts.saturating_add(1), ..was };
         };
         let mut next = Schedule { attempts: 0, ..was };
@@ -79,6 +78,11 @@ impl Terms {
         next.due = next.due.min(next.full_due.unwrap_or(next.due));
         next
     }
+}
+
+/// The wait before the next try, when this many have failed before the one that just did.
+pub(crate) fn back_off(attempts: u32) -> Duration {
+    LONGEST_RETRY.min(FIRST_RETRY * 2u32.pow(attempts.min(16)))
 }
 
 /// Up to a tenth less, so that files delegated together drift apart, and never wait longer than

@@ -9,9 +9,9 @@ use holdproof_verifier::{Finding, Successor, ledger};
 use crate::{
     Auditor,
     delegations::{self, Lease},
-    health::{review, stays_intact},
+    health::review,
     schedule::Outcome,
-    slots::{Room, Slots},
+    slots::Slots,
 };
 
 /// The longest that work added at another replica goes unnoticed.
@@ -41,17 +41,17 @@ impl Auditor {
     /// Starts as many due audits as there is room for, and says how long to sleep.
     async fn start_due(self: &Arc<Self>, slots: &mut Slots) -> Result<Duration, db::Error> {
         let (db, room) = (&self.verifier.db, slots.room());
-        let next = delegations::next_due(&mut *db.read().await?, room.slow).await?;
+        let leases = delegations::lease(db, room, self.lease).await?;
         self.metrics.polled();
-        let wait = next.map_or(POLL, |next| next.since(Timestamp::now()).min(POLL));
-        let room = Room { slow: room.slow, ..slots.room() };
-        if room.audits == 0 || !wait.is_zero() {
-            return Ok(if room.audits == 0 { POLL } else { wait });
-        }
-        for lease in delegations::lease(db, room, self.lease).await? {
+        let full = leases.len() == room.audits;
+        for lease in leases {
             slots.start(lease.slow, telemetry::new_request(self.clone().run(lease)));
         }
-        Ok(NAP)
+        if full {
+            return Ok(POLL);
+        }
+        let next = delegations::next_due(&mut *db.read().await?, room.slow).await?;
+        Ok(next.map_or(POLL, |next| next.since(Timestamp::now()).clamp(NAP, POLL)))
     }
 
     async fn run(self: Arc<Self>, lease: Lease) {
@@ -94,10 +94,10 @@ impl Auditor {
             full: finding.is_full(),
             wants_another: finding.wants_another(),
         });
+        let next = lease.terms.after(lease.schedule, began, outcome);
+        let passed = outcome.filter(|it| it.verdict == Verdict::Passed).map(|it| it.time);
         let mut tx = self.verifier.db.write().await?;
-        if !lease.release(&mut tx, &lease.terms.after(lease.schedule, began, outcome)).await? {
-            return Ok(());
-        }
+        let Some(in_order) = lease.release(&mut tx, &next, passed).await? else { return Ok(()) };
         let Some(finding) = finding else {
             review(&mut tx, lease.file).await?;
             return tx.commit().await;
@@ -107,8 +107,7 @@ impl Auditor {
             delegations::deactivate(&mut tx, lease.file, u64::MAX).await?;
             ledger::unwatch(&mut tx, lease.file).await?;
         }
-        let passed = recorded && finding.verdict == Verdict::Passed;
-        if !(passed && stays_intact(&mut tx, lease.file, Timestamp(finding.entry.time)).await?) {
+        if !(in_order && recorded && passed.is_some()) {
             review(&mut tx, lease.file).await?;
         }
         tx.commit().await?;

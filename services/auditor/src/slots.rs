@@ -8,7 +8,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use tokio::task::{Id, JoinSet};
+use tokio::task::{Id, JoinError, JoinSet};
 
 /// An audit that has run for this long gives up its slot, and goes on beside the others.
 pub(crate) const SLOW: Duration = Duration::from_secs(2);
@@ -36,7 +36,7 @@ impl Slots {
 
     pub(crate) fn room(&mut self) -> Room {
         while let Some(ended) = self.tasks.try_join_next_with_id() {
-            self.running.remove(&ended.map_or_else(|error| error.id(), |(id, ())| id));
+            self.free(ended);
         }
         let recent = self.running.values().filter(|(began, _)| began.elapsed() < SLOW).count();
         let slow = self.running.values().filter(|(_, slow)| *slow).count();
@@ -55,6 +55,11 @@ impl Slots {
     /// Waits for an audit to end. `None` if there is none.
     pub(crate) async fn one_ends(&mut self) -> Option<()> {
         let ended = self.tasks.join_next_with_id().await?;
-        self.running.remove(&ended.map_or_else(|error| error.id(), |(id, ())| id)).map(drop)
+        self.free(ended);
+        Some(())
+    }
+
+    fn free(&mut self, ended: Result<(Id, ()), JoinError>) {
+        self.running.remove(&ended.map_or_else(|error| error.id(), |(id, ())| id));
     }
 }

@@ -75,8 +75,10 @@ impl Server {
         access: &Access,
     ) -> Result<Result<Held, Answer>, RpcError> {
         let asked = &access.receipt;
-        let file = files::find(conn, asked.file).await?.filter(|file| file.owner == asked.owner);
-        let Some(file) = file else { return Ok(Err(Answer::HasVersion(0))) };
+        let found = files::find_with_version(conn, asked.file).await?;
+        let Some((file, current)) = found.filter(|(file, _)| file.owner == asked.owner) else {
+            return Ok(Err(Answer::HasVersion(0)));
+        };
         if access.grant_serial.is_some_and(|serial| serial <= file.revoked) {
             return Err(Status::permission_denied("the owner has revoked this grant").into());
         }
@@ -86,8 +88,7 @@ impl Server {
         if file.version < asked.version {
             return Ok(Err(Answer::HasVersion(file.version)));
         }
-        let (version, carry) =
-            versions::find_with_carry(conn, file.id, file.version).await?.ok_or_else(changing)?;
+        let (version, carry) = current.ok_or_else(changing)?;
         if file.version > asked.version {
             return Ok(Err(Answer::Newer(version.into())));
         }

@@ -52,9 +52,9 @@ impl Server {
         if commit.parent.is_none() {
             return Ok(Base::Nothing);
         }
-        let file = files::find(&mut conn, commit.file).await?.ok_or_else(conflict)?;
+        let (file, found) =
+            files::find_with_version(&mut conn, commit.file).await?.ok_or_else(conflict)?;
         let file = file.owned_by(commit.signer())?.not_deleted()?;
-        let found = versions::find_with_carry(&mut conn, file.id, file.version).await?;
         let (version, carry) =
             found.ok_or_else(|| if file.version == 0 { conflict() } else { changing() })?;
         if let Some(receipt) = check_follows(commit, 0, &file, Some(&version))? {

@@ -7,13 +7,14 @@ use sqlx::{
     any::AnyPoolOptions,
     migrate::{MigrateError, Migration, MigrationType, Migrator},
 };
+use tokio::sync::mpsc;
 use url::Url;
 
 use super::{Conn, Db};
 use crate::Error;
 
 const PATIENCE: Duration = Duration::from_secs(10);
-const FRESH: Duration = Duration::from_millis(20);
+const FRESH: Duration = Duration::from_millis(200);
 /// `secure_delete` overwrites what is deleted, such as an audit key after a revocation.
 const SQLITE_SETUP: &str = "PRAGMA busy_timeout = 30000; PRAGMA journal_mode = WAL; \
                             PRAGMA synchronous = FULL; PRAGMA secure_delete = ON";
@@ -77,22 +78,25 @@ impl Db {
         let file =
             file.ok_or_else(|| Error::Invalid(format!("{} is not UTF-8", path.display())))?;
         sqlx::any::install_default_drivers();
+        // The pool would retry a file that is no database until its time ran out, and not say why.
+        let (complain, mut complaints) = mpsc::channel(1);
         let pool = AnyPoolOptions::new()
             .max_connections(4)
             .test_before_acquire(false)
             .acquire_timeout(Duration::from_secs(60))
-            .after_connect(|conn, _| {
-                Box::pin(async { conn.execute(SQLITE_SETUP).await.map(drop) })
+            .after_connect(move |conn, _| {
+                let complain = complain.clone();
+                Box::pin(async move {
+                    let set_up = conn.execute(SQLITE_SETUP).await.map(drop);
+                    set_up.inspect_err(|error| _ = complain.try_send(error.to_string()))
+                })
             });
         let url = format!("sqlite://{}", file.path());
-        // The pool would retry a file that is no database until its time ran out.
-        let open = async {
-            let mut probe = Conn::connect(&url).await?;
-            probe.execute(SQLITE_SETUP).await?;
-            let pool = pool.connect(&url).await;
-            probe.close().await.and(pool)
+        let pool = tokio::select! {
+            pool = pool.connect(&url) => pool.map_err(|error| error.to_string()),
+            Some(complaint) = complaints.recv() => Err(complaint),
         };
-        let pool = open.await.map_err(|e| Error::Invalid(format!("{}: {e}", path.display())))?;
+        let pool = pool.map_err(|why| Error::Invalid(format!("{}: {why}", path.display())))?;
         migrate(&pool, schema, "BLOB").await?;
         Ok(Self { pool, writer: Some(Arc::default()), file: Some(path.into()) })
     }

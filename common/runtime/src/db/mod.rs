@@ -165,7 +165,7 @@ impl Sql {
 
     /// Fills the `{}` with the text for the engine of `conn`.
     pub fn either(self, conn: &Conn, sqlite: &'static str, postgres: &'static str) -> Self {
-        let part = if conn.backend_name() == "SQLite" { sqlite } else { postgres };
+        let part = if is_sqlite(conn) { sqlite } else { postgres };
         Self { text: self.text.replace("{}", part).into(), ..self }
     }
 
@@ -213,9 +213,9 @@ impl Sql {
     }
 
     fn query(self, conn: &Conn) -> Query<'static, Any, AnyArguments> {
-        let text = match conn.backend_name() {
-            "SQLite" => self.text.replace("FOR UPDATE", "").replace("SKIP LOCKED", ""),
-            _ => self.text.into_owned(),
+        let text = match is_sqlite(conn) {
+            true => self.text.replace("FOR UPDATE", "").replace("SKIP LOCKED", ""),
+            false => self.text.into_owned(),
         };
         self.values.into_iter().fold(sqlx::query(AssertSqlSafe(text)), |query, value| match value {
             Value::Integer(value) => query.bind(value),
@@ -223,4 +223,8 @@ impl Sql {
             Value::Text(value) => query.bind(value),
         })
     }
+}
+
+fn is_sqlite(conn: &Conn) -> bool {
+    conn.backend_name() == "SQLite"
 }

@@ -7,12 +7,10 @@ use holdproof_runtime::{blocking, db::Error, sql};
 use reqwest::{Client, header::CONTENT_TYPE, redirect::Policy};
 use tokio::task::JoinSet;
 
-use crate::Auditor;
+use crate::{Auditor, schedule::back_off};
 
 const AT_ONCE: usize = 8;
 const PATIENCE: Duration = Duration::from_secs(10);
-const FIRST_RETRY: Duration = Duration::from_secs(1);
-const LONGEST_RETRY: Duration = Duration::from_secs(300);
 const GIVE_UP: Duration = Duration::from_secs(7 * 86_400);
 
 /// An id, a webhook, a body, when it began, and the attempts so far.
@@ -53,8 +51,7 @@ impl Auditor {
             }
             Err(reason) => {
                 tracing::warn!(alert, reason, "an alert was not taken");
-                let due =
-                    Timestamp::now() + LONGEST_RETRY.min(FIRST_RETRY * 2u32.pow(attempts.min(16)));
+                let due = Timestamp::now() + back_off(attempts);
                 sql!(
                     "UPDATE outbox SET due_at = $2, attempts = attempts + 1 WHERE id = $1",
                     id,

@@ -1,6 +1,6 @@
 //! Who owns each file, and what state it is in.
 
-use holdproof_records::{Commit, Deletion, FileId, PartyId, Signed, Timestamp};
+use holdproof_records::{Commit, Deletion, FileId, PartyId, Signed, Timestamp, Version};
 use holdproof_runtime::{
     db::{Conn, Db, Error, Value},
     sql,
@@ -51,6 +51,25 @@ pub(crate) async fn find(conn: &mut Conn, id: FileId) -> Result<Option<File>, Er
         id
     );
     Ok(row.maybe(conn).await?.map(File::from_row))
+}
+
+/// The same, with its current version and what its scheme carries over, all as of one instant.
+pub(crate) async fn find_with_version(
+    conn: &mut Conn,
+    id: FileId,
+) -> Result<Option<(File, Option<(Version, Vec<u8>)>)>, Error> {
+    let row = sql!(
+        "SELECT id, owner, scheme, files.version, revoked, deletion, holder, files.charged, signed, carry
+         FROM files LEFT JOIN versions ON file = id AND versions.version = files.version WHERE id = $1",
+        id
+    );
+    let split =
+        |(id, owner, scheme, number, revoked, deletion, holder, charged, version, carry)| {
+            let file =
+                File::from_row((id, owner, scheme, number, revoked, deletion, holder, charged));
+            (file, Option::zip(version, carry))
+        };
+    Ok(row.maybe(conn).await?.map(split))
 }
 
 /// Locks the file's row until the transaction ends. If there is none, makes one for `owner`.

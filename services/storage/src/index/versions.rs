@@ -57,17 +57,6 @@ pub(crate) async fn find(
         .await
 }
 
-/// A version, with what its scheme carries over from those before.
-pub(crate) async fn find_with_carry(
-    conn: &mut Conn,
-    file: FileId,
-    number: u64,
-) -> Result<Option<(Version, Vec<u8>)>, Error> {
-    sql!("SELECT signed, carry FROM versions WHERE file = $1 AND version = $2", file, number)
-        .maybe(conn)
-        .await
-}
-
 /// The current version, with its sealed manifest.
 pub(crate) async fn current(
     conn: &mut Conn,

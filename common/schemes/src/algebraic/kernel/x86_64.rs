@@ -63,7 +63,8 @@ fn accumulate_256(sums: &mut WideBlock, coefficients: &[Element], blocks: &[Bloc
     }
 }
 
-/// Works on two sectors at a time.
+/// Works on two sectors at a time, with three multiplications for each product: by Karatsuba, the
+/// middle part is `(v₀ ⊕ v₁)·(b₀ ⊕ b₁) ⊕ low ⊕ high`.
 #[target_feature(enable = "avx2,vpclmulqdq")]
 fn accumulate_group<const N: usize>(sums: &mut WideBlock, v: &[Element; N], blocks: &[Block; N]) {
     // SAFETY: all three types are 32 bytes with no invalid values.
@@ -74,20 +75,23 @@ fn accumulate_group<const N: usize>(sums: &mut WideBlock, v: &[Element; N], bloc
             |x| transmute::<__m256i, [u128; 2]>(x),
         )
     };
+    let xor = |a, b| _mm256_xor_si256(a, b);
+    let fold = |x| xor(x, _mm256_shuffle_epi32::<0b01_00_11_10>(x));
     let v = v.map(|v| from_sectors([v, v]));
+    let folded = v.map(fold);
     let lows = sums.low.as_chunks_mut().0;
     let middles = sums.middle.as_chunks_mut().0;
     let highs = sums.high.as_chunks_mut().0;
     for j in 0..SECTORS / 2 {
-        let (mut low, mut middle, mut high) =
-            (from_sums(lows[j]), from_sums(middles[j]), from_sums(highs[j]));
-        for (v, block) in v.iter().zip(blocks) {
-            let b = from_sectors(block.as_chunks().0[j]);
-            low = _mm256_xor_si256(low, _mm256_clmulepi64_epi128::<0x00>(*v, b));
-            middle = _mm256_xor_si256(middle, _mm256_clmulepi64_epi128::<0x01>(*v, b));
-            middle = _mm256_xor_si256(middle, _mm256_clmulepi64_epi128::<0x10>(*v, b));
-            high = _mm256_xor_si256(high, _mm256_clmulepi64_epi128::<0x11>(*v, b));
+        let [mut low, mut cross, mut high] = [_mm256_setzero_si256(); 3];
+        for i in 0..N {
+            let b = from_sectors(blocks[i].as_chunks().0[j]);
+            low = xor(low, _mm256_clmulepi64_epi128::<0x00>(v[i], b));
+            cross = xor(cross, _mm256_clmulepi64_epi128::<0x00>(folded[i], fold(b)));
+            high = xor(high, _mm256_clmulepi64_epi128::<0x11>(v[i], b));
         }
-        (lows[j], middles[j], highs[j]) = (to_sums(low), to_sums(middle), to_sums(high));
+        lows[j] = to_sums(xor(from_sums(lows[j]), low));
+        middles[j] = to_sums(xor(from_sums(middles[j]), xor(cross, xor(low, high))));
+        highs[j] = to_sums(xor(from_sums(highs[j]), high));
     }
 }
