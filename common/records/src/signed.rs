@@ -116,17 +116,23 @@ mod tests {
         Signed::new(Deletion { file: FileId::random() }, &SigningKey::from_seed(&Secret::random()))
     }
 
-    #[test]
-    fn any_changed_bit_is_refused_each_time_and_whatever_has_been_accepted() {
-        let grant = Grant { file: FileId::random(), auditor: None, serial: 1 };
-        let signed = Signed::new(grant, &SigningKey::from_seed(&Secret::random()));
+    /// Each is tried twice, after the true bytes have been accepted.
+    fn refuses_any_changed_bit<T: Statement>(signed: &Signed<T>, file: fn(&T) -> FileId) {
         let bytes = signed.encode();
-        assert_eq!(Signed::<Grant>::decode(&bytes).unwrap().file, signed.file);
+        assert_eq!(file(&Signed::<T>::decode(&bytes).unwrap()), file(signed));
         for bit in (0..bytes.len() * 8).flat_map(|bit| [bit; 2]) {
             let mut changed = bytes.clone();
             changed[bit / 8] ^= 1 << (bit % 8);
-            assert!(Signed::<Grant>::decode(&changed).is_err(), "bit {bit}");
+            assert!(Signed::<T>::decode(&changed).is_err(), "bit {bit}");
         }
+    }
+
+    #[test]
+    fn any_changed_bit_is_refused_whether_or_not_checks_are_remembered() {
+        refuses_any_changed_bit(&deletion(), |deletion| deletion.file);
+        let grant = Grant { file: FileId::random(), auditor: None, serial: 1 };
+        let grant = Signed::new(grant, &SigningKey::from_seed(&Secret::random()));
+        refuses_any_changed_bit(&grant, |grant| grant.file);
     }
 
     #[test]
