@@ -29,7 +29,10 @@ fn an_interrupted_put_lists_nothing_and_resumes() {
         let (owner, content) = (cloud.owner(), noise(1, 24 * MIB));
         assert_eq!(interrupt(&cloud, &owner, &content, how).code, code);
         assert!(owner.files("ls", 0).is_empty());
-        cloud.store.flip_a_bit();
+        // An object that was written and not indexed is being collected, and would prove nothing.
+        let indexed = hex::encode(&cloud.storage.database.blobs("SELECT object FROM chunks")[0]);
+        let object = cloud.store.list().into_iter().find(|it| it.filename() == Some(&indexed));
+        cloud.store.damage_in(object.unwrap(), |bytes| bytes[0] ^= 4);
         let resumed = owner.pipe("put - --name f --json", &content).expect(0).json();
         assert!(resumed["files"][0]["bytes_sent"].as_u64().unwrap() < 22 * MIB as u64);
         owner.assert_holds("f", &content);

@@ -62,7 +62,10 @@ impl Store {
 
     /// Changes the largest object, and gives what is needed to undo that.
     pub(crate) fn damage(&self, change: impl FnOnce(&mut Vec<u8>)) -> (Path, Vec<u8>) {
-        let object = self.list().remove(0);
+        self.damage_in(self.list().remove(0), change)
+    }
+
+    pub(crate) fn damage_in(&self, object: Path, change: impl FnOnce(&mut Vec<u8>)) -> (Path, Vec<u8>) {
         let original = self.read(&object);
         let mut bytes = original.clone();
         change(&mut bytes);
