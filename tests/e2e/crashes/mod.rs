@@ -89,7 +89,8 @@ impl Run {
             held.as_ref().map_or(!acknowledged, |held| *held == content),
             "{name} is half there"
         );
-        self.stage.finish("put", &words, &[0, 4]);
+        // It has fewer steps, and counted with the first it would draw the faults to the early ones.
+        self.stage.finish("put, repeated", &words, &[0, 4]);
         let id = self.stage.owner.file(&format!("ls {name}"), 0)["id"].as_str().unwrap().to_owned();
         self.counted.extend((!changes).then_some(id));
         self.files.insert(name.clone(), File { content, changes, hurt: false });
