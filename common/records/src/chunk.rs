@@ -1,7 +1,7 @@
 //! Cutting a file into chunks, and encrypting them.
 
-use aes_gcm::{AeadInOut, Aes256Gcm, KeyInit};
 use fastcdc::v2020::{FastCDC, Normalization};
+use ring::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 
 use crate::{Error, Secret, parity::FIXED_STRIPE};
 
@@ -30,7 +30,7 @@ pub enum Chunking {
 /// Cuts, encrypts and decrypts the chunks of one file.
 pub struct ChunkCodec {
     chunking: Chunking,
-    cipher: Aes256Gcm,
+    key: Secret,
     nonce_key: Secret,
     cut_seed: u64,
 }
@@ -41,7 +41,7 @@ impl ChunkCodec {
         let seed = file_secret.derive("holdproof v1 chunk boundaries");
         Self {
             chunking,
-            cipher: cipher(&file_secret.derive("holdproof v1 chunk encryption")),
+            key: file_secret.derive("holdproof v1 chunk encryption"),
             nonce_key: file_secret.derive("holdproof v1 chunk nonces"),
             cut_seed: u64::from_le_bytes(std::array::from_fn(|i| seed.expose()[i])),
         }
@@ -109,45 +109,50 @@ impl ChunkCodec {
         }
         let mut nonce = [0; NONCE_LEN];
         hasher.finalize_xof().fill(&mut nonce);
-        seal(&self.cipher, nonce, &[], plaintext)
+        seal(&self.key, nonce, &[], plaintext)
     }
 
     /// Decrypts a chunk.
     pub fn open(&self, chunk: Vec<u8>) -> Result<Vec<u8>, Error> {
-        open(&self.cipher, &[], chunk).ok_or(Error::Mismatch("the chunk does not decrypt"))
+        open(&self.key, &[], chunk).ok_or(Error::Mismatch("the chunk does not decrypt"))
     }
-}
-
-pub(crate) fn cipher(key: &Secret) -> Aes256Gcm {
-    Aes256Gcm::new(key.expose().into())
 }
 
 /// Gives `ciphertext ‖ tag ‖ nonce`. With the nonce last, both directions work in place.
 pub(crate) fn seal(
-    cipher: &Aes256Gcm,
+    key: &Secret,
     nonce: [u8; NONCE_LEN],
     context: &[u8],
     mut buffer: Vec<u8>,
 ) -> Vec<u8> {
-    let tag = cipher
-        .encrypt_inout_detached(&nonce.into(), context, buffer.as_mut_slice().into())
+    let unique = Nonce::assume_unique_for_key(nonce);
+    let tag = cipher(key)
+        .seal_in_place_separate_tag(unique, Aad::from(context), &mut buffer)
         .expect("AES-GCM takes up to 64 GiB");
     buffer.reserve_exact(OVERHEAD);
-    buffer.extend_from_slice(&tag);
+    buffer.extend_from_slice(tag.as_ref());
     buffer.extend_from_slice(&nonce);
     buffer
 }
 
-pub(crate) fn open(cipher: &Aes256Gcm, context: &[u8], mut buffer: Vec<u8>) -> Option<Vec<u8>> {
-    let (rest, nonce) = buffer.split_last_chunk_mut::<NONCE_LEN>()?;
-    let (text, tag) = rest.split_last_chunk_mut::<TAG_LEN>()?;
-    cipher.decrypt_inout_detached(&(*nonce).into(), context, text.into(), &(*tag).into()).ok()?;
-    buffer.truncate(buffer.len() - OVERHEAD);
+pub(crate) fn open(key: &Secret, context: &[u8], mut buffer: Vec<u8>) -> Option<Vec<u8>> {
+    let (sealed, nonce) = buffer.split_last_chunk_mut::<NONCE_LEN>()?;
+    let nonce = Nonce::assume_unique_for_key(*nonce);
+    let len = cipher(key).open_in_place(nonce, Aad::from(context), sealed).ok()?.len();
+    buffer.truncate(len);
     Some(buffer)
+}
+
+/// In a portable build, `ring`'s AES-GCM is four times as fast as the `aes-gcm` crate's. It does not
+/// wipe its round keys, so they are made for one message and never leave the stack.
+fn cipher(key: &Secret) -> LessSafeKey {
+    LessSafeKey::new(UnboundKey::new(&AES_256_GCM, key.expose()).expect("a secret is 32 bytes"))
 }
 
 #[cfg(test)]
 mod tests {
+    use aes_gcm::{Aes256Gcm, KeyInit, aead::Aead};
+
     use super::*;
 
     fn codec(key: u8, chunking: Chunking) -> ChunkCodec {
@@ -180,6 +185,17 @@ mod tests {
             changed[at] ^= 1;
             assert!(codec.open(changed).is_err());
             assert!(codec.open(chunk[..at].to_vec()).is_err());
+        }
+    }
+
+    #[test]
+    fn another_implementation_of_the_cipher_makes_the_same_chunk() {
+        let codec = codec(1, Chunking::Fixed);
+        let other = Aes256Gcm::new(codec.key.expose().into());
+        for plaintext in [0, 1, 4099].map(noise) {
+            let chunk = codec.seal(0, plaintext.clone());
+            let (sealed, nonce) = chunk.split_last_chunk::<NONCE_LEN>().unwrap();
+            assert_eq!(other.encrypt(nonce.into(), &plaintext[..]).unwrap(), sealed);
         }
     }
 

@@ -42,7 +42,7 @@ impl Manifest {
             parity: self.parity.as_ref().map(Parity::to_wire),
             padding: vec![0; NAME_STEP - self.name.len() % NAME_STEP],
         };
-        let sealed = chunk::seal(&cipher(seed), random(), &file.0, wire.encode_to_vec());
+        let sealed = chunk::seal(&key(seed), random(), &file.0, wire.encode_to_vec());
         wire.secret.zeroize();
         [&[FORMAT], sealed.as_slice()].concat()
     }
@@ -54,7 +54,7 @@ impl Manifest {
             Some((format, _)) if *format > FORMAT => return Err(Error::NewerFormat("manifest")),
             _ => return Err(Error::Malformed("manifest")),
         };
-        let plain = chunk::open(&cipher(seed), &file.0, body)
+        let plain = chunk::open(&key(seed), &file.0, body)
             .map(Zeroizing::new)
             .ok_or(Error::Mismatch("the manifest does not decrypt"))?;
         let wire = pb::Manifest::decode(&plain[..]).map_err(|_| Error::Malformed("manifest"))?;
@@ -70,8 +70,8 @@ impl Manifest {
     }
 }
 
-fn cipher(seed: &Secret) -> aes_gcm::Aes256Gcm {
-    chunk::cipher(&seed.derive("holdproof v1 manifests"))
+fn key(seed: &Secret) -> Secret {
+    seed.derive("holdproof v1 manifests")
 }
 
 #[cfg(test)]
