@@ -7,7 +7,10 @@ use rustls::{
     CertificateError, ClientConfig, CommonState, DigitallySignedStruct, DistinguishedName,
     ServerConfig, SignatureScheme,
     client::{ResolvesClientCert, Resumption, danger::HandshakeSignatureValid},
-    crypto::{CryptoProvider, ring},
+    crypto::{
+        CryptoProvider,
+        ring::{self, kx_group},
+    },
     pki_types::{CertificateDer, UnixTime},
     server::{
         ClientHello, ResolvesServerCert, WebPkiClientVerifier,
@@ -27,7 +30,9 @@ pub fn install_tls_provider() {
 
 #[allow(deprecated, reason = "`ring` has no post-quantum key exchange; see the threat model")]
 pub(crate) fn provider() -> Arc<CryptoProvider> {
-    ring::default_provider().into()
+    // The default begins with P-384, which adds milliseconds to every command.
+    let kx_groups = vec![kx_group::X25519, kx_group::SECP256R1, kx_group::SECP384R1];
+    CryptoProvider { kx_groups, ..ring::default_provider() }.into()
 }
 
 pub(crate) fn server_config(trust: &Trust) -> Result<ServerConfig, Error> {
