@@ -42,7 +42,7 @@ impl Verifier {
     /// Leases from a batch that is strong enough, and says if there was one to try.
     pub(crate) async fn refill(&self, file: &Watched, strength: Strength) -> Result<bool, Error> {
         let needed = strength.token_blocks(&file.scheme.profile(), file.layout.blocks());
-        let known = batches::all(&mut *self.db.read().await?, file.id()).await?;
+        let known = batches::all(&mut self.db.read().await?, file.id()).await?;
         let usable =
             known.into_iter().find(|held| held.unleased > 0 && held.batch.sample >= needed);
         let Some(held) = usable else { return Ok(false) };

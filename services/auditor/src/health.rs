@@ -114,7 +114,7 @@ impl Auditor {
             "SELECT file FROM delegations WHERE active = 1 AND health > 1 AND overdue_at < $1
                               LIMIT 32 FOR UPDATE SKIP LOCKED";
         let db = &self.verifier.db;
-        if sql!(LAPSED, Timestamp::now()).all::<FileId>(&mut *db.read().await?).await?.is_empty() {
+        if sql!(LAPSED, Timestamp::now()).all::<FileId>(&mut db.read().await?).await?.is_empty() {
             return Ok(false);
         }
         let mut tx = db.write().await?;

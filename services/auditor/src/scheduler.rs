@@ -32,10 +32,10 @@ impl Auditor {
                 () = tokio::time::sleep(pause) => {}
                 () = self.work_added.notified() => {}
                 () = shutdown.cancelled() => {}
-                Some(()) = slots.one_ends() => {}
+                Some(()) = slots.some_end() => {}
             }
         }
-        while slots.one_ends().await.is_some() {}
+        while slots.some_end().await.is_some() {}
     }
 
     /// Starts as many due audits as there is room for, and says how long to sleep.
@@ -50,7 +50,7 @@ impl Auditor {
         if full {
             return Ok(POLL);
         }
-        let next = delegations::next_due(&mut *db.read().await?, room.slow).await?;
+        let next = delegations::next_due(&mut db.read().await?, room.slow).await?;
         Ok(next.map_or(POLL, |next| next.since(Timestamp::now()).clamp(NAP, POLL)))
     }
 

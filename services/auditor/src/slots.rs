@@ -14,6 +14,8 @@ use tokio::task::{Id, JoinError, JoinSet};
 pub(crate) const SLOW: Duration = Duration::from_secs(2);
 /// All audits together, as a multiple of the slots.
 const CEILING: usize = 4;
+/// How long a free slot waits for others, so that one statement can lease audits for them all.
+const LINGER: Duration = Duration::from_millis(10);
 
 pub(crate) struct Slots {
     size: usize,
@@ -52,8 +54,19 @@ impl Slots {
         self.running.insert(self.tasks.spawn(audit).id(), (Instant::now(), was_slow));
     }
 
-    /// Waits for an audit to end. `None` if there is none.
-    pub(crate) async fn one_ends(&mut self) -> Option<()> {
+    /// Waits for an audit to end, and a moment for more if most slots are taken. `None` if there is none.
+    pub(crate) async fn some_end(&mut self) -> Option<()> {
+        self.one_ends().await?;
+        let more = async {
+            while self.running.len() > self.size / 2 {
+                self.one_ends().await;
+            }
+        };
+        let _ = tokio::time::timeout(LINGER, more).await;
+        Some(())
+    }
+
+    async fn one_ends(&mut self) -> Option<()> {
         let ended = self.tasks.join_next_with_id().await?;
         self.free(ended);
         Some(())

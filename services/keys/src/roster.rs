@@ -22,7 +22,7 @@ pub(crate) struct Member {
 pub(crate) async fn claim(db: &Db, peer: &Peer, party: PartyId) -> Result<bool, Error> {
     let holds = async || {
         let find = "SELECT party, revoked_at FROM enrolments WHERE id = $1";
-        let row = sql!(find, peer.enrolment).maybe(&mut *db.read().await?).await?;
+        let row = sql!(find, peer.enrolment).maybe(&mut db.read().await?).await?;
         Ok(row.map(|row: (Option<PartyId>, Option<Timestamp>)| row == (Some(party), None)))
     };
     if let Some(holds) = holds().await? {
@@ -38,7 +38,7 @@ pub(crate) async fn claim(db: &Db, peer: &Peer, party: PartyId) -> Result<bool, 
 pub(crate) async fn members(db: &Db) -> Result<Vec<Member>, Error> {
     let select = "SELECT party, role, label, enrolled_at, revoked_at FROM enrolments
                   WHERE party IS NOT NULL ORDER BY enrolled_at";
-    let rows = sql!(select).all(&mut *db.read().await?).await?.into_iter();
+    let rows = sql!(select).all(&mut db.read().await?).await?.into_iter();
     let member =
         |(party, role, label, enrolled, revoked)| Member { party, role, label, enrolled, revoked };
     Ok(rows.map(member).collect())
@@ -65,5 +65,5 @@ pub(crate) async fn revoke_invite(db: &Db, invite: &Peer) -> Result<Option<Party
 }
 
 pub(crate) async fn revoked(db: &Db) -> Result<Vec<Digest>, Error> {
-    sql!("SELECT id FROM enrolments WHERE revoked_at IS NOT NULL").all(&mut *db.read().await?).await
+    sql!("SELECT id FROM enrolments WHERE revoked_at IS NOT NULL").all(&mut db.read().await?).await
 }

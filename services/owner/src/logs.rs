@@ -41,7 +41,7 @@ impl Session<'_> {
         while log.entries.len() < most {
             let before = log.entries.last().map_or(0, |entry| entry.audit.number);
             let page = ledger::history(
-                &mut *self.db().read().await?,
+                &mut self.db().read().await?,
                 file.id(),
                 before,
                 log.wants_proofs(most),
@@ -64,7 +64,7 @@ impl Session<'_> {
         file: &Watched,
         most: usize,
     ) -> Result<(PartyId, Log), Error> {
-        let seen = catalog::log_head(&mut *self.db().read().await?, file.id()).await?;
+        let seen = catalog::log_head(&mut self.db().read().await?, file.id()).await?;
         let auditor = self.identify_auditor().await?;
         let (mut log, mut chain, mut before) =
             (Log::default(), Chain::new(&file.version, auditor), 0);

@@ -198,7 +198,7 @@ impl<'a> Session<'a> {
         let scheme = self.verifier.registry.get(scheme)?;
         let (profile, seed) = (scheme.profile(), self.identity.seed.clone());
         let _alone = self.making_key.lock().await;
-        if let Some(key) = catalog::owner_key(&mut *self.db().read().await?, &profile).await? {
+        if let Some(key) = catalog::owner_key(&mut self.db().read().await?, &profile).await? {
             return Ok(key);
         }
         let key = blocking(move || scheme.owner_key(&seed)).await;

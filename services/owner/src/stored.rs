@@ -67,7 +67,7 @@ impl Session<'_> {
     pub(crate) async fn load(&self, entry: &Entry) -> Result<Stored, Error> {
         for _ in 0..8 {
             let file = self.verifier.watched(entry.id).await?;
-            let entry = catalog::find_by_id(&mut *self.db().read().await?, entry.id).await?;
+            let entry = catalog::find_by_id(&mut self.db().read().await?, entry.id).await?;
             let entry = entry.ok_or(holdproof_verifier::Error::NotWatched)?;
             if Digest::of(&entry.manifest) == file.version.commit().manifest_digest {
                 return Ok(Stored { manifest: self.manifest(&entry)?, entry, file: file.into() });
@@ -120,8 +120,8 @@ impl Session<'_> {
     /// Fails if a later version than ours was found damaged. After a recovery from a server that had
     /// gone back, nothing is left of that version but its failure.
     pub(crate) async fn check_not_rolled_back(&self, entry: &Entry) -> Result<(), Error> {
-        let standing = ledger::standing(&mut *self.db().read().await?, entry.id).await?;
-        let ours = ledger::version(&mut *self.db().read().await?, entry.id).await?;
+        let standing = ledger::standing(&mut self.db().read().await?, entry.id).await?;
+        let ours = ledger::version(&mut self.db().read().await?, entry.id).await?;
         let ours = ours.map_or(entry.version, |version| version.commit().version);
         match standing.last_failed {
             Some(failed) if failed.version > ours => Err(Error::RolledBack(failed.version)),
@@ -166,7 +166,7 @@ impl Session<'_> {
 
     /// Tells the auditor of the versions that it missed. If it is still down, they wait.
     pub(crate) async fn empty_outbox(&self) -> Result<(), Error> {
-        let untold = catalog::untold(&mut *self.db().read().await?).await?;
+        let untold = catalog::untold(&mut self.db().read().await?).await?;
         for file in untold {
             if let Err(Error::Unreachable(_)) = self.tell_auditor(file, None).await {
                 break;

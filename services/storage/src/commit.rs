@@ -130,7 +130,7 @@ impl Server {
         deletion: Option<pb::Signed>,
     ) -> Result<Signed<Receipt>, RpcError> {
         let deletion = Signed::<Deletion>::verify_from(deletion, owner)?;
-        let known = files::find(&mut *self.db.read().await?, deletion.file).await?;
+        let known = files::find(&mut self.db.read().await?, deletion.file).await?;
         if known.is_some_and(|file| file.owner == owner && file.charged > 0) {
             self.release_reserve().await;
         }
@@ -170,8 +170,7 @@ impl Server {
             None => Vec::new(),
             Some(digest) => {
                 let holders = [commit.signer().into(), commit.file.into()];
-                let found =
-                    attachments::find(&mut *self.db.read().await?, &holders, digest).await?;
+                let found = attachments::find(&mut self.db.read().await?, &holders, digest).await?;
                 found
                     .ok_or_else(|| Status::failed_precondition("an attachment was not uploaded"))?
             }

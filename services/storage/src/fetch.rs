@@ -144,7 +144,7 @@ impl Server {
     pub(crate) fn files_of(&self, owner: PartyId) -> Replies<pb::StoredVersion> {
         let pages = stream::try_unfold((self.db.clone(), Vec::new()), move |(db, after)| {
             detached(async move {
-                let page = versions::of_owner(&mut *db.read().await?, owner, &after).await?;
+                let page = versions::of_owner(&mut db.read().await?, owner, &after).await?;
                 let after = page.last().map(|(version, _)| version.commit().file.to_vec());
                 let stored = page.into_iter().map(|(version, manifest)| {
                     Ok::<_, RpcError>(pb::StoredVersion {
@@ -165,7 +165,7 @@ impl Server {
         request: pb::ListChunksRequest,
     ) -> Result<Replies<pb::ListChunksResponse>, RpcError> {
         let id = FileId::parse(&request.file)?;
-        let Some(file) = files::find(&mut *self.db.read().await?, id).await? else {
+        let Some(file) = files::find(&mut self.db.read().await?, id).await? else {
             return Ok(stream::empty().boxed());
         };
         let file = file.owned_by(owner)?;
@@ -178,7 +178,7 @@ impl Server {
             move |(db, holder, last)| {
                 detached(async move {
                     let page =
-                        chunks::page(&mut *db.read().await?, &holder, request.spare_only, &last)
+                        chunks::page(&mut db.read().await?, &holder, request.spare_only, &last)
                             .await?;
                     let chunks = stream::iter(page.clone()).map(Ok::<Stored, RpcError>);
                     Ok::<_, RpcError>((!page.is_empty()).then_some((chunks, (db, holder, page))))

@@ -126,7 +126,7 @@ impl Server {
         owner: PartyId,
         request: pb::CheckCopyRequest,
     ) -> Result<Vec<u8>, RpcError> {
-        let file = files::find(&mut *self.db.read().await?, FileId::parse(&request.file)?).await?;
+        let file = files::find(&mut self.db.read().await?, FileId::parse(&request.file)?).await?;
         let file = file.filter(|file| file.owner == owner && file.holder.is_shared());
         let file = file.ok_or_else(|| Status::permission_denied("prove ownership first"))?;
         let challenge = Challenge::from_wire(request.challenge)?;
@@ -160,7 +160,7 @@ impl Server {
         sample: u64,
     ) -> Result<Shared, RpcError> {
         let first =
-            shared::find(&mut *self.db.read().await?, &holder).await?.ok_or_else(changing)?;
+            shared::find(&mut self.db.read().await?, &holder).await?.ok_or_else(changing)?;
         let _memory = self.memory.take(caller, first.commit().rows.saturating_add(sample)).await;
         let mut conn = self.db.read().await?;
         let table =
@@ -201,7 +201,7 @@ impl Server {
         let reads = stream::iter(chunks).enumerate().map(|(index, row): (usize, Row)| {
             let provers = provers.clone();
             async move {
-                let stored = chunks::find(&mut *self.db.read().await?, source.holder, &[row.id])
+                let stored = chunks::find(&mut self.db.read().await?, source.holder, &[row.id])
                     .await?
                     .remove(&row.id);
                 let whole = 0..row.len.into();

@@ -156,7 +156,7 @@ impl Server {
             });
             let groups: Vec<Vec<Span>> = by_chunk.take(CHUNKS_PER_ROUND).collect();
             let ids: Vec<ChunkId> = groups.iter().map(|group| group[0].chunk.id).collect();
-            let index = chunks::find(&mut *self.db.read().await?, source.holder, &ids).await?;
+            let index = chunks::find(&mut self.db.read().await?, source.holder, &ids).await?;
             let wanted = |(id, spans)| Wanted { stored: index.get(id).copied(), spans };
             let wanted: Vec<Wanted> = ids.iter().zip(groups).map(wanted).collect();
             let bytes: u64 = wanted.iter().map(Wanted::bytes).sum();

@@ -43,7 +43,7 @@ impl Server {
         let check =
             move || request.files.into_iter().map(|file| Small::check(owner, file)).collect();
         let files: Vec<Small> = blocking::<Result<_, RpcError>>(check).await?;
-        let used = usage::total(&mut *self.db.read().await?, owner).await?;
+        let used = usage::total(&mut self.db.read().await?, owner).await?;
         self.quotas.check(owner, used + files.iter().map(Small::charge).sum::<i64>())?;
 
         let mut chunks: Vec<(Geometry, pb::Chunk)> = Vec::new();

@@ -38,7 +38,7 @@ impl Server {
         if commit.parent.is_none() {
             return Ok(commit.rows);
         }
-        let current = versions::current(&mut *self.db.read().await?, commit.file).await?;
+        let current = versions::current(&mut self.db.read().await?, commit.file).await?;
         Ok(commit.rows + current.map_or(0, |(version, _)| version.commit().rows))
     }
 
@@ -96,7 +96,7 @@ impl Server {
     ) -> Result<[bytes::Bytes; 2], RpcError> {
         let holder = Holder::from(of.file);
         let stored =
-            chunks::find(&mut *self.db.read().await?, &holder, &[row.id]).await?.remove(&row.id);
+            chunks::find(&mut self.db.read().await?, &holder, &[row.id]).await?.remove(&row.id);
         if let Some(chunk) = stored
             && let Some(parts) = self.read_whole(geometry, chunk).await?
         {

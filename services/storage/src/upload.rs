@@ -51,13 +51,13 @@ impl Server {
             return Err(Status::invalid_argument("an upload starts with its header").into());
         };
         let target = Target { file: FileId::parse(&header.file)?, owner, scheme: header.scheme };
-        let known = files::find(&mut *self.db.read().await?, target.file).await?;
+        let known = files::find(&mut self.db.read().await?, target.file).await?;
         let known_id = known.is_some();
         match known {
             Some(file) if file.version > 0 || file.owner != owner => drop(target.check(file)?),
             _ => {
                 self.require_enabled(&target.scheme)?;
-                let used = usage::total(&mut *self.db.read().await?, owner).await?;
+                let used = usage::total(&mut self.db.read().await?, owner).await?;
                 // One that goes on may send only what replaces a damaged chunk.
                 self.quotas.check(owner, if known_id { 0 } else { used + usage::PER_CHUNK })?;
             }

@@ -65,7 +65,11 @@ impl Store {
         self.damage_in(self.list().remove(0), change)
     }
 
-    pub(crate) fn damage_in(&self, object: Path, change: impl FnOnce(&mut Vec<u8>)) -> (Path, Vec<u8>) {
+    pub(crate) fn damage_in(
+        &self,
+        object: Path,
+        change: impl FnOnce(&mut Vec<u8>),
+    ) -> (Path, Vec<u8>) {
         let original = self.read(&object);
         let mut bytes = original.clone();
         change(&mut bytes);

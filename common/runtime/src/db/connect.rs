@@ -3,18 +3,17 @@
 use std::{fs::OpenOptions, os::unix::fs::OpenOptionsExt, path::Path, sync::Arc, time::Duration};
 
 use sqlx::{
-    AnyPool, AssertSqlSafe, Connection, Executor, SqlSafeStr,
+    AnyConnection, AssertSqlSafe, Connection, Executor, SqlSafeStr,
     any::AnyPoolOptions,
     migrate::{MigrateError, Migration, MigrationType, Migrator},
 };
 use tokio::sync::mpsc;
 use url::Url;
 
-use super::{Conn, Db};
+use super::{Db, Pool};
 use crate::Error;
 
 const PATIENCE: Duration = Duration::from_secs(10);
-const FRESH: Duration = Duration::from_millis(200);
 /// `secure_delete` overwrites what is deleted, such as an audit key after a revocation.
 const SQLITE_SETUP: &str = "PRAGMA busy_timeout = 30000; PRAGMA journal_mode = WAL; \
                             PRAGMA synchronous = FULL; PRAGMA secure_delete = ON";
@@ -49,18 +48,11 @@ impl Db {
         }
         sqlx::any::install_default_drivers();
         wait_for(url.as_str()).await?;
-        // A connection that has only just been used is not worth a round trip to test.
-        let options = AnyPoolOptions::new()
-            .max_connections(12)
-            .acquire_timeout(PATIENCE)
-            .test_before_acquire(false)
-            .after_connect(|conn, _| {
-                Box::pin(async { conn.execute(POSTGRES_SETUP).await.map(drop) })
-            })
-            .before_acquire(|conn, about| {
-                Box::pin(async move { Ok(about.idle_for < FRESH || conn.ping().await.is_ok()) })
-            });
-        let pool = options.connect(url.as_str()).await.map_err(super::Error::from)?;
+        let options =
+            AnyPoolOptions::new().max_connections(12).acquire_timeout(PATIENCE).after_connect(
+                |conn, _| Box::pin(async { conn.execute(POSTGRES_SETUP).await.map(drop) }),
+            );
+        let pool = Pool::new(options.connect(url.as_str()).await.map_err(super::Error::from)?);
         migrate(&pool, schema, "BYTEA").await?;
         Ok(Self { pool, writer: None, file: None })
     }
@@ -96,7 +88,9 @@ impl Db {
             pool = pool.connect(&url) => pool.map_err(|error| error.to_string()),
             Some(complaint) = complaints.recv() => Err(complaint),
         };
-        let pool = pool.map_err(|why| Error::Invalid(format!("{}: {why}", path.display())))?;
+        let pool = pool
+            .map(Pool::new)
+            .map_err(|why| Error::Invalid(format!("{}: {why}", path.display())))?;
         migrate(&pool, schema, "BLOB").await?;
         Ok(Self { pool, writer: Some(Arc::default()), file: Some(path.into()) })
     }
@@ -106,7 +100,7 @@ impl Db {
 async fn wait_for(url: &str) -> Result<(), Error> {
     let mut pause = Duration::from_millis(250);
     loop {
-        let attempt = tokio::time::timeout(PATIENCE, Conn::connect(url)).await;
+        let attempt = tokio::time::timeout(PATIENCE, AnyConnection::connect(url)).await;
         match attempt.unwrap_or(Err(sqlx::Error::PoolTimedOut)) {
             Ok(conn) => return Ok(conn.close().await.map_err(super::Error::from)?),
             Err(error) if passes_with_time(&error) => {
@@ -136,14 +130,16 @@ fn passes_with_time(error: &sqlx::Error) -> bool {
     }
 }
 
-async fn migrate(pool: &AnyPool, schema: &Schema, bytes: &str) -> Result<(), Error> {
+async fn migrate(pool: &Arc<Pool>, schema: &Schema, bytes: &str) -> Result<(), Error> {
     let migrations = (1..).zip(schema.migrations).map(|(version, text)| {
         let text = AssertSqlSafe(text.replace("BYTEA", bytes)).into_sql_str();
         Migration::new(version, schema.name.into(), MigrationType::Simple, text, false)
     });
     let mut migrator = Migrator::with_migrations(migrations.collect());
     migrator.dangerous_set_table_name(format!("{}_migrations", schema.name));
-    migrator.run(pool).await.map_err(|error| match error {
+    let mut conn = pool.take().await.map_err(super::Error::from)?;
+    let result = migrator.run_direct(None, conn.start(), false).await;
+    conn.settle(result).map_err(|error| match error {
         MigrateError::VersionMissing(_) => {
             Error::Invalid("the database was written by a newer release; upgrade Holdproof".into())
         }

@@ -4,6 +4,7 @@
 //! becomes `BLOB`, and `FOR UPDATE` is dropped: there, a write transaction excludes every other.
 
 mod connect;
+mod pool;
 mod value;
 
 use std::{
@@ -14,18 +15,15 @@ use std::{
     time::Duration,
 };
 
-use sqlx::{
-    Any, AnyPool, AssertSqlSafe, Transaction, any::AnyArguments, pool::PoolConnection, query::Query,
-};
+use sqlx::{Any, AssertSqlSafe, any::AnyArguments, query::Query};
 use tokio::sync::{Mutex, OwnedMutexGuard};
 
+use self::pool::Pool;
 pub use self::{
     connect::Schema,
+    pool::Conn,
     value::{Column, Columns, Value},
 };
-
-/// What queries run on: a connection from [`Db::read`], or a transaction from [`Db::write`].
-pub type Conn = sqlx::AnyConnection;
 
 /// Rows in one statement. Both engines allow more, but SQLite binds them in quadratic time.
 pub const BATCH: usize = 128;
@@ -52,7 +50,7 @@ impl Error {
 /// A pool of connections to a migrated database.
 #[derive(Clone, Debug)]
 pub struct Db {
-    pool: AnyPool,
+    pool: Arc<Pool>,
     /// For SQLite. Writers queue here, since the engine's own wait is a sleep and a retry.
     writer: Option<Arc<Mutex<()>>>,
     file: Option<Arc<Path>>,
@@ -60,8 +58,9 @@ pub struct Db {
 
 /// A write transaction. Dropping it rolls it back.
 pub struct Tx {
-    transaction: Transaction<'static, Any>,
-    _turn: Option<OwnedMutexGuard<()>>,
+    /// Absent only while it ends.
+    conn: Option<Conn>,
+    turn: Option<OwnedMutexGuard<()>>,
 }
 
 /// A statement and its values. [`sql!`](crate::sql) makes one.
@@ -81,30 +80,29 @@ macro_rules! sql {
 
 impl Db {
     /// A connection for reading.
-    pub async fn read(&self) -> Result<PoolConnection<Any>, Error> {
-        Ok(self.pool.acquire().await?)
+    pub async fn read(&self) -> Result<Conn, Error> {
+        Ok(self.pool.take().await?)
     }
 
     /// Begins a write transaction.
     pub async fn write(&self) -> Result<Tx, Error> {
         let turn = self.turn().await;
-        let transaction = match turn {
-            None => self.pool.begin().await?,
-            Some(_) => self.pool.begin_with("BEGIN IMMEDIATE").await?,
-        };
-        Ok(Tx { transaction, _turn: turn })
+        let begin = if turn.is_some() { "BEGIN IMMEDIATE" } else { "BEGIN" };
+        let mut tx = Tx { conn: Some(self.read().await?), turn };
+        tx.begin(begin).await?;
+        Ok(tx)
     }
 
     /// Runs one writing statement as a transaction of its own, and counts the rows it changed.
     pub async fn run(&self, statement: Sql) -> Result<u64, Error> {
         let _turn = self.turn().await;
-        statement.run(&mut *self.read().await?).await
+        statement.run(&mut self.read().await?).await
     }
 
     /// The same, for a statement that returns rows.
     pub async fn run_returning<T: Columns>(&self, statement: Sql) -> Result<Vec<T>, Error> {
         let _turn = self.turn().await;
-        statement.all(&mut *self.read().await?).await
+        statement.all(&mut self.read().await?).await
     }
 
     /// The database's file, if it is SQLite.
@@ -128,8 +126,21 @@ impl Db {
 
 impl Tx {
     /// Makes the transaction's changes durable.
-    pub async fn commit(self) -> Result<(), Error> {
-        Ok(self.transaction.commit().await?)
+    pub async fn commit(mut self) -> Result<(), Error> {
+        self.end("COMMIT").await?;
+        self.conn = None;
+        Ok(())
+    }
+}
+
+impl Drop for Tx {
+    fn drop(&mut self) {
+        let (Some(mut conn), turn) = (self.conn.take(), self.turn.take()) else { return };
+        // If this fails, or is never run, the connection is closed, to the same effect.
+        tokio::spawn(async move {
+            let _turn = turn;
+            let _ = conn.end("ROLLBACK").await;
+        });
     }
 }
 
@@ -137,13 +148,13 @@ impl Deref for Tx {
     type Target = Conn;
 
     fn deref(&self) -> &Conn {
-        &self.transaction
+        self.conn.as_ref().expect("it has not ended")
     }
 }
 
 impl DerefMut for Tx {
     fn deref_mut(&mut self) -> &mut Conn {
-        &mut self.transaction
+        self.conn.as_mut().expect("it has not ended")
     }
 }
 
@@ -165,7 +176,7 @@ impl Sql {
 
     /// Fills the `{}` with the text for the engine of `conn`.
     pub fn either(self, conn: &Conn, sqlite: &'static str, postgres: &'static str) -> Self {
-        let part = if is_sqlite(conn) { sqlite } else { postgres };
+        let part = if conn.is_sqlite() { sqlite } else { postgres };
         Self { text: self.text.replace("{}", part).into(), ..self }
     }
 
@@ -176,12 +187,14 @@ impl Sql {
 
     /// Runs the statement, and counts the rows it changed.
     pub async fn run(self, conn: &mut Conn) -> Result<u64, Error> {
-        Ok(self.query(conn).execute(conn).await?.rows_affected())
+        let result = self.query(conn).execute(conn.start()).await;
+        Ok(conn.settle(result)?.rows_affected())
     }
 
     /// Every row.
     pub async fn all<T: Columns>(self, conn: &mut Conn) -> Result<Vec<T>, Error> {
-        self.query(conn).fetch_all(conn).await?.iter().map(T::read).collect()
+        let result = self.query(conn).fetch_all(conn.start()).await;
+        conn.settle(result)?.iter().map(T::read).collect()
     }
 
     /// The row, if there is one.
@@ -213,7 +226,7 @@ impl Sql {
     }
 
     fn query(self, conn: &Conn) -> Query<'static, Any, AnyArguments> {
-        let text = match is_sqlite(conn) {
+        let text = match conn.is_sqlite() {
             true => self.text.replace("FOR UPDATE", "").replace("SKIP LOCKED", ""),
             false => self.text.into_owned(),
         };
@@ -223,8 +236,4 @@ impl Sql {
             Value::Text(value) => query.bind(value),
         })
     }
-}
-
-fn is_sqlite(conn: &Conn) -> bool {
-    conn.backend_name() == "SQLite"
 }

@@ -167,7 +167,7 @@ pub(crate) async fn load(db: &Db, registry: &Registry, file: FileId) -> Result<W
          FROM watched JOIN watched_pages USING (file) WHERE file = $1 ORDER BY page",
         file,
     );
-    let mut rows = rows.all::<Row>(&mut *db.read().await?).await?.into_iter();
+    let mut rows = rows.all::<Row>(&mut db.read().await?).await?.into_iter();
     let Some((Some(version), grant, Some(audit_key), first)) = rows.next() else {
         return Err(Error::NotWatched);
     };

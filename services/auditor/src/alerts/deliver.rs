@@ -28,7 +28,7 @@ impl Auditor {
             now,
             (AT_ONCE - posting.len()) as u64,
         );
-        let due: Vec<Alert> = due.all(&mut *db.read().await?).await?;
+        let due: Vec<Alert> = due.all(&mut db.read().await?).await?;
         for alert in due {
             let claim = "UPDATE outbox SET due_at = $3 WHERE id = $1 AND due_at <= $2";
             if db.run(sql!(claim, alert.0, now, Timestamp::now() + PATIENCE * 2)).await? == 1 {

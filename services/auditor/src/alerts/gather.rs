@@ -22,7 +22,7 @@ impl Auditor {
             now - delay * MOST_DELAYS,
         );
         let groups: Vec<(PartyId, String, String)> =
-            groups.all(&mut *self.verifier.db.read().await?).await?;
+            groups.all(&mut self.verifier.db.read().await?).await?;
         for (owner, webhook, event) in groups {
             self.gather_one(owner, &webhook, &event).await?;
         }

@@ -111,7 +111,7 @@ impl FromRequestParts<Arc<Auditor>> for Visitor {
         let find =
             "SELECT owner, enrolment FROM logins WHERE hash = $1 AND is_link = 0 AND expires > $2";
         let find = sql!(find, cookie_hash(&request.headers)?, Timestamp::now());
-        let holder = find.maybe(&mut *auditor.verifier.db.read().await?).await?;
+        let holder = find.maybe(&mut auditor.verifier.db.read().await?).await?;
         Ok(Self(auditor.still_welcome(holder)?.0))
     }
 }

@@ -52,7 +52,7 @@ impl Session<'_> {
         // Large streams that wait at the auditor would hold up the rest of the connection.
         let size = file.table.rows().iter().map(|row| u64::from(row.len)).sum();
         let _room = self.room_for(lots.is_empty().then_some(size)).await;
-        let batches = batches::all(&mut *self.db().read().await?, entry.id).await?;
+        let batches = batches::all(&mut self.db().read().await?, entry.id).await?;
         let mut tx = self.db().write().await?;
         let serial = catalog::next_serial(&mut tx, entry.id).await?;
         if !entry.delegation.is_open() {

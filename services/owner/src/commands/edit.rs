@@ -62,7 +62,7 @@ impl Session<'_> {
         .await?;
         let _room = self.room_for(None).await;
         let (turn, stored) = self.begin_change(entry).await?;
-        let unreported = catalog::unreported(&mut *self.db().read().await?, entry.id).await?;
+        let unreported = catalog::unreported(&mut self.db().read().await?, entry.id).await?;
         if unreported == Some(outcome(intent, &stored.entry.manifest)) {
             let mut report = self.stored("updated", &stored.entry, 0)?;
             report.warnings.push(

@@ -101,30 +101,33 @@ impl Session<'_> {
     ) -> Result<Report, Error> {
         let (mut holes, mut rebuilt, mut exit) = (HashSet::new(), 0, Exit::Done);
         let mut contents = self.contents(stored, 0..stored.data_rows().len());
-        let mut next = contents.try_next().await?;
-        while let Some((row, content)) = next {
-            rebuilt += u64::from(matches!(content, Content::Rebuilt(_)));
-            let plaintext = match content {
-                Content::Read(plaintext) | Content::Rebuilt(plaintext) => plaintext,
-                Content::Lost(Fault::Damaged(reason)) if !salvage => {
-                    return Err(Error::Damaged(format!(
-                        "{reason}; --salvage writes what survives"
-                    )));
+        let (writer, written) = write_behind(out.clone());
+        let fetched = async {
+            let writer = writer;
+            while let Some((row, content)) = contents.try_next().await? {
+                rebuilt += u64::from(matches!(content, Content::Rebuilt(_)));
+                let plaintext = match content {
+                    Content::Read(plaintext) | Content::Rebuilt(plaintext) => plaintext,
+                    Content::Lost(Fault::Damaged(reason)) if !salvage => {
+                        return Err(Error::Damaged(format!(
+                            "{reason}; --salvage writes what survives"
+                        )));
+                    }
+                    Content::Lost(fault) if !salvage => return Err(fault.into()),
+                    Content::Lost(fault) => {
+                        exit = exit.max(Error::from(fault).exit());
+                        holes.insert(row.id);
+                        vec![0; row.plaintext_len()]
+                    }
+                };
+                if writer.send(plaintext).await.is_err() {
+                    break;
                 }
-                Content::Lost(fault) if !salvage => return Err(fault.into()),
-                Content::Lost(fault) => {
-                    exit = exit.max(Error::from(fault).exit());
-                    holes.insert(row.id);
-                    vec![0; row.plaintext_len()]
-                }
-            };
-            let out = out.clone();
-            // Fetching and decrypting go on while this chunk is written.
-            let (written, fetched) =
-                tokio::join!(blocking(move || write_behind(&out, &plaintext)), contents.try_next());
-            next = fetched?;
-            written.map_err(Error::at(path))?;
-        }
+            }
+            Ok(())
+        };
+        let (fetched, written) = tokio::join!(fetched, written);
+        fetched.and(written.map_err(Error::at(path)))?;
 
         let mut report = Report::default();
         if rebuilt > 0 {

@@ -188,7 +188,7 @@ impl Session<'_> {
         for name in [manifest.name.clone(), [&manifest.name, format!(".{id}").as_bytes()].concat()]
         {
             catalog::reserve(self.db(), &Name::new(&name)?, id, scheme).await?;
-            if let Some(entry) = catalog::find_by_id(&mut *self.db().read().await?, id).await? {
+            if let Some(entry) = catalog::find_by_id(&mut self.db().read().await?, id).await? {
                 return Ok(entry);
             }
         }

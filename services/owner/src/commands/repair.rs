@@ -284,7 +284,7 @@ impl Session<'_> {
         // If it refuses, the next check says so.
         self.send_commit(file.version.commit(), &entry.manifest, 0, &file.table, None).await?;
         let (known, mut sent) =
-            (batches::all(&mut *self.db().read().await?, stored.entry.id).await?, 0);
+            (batches::all(&mut self.db().read().await?, stored.entry.id).await?, 0);
         for digest in self.lost_attachments(stored).await? {
             let batch = known.iter().map(|held| held.batch).find(|batch| batch.digest == digest);
             let made = match batch.zip(stored.order(Tokens::default())) {

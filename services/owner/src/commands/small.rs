@@ -93,7 +93,7 @@ impl Session<'_> {
         refused: &AtomicBool,
     ) -> Option<Vec<(usize, Report)>> {
         let names: Vec<&Name> = batch.iter().map(|index| &items[*index].name).collect();
-        let free = batch::are_free(&mut *self.db().read().await.ok()?, &names).await.ok()?;
+        let free = batch::are_free(&mut self.db().read().await.ok()?, &names).await.ok()?;
         let new = batch.iter().zip(free).filter(|(_, free)| *free);
         let new: Vec<_> =
             new.map(|(i, _)| (*i, items[*i].name.clone(), items[*i].origin.clone())).collect();

@@ -124,7 +124,7 @@ impl Session<'_> {
         let shared = file
             .scheme
             .attachment(&file.version.commit().params, &Challenge::fresh(Scope::Sample(1)))?;
-        let batches = batches::all(&mut *self.db().read().await?, file.id()).await?;
+        let batches = batches::all(&mut self.db().read().await?, file.id()).await?;
         for digest in shared.into_iter().chain(batches.into_iter().map(|held| held.batch.digest)) {
             if !self.is_attached(&stored.entry, digest).await? {
                 lost.push(digest);

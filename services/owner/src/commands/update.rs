@@ -139,7 +139,7 @@ impl Session<'_> {
             self.note_damage(&stored.file, &reason).await;
             return Ok(Some(has));
         }
-        let standing = ledger::standing(&mut *self.db().read().await?, stored.entry.id).await?;
+        let standing = ledger::standing(&mut self.db().read().await?, stored.entry.id).await?;
         Ok(standing.is_damaged().then_some(stored.entry.version))
     }
 }

@@ -57,7 +57,7 @@ impl Session<'_> {
             return Err(Error::Conflict("another command is changing it"));
         }
         let resuming = lock.metadata().is_ok_and(|metadata| metadata.len() > 0);
-        let draft = catalog::draft(&mut *self.db().read().await?, entry.id).await?;
+        let draft = catalog::draft(&mut self.db().read().await?, entry.id).await?;
         if let Some(draft) = draft {
             match self.submit(draft, None).await? {
                 Reply::Receipted(_) => self.empty_outbox().await?,

@@ -5,13 +5,19 @@ use std::{
     io::{self, ErrorKind, Write},
     os::unix::fs::PermissionsExt,
     path::{Path, PathBuf},
+    sync::Arc,
 };
 
 use holdproof_records::Timestamp;
-use holdproof_runtime::files::parent;
+use holdproof_runtime::{blocking, files::parent};
 use tempfile::TempPath;
+use tokio::sync::mpsc;
 
 use crate::{error::Error, name::shown};
+
+/// How far a download may run ahead of its writing, and that ahead of the disk.
+const CHUNKS_BEHIND: usize = 4;
+const BYTES_BEHIND: u64 = 8 << 20;
 
 /// Where one file goes: a path that the user gave, and a part of a stored name below it.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -114,14 +120,34 @@ fn exists(path: &Path) -> Error {
     Error::Refused(format!("{} exists; pass --force to replace it", shown(path)))
 }
 
-/// Writes, and has the disk begin on it at once. Left to itself, it would start at the final flush.
-pub(crate) fn write_behind(mut file: &File, bytes: &[u8]) -> io::Result<()> {
-    file.write_all(bytes)?;
-    #[cfg(target_os = "linux")]
+/// Writes what is sent, on a thread of its own, until the sender is dropped or a write fails.
+pub(crate) fn write_behind(
+    file: Arc<File>,
+) -> (mpsc::Sender<Vec<u8>>, impl Future<Output = io::Result<()>>) {
+    let (sender, mut queue) = mpsc::channel::<Vec<u8>>(CHUNKS_BEHIND);
+    let write = move || {
+        let mut waiting = 0;
+        while let Some(bytes) = queue.blocking_recv() {
+            (&*file).write_all(&bytes)?;
+            waiting += bytes.len() as u64;
+            if waiting >= BYTES_BEHIND {
+                start_disk(&file, std::mem::take(&mut waiting));
+            }
+        }
+        Ok(())
+    };
+    (sender, blocking(write))
+}
+
+/// Has the disk begin on the last `bytes` now. Left to itself, it would start at the final flush.
+#[cfg(target_os = "linux")]
+fn start_disk(mut file: &File, bytes: u64) {
     if let Ok(end) = io::Seek::stream_position(&mut file) {
         // This advice starts the writing of dirty pages, and does not drop them.
-        let start = end.saturating_sub(bytes.len() as u64);
-        let _ = rustix::fs::fadvise(file, start, None, rustix::fs::Advice::DontNeed);
+        let advice = rustix::fs::Advice::DontNeed;
+        let _ = rustix::fs::fadvise(file, end.saturating_sub(bytes), None, advice);
     }
-    Ok(())
 }
+
+#[cfg(not(target_os = "linux"))]
+fn start_disk(_: &File, _: u64) {}
