@@ -116,6 +116,14 @@ class Cloud:
             time.sleep(0.1)
         os.sync()
 
+    def objects(self) -> list[Path]:
+        return sorted((self.dir / "storage/objects").glob("v1/*/*"))
+
+    def warm(self) -> None:
+        """Brings every object into the page cache."""
+        for path in self.objects():
+            path.read_bytes()
+
     @contextmanager
     def relay(self, milliseconds: int) -> Iterator[tuple[str, Callable[[], int]]]:
         """The flag that sends the owner through a relay, and a count of the bytes that it has carried."""

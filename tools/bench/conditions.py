@@ -52,7 +52,7 @@ def places() -> None:
         row("`put`, with 50 ms of round trip", span(median(puts[50])), span(median(puts[0])))
 
         def audit_cold() -> float:
-            for path in (cloud.dir / "storage/objects").glob("v1/*/*"):
+            for path in cloud.objects():
                 with path.open("rb") as file:
                     os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
             return cloud.owner("audit", "f").seconds
@@ -106,8 +106,7 @@ def changes() -> None:
         with path.open("rb") as old, (cloud.dir / "g").open("wb") as new:
             new.write(old.read(GIB // 2) + b"inserted")
             shutil.copyfileobj(old, new)
-        objects = sorted((cloud.dir / "storage/objects").glob("v1/*/*"))
-        for victim in objects[:2]:
+        for victim in cloud.objects()[:2]:
             victim.write_bytes(b"\0" + victim.read_bytes()[:-1])
         show("`locate`, two bad chunks", cloud.owner("locate", "f", code=3), "bytes_received")
         show("`repair --from`", cloud.owner("repair", "f", "--from=f"), "bytes_sent")

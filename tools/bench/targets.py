@@ -55,6 +55,9 @@ def rulers() -> None:
                         note("full algebraic", cloud.owner("audit", "f", "--full").seconds)
                     note("get", cloud.owner("get", "f", "-o", "copy").seconds)
                     (cloud.dir / "copy").unlink()
+                    os.sync()
+                    note("dd", cloud.time("dd", "if=f", "of=copy", "bs=1M", "conv=fsync"))
+                    (cloud.dir / "copy").unlink()
                 elif "own_tokens_left" not in audit.files[0] and f"full {scheme}" not in times:
                     note(f"full {scheme}", cloud.owner("audit", "f", "--full").seconds)
                 cloud.remove("f")
@@ -69,6 +72,7 @@ def rulers() -> None:
     for scheme, target in PUT_TARGETS.items():
         compare(f"`put`, `{scheme}`", took[f"put {scheme}"], "`put`", took["put algebraic"], target)
     compare("`audit`, `capdp`", took["audit capdp"], "a `rug` loop", took["multiply"], 0.4)
+    print(f"\n`dd` copies and flushes the file in {span(took['dd'])}.")
 
     header("scheme", "`put`", "owner's processor time", "`audit`", "proof", "`audit --full`")
     for scheme in SCHEMES:
@@ -139,12 +143,13 @@ def fleet() -> None:
         stored = files / cloud.owner("put", "d").seconds
         shutil.rmtree(cloud.dir / "d")
         os.sync()
-        calls = median(cloud.ruler("calls", "home") for _ in range(ROUNDS))
+        cloud.warm()
         cloud.owner("delegate", "d")
         while cloud.number("auditor", "SELECT COUNT(*) FROM watched WHERE passed = 0"):
             time.sleep(1)
         # This is how files that were delegated over time would stand.
         spread = f"due_at = {now} + (RANDOM() * 60000)::BIGINT, overdue_at = {now} + 180000"
+        cloud.warm()
         cloud.run("auditor", f"UPDATE delegations SET every_ms = 60000, {spread}")
         waits = []
         for _ in range(120):
@@ -152,9 +157,15 @@ def fleet() -> None:
             time.sleep(1)
         overdue = cloud.number("auditor", "SELECT COUNT(*) FROM delegations WHERE health < 3")
 
-        cloud.run("auditor", "UPDATE delegations SET every_ms = 1000, due_at = 0")
-        rates = []
+        rest = f"every_ms = 3600000, due_at = {now} + 3600000, overdue_at = {now} + 7200000"
+        rates, bare = [], []
         for _ in range(ROUNDS):
+            cloud.run("auditor", f"UPDATE delegations SET {rest}")
+            cloud.warm()
+            bare.append(cloud.ruler("calls", "home"))
+            cloud.run("auditor", "UPDATE delegations SET due_at = 0")
+            # An auditor with nothing due looks again within a second.
+            time.sleep(1)
             before, started = cloud.number("auditor", passes), time.perf_counter()
             time.sleep(6)
             rates.append(
@@ -163,7 +174,7 @@ def fleet() -> None:
         cloud.run("auditor", "UPDATE delegations SET active = 0")
 
         against_rulers()
-        rate = median(rates)
+        rate, calls = median(rates), median(bare)
         verdict = "met" if rate / calls >= 0.1 else "**missed**"
         figures = f"{rate:.0f}/s", "bare calls", f"{calls:.0f}/s", f"{rate / calls:.3g}"
         row("audits by one auditor, 10,000 files of 1 MiB", *figures, "≥ 0.1", verdict)
