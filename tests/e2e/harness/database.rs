@@ -52,6 +52,10 @@ impl Database {
         self.rows(query).iter().map(|row| row.get(0)).collect()
     }
 
+    pub(crate) fn pairs(&self, query: &str) -> Vec<(Vec<u8>, Vec<u8>)> {
+        self.rows(query).iter().map(|row| (row.get(0), row.get(1))).collect()
+    }
+
     /// Every text and blob in every table.
     pub(crate) fn dump(&self) -> Vec<u8> {
         let tables = if self.url.starts_with("sqlite") {

@@ -123,11 +123,9 @@ impl Cloud {
 
     /// The object that holds a chunk.
     pub(crate) fn object(&self, row: holdproof_records::Row) -> object_store::path::Path {
-        let chunks = |column| {
-            self.storage.database.blobs(&format!("SELECT {column} FROM chunks ORDER BY object"))
-        };
-        let (_, name) =
-            chunks("id").into_iter().zip(chunks("object")).find(|(id, _)| *id == row.id.0).unwrap();
+        // One query, since other owners may be adding rows.
+        let chunks = self.storage.database.pairs("SELECT id, object FROM chunks ORDER BY object");
+        let (_, name) = chunks.into_iter().find(|(id, _)| *id == row.id.0).unwrap();
         self.store
             .list()
             .into_iter()
