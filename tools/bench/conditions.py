@@ -1,13 +1,11 @@
 """The parts that have no target: other sizes, networks, stores and commands."""
 
-import json
 import os
 import shutil
 import subprocess
 import time
 from pathlib import Path
 from statistics import median
-from tempfile import TemporaryDirectory
 from urllib.request import HTTPCookieProcessor, ProxyHandler, Request, build_opener
 
 import plot
@@ -80,17 +78,10 @@ def places() -> None:
 
 def steps() -> None:
     header("scheme", "tag", "prove", "verify", "prove ownership")
-    with TemporaryDirectory() as folder:
-        subprocess.run([BIN / "holdproof-bench", "steps", folder], capture_output=True, check=True)
-
-        def estimate(scheme: str, step: str) -> str:
-            path = Path(folder, scheme, step, "new/estimates.json")
-            if step == "own" and not path.exists():
-                return ""
-            return span(json.loads(path.read_text())["median"]["point_estimate"] / 1e9)
-
-        for scheme in SCHEMES:
-            row(f"`{scheme}`", *(estimate(scheme, it) for it in ("tag", "prove", "verify", "own")))
+    lines = subprocess.check_output([BIN / "holdproof-bench", "steps"], text=True).splitlines()
+    times = {(scheme, step): span(float(seconds)) for scheme, step, seconds in map(str.split, lines)}
+    for scheme in SCHEMES:
+        row(f"`{scheme}`", *(times[scheme, it] for it in ("tag", "prove", "verify")), times.get((scheme, "own"), ""))
 
 
 def changes() -> None:

@@ -48,7 +48,7 @@ impl Gate {
     pub(crate) fn connect<S: Unpin>(&self, stream: S, peer: Peer) -> Connection<S, Arc<Visit>> {
         let place = self.connections.take_one(self.account(&peer));
         let welcome = place.is_some() && self.check(&peer, ENROL).is_ok();
-        let lapse = self.trust.clone().outlast(peer.clone());
+        let lapse = self.trust.clone().until_lapsed(peer.clone());
         Connection::new(stream, Arc::new(Visit { peer, place }), async move {
             if welcome {
                 return lapse.await;

@@ -88,11 +88,11 @@ impl Identity {
                 "{dir} already has keys, which are never overwritten"
             )));
         }
-        Ok((Self::plant(dir, &Secret::random())?, Credentials::new_key()?))
+        Ok((Self::keep_seed(dir, &Secret::random())?, Credentials::new_key()?))
     }
 
     /// Gives `dir` this seed unless it has one, and gives the one that it has now.
-    pub fn plant(dir: &Path, seed: &Secret) -> Result<Secret, Error> {
+    pub fn keep_seed(dir: &Path, seed: &Secret) -> Result<Secret, Error> {
         files::create_private_dir(dir)?;
         let text = Zeroizing::new(format!("{}\n", *armour::wrap(SEED_KIND, seed.expose())));
         match files::create_private(&dir.join(SEED), text.as_bytes()) {
@@ -100,6 +100,12 @@ impl Identity {
             result => result?,
         }
         read_seed(&dir.join(SEED))
+    }
+
+    /// The same as [`Self::keep_seed`].
+    #[deprecated = "use `keep_seed`"]
+    pub fn plant(dir: &Path, seed: &Secret) -> Result<Secret, Error> {
+        Self::keep_seed(dir, seed)
     }
 
     /// The second half: keeps the certificate.

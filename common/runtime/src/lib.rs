@@ -1,7 +1,12 @@
 //! What the parties share at run time: identities, mutual TLS, databases, settings, telemetry and
 //! shutdown.
+//!
+//! The feature `service` adds what only a program needs: its flags, its settings and its `main`.
+#![cfg_attr(not(feature = "service"), allow(dead_code))]
 
 pub mod armour;
+mod clock;
+#[cfg(feature = "service")]
 pub mod config;
 mod connection;
 pub mod db;
@@ -11,11 +16,13 @@ mod gate;
 mod identity;
 mod invite;
 mod link;
+#[cfg(feature = "service")]
 pub mod manual;
 mod peer;
 mod rations;
 mod rpc;
 mod server;
+#[cfg(feature = "service")]
 pub mod service;
 pub mod telemetry;
 pub mod text;
@@ -25,6 +32,7 @@ mod upkeep;
 
 use std::{io, path::PathBuf};
 
+pub use clock::{Clock, SystemClock};
 pub use identity::Identity;
 pub use invite::{Endpoints, Invite, ServiceUrl};
 pub use link::{Link, Transport, explain, within};
@@ -65,6 +73,14 @@ impl Error {
 
     /// A problem with the setting `key`, named in all three ways that it can be given.
     pub fn setting(key: &str, problem: impl std::fmt::Display) -> Self {
-        Self::Invalid(format!("setting {}: {problem}", config::describe(key)))
+        Self::Invalid(format!("setting {}: {problem}", describe_setting(key)))
     }
+}
+
+fn describe_setting(key: &str) -> String {
+    format!("`{key}` (--{key}, {})", setting_variable(key))
+}
+
+fn setting_variable(key: &str) -> String {
+    format!("HOLDPROOF_{}", key.to_uppercase().replace('-', "_"))
 }

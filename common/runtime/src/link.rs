@@ -141,7 +141,7 @@ impl Dialler {
             return Err(io::Error::other("its certificate has been revoked"));
         }
         *self.seen.lock().unwrap_or_else(PoisonError::into_inner) = peer.party;
-        Ok(TokioIo::new(Connection::new(stream, (), self.trust.clone().outlast(peer))))
+        Ok(TokioIo::new(Connection::new(stream, (), self.trust.clone().until_lapsed(peer))))
     }
 }
 

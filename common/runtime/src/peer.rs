@@ -2,7 +2,6 @@
 
 use std::{fmt, net::IpAddr, ops::Range, time::Duration};
 
-use clap::ValueEnum;
 use holdproof_records::{Digest, PartyId, Timestamp};
 use tonic::{Request, Status};
 use x509_parser::prelude::{ASN1Time, FromDer, GeneralName, X509Certificate};
@@ -11,7 +10,8 @@ use x509_parser::prelude::{ASN1Time, FromDer, GeneralName, X509Certificate};
 const INVITED: &str = "invited";
 
 /// What a party is enrolled as.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[cfg_attr(feature = "service", derive(clap::ValueEnum))]
 pub enum Role {
     /// Stores files.
     Owner,
@@ -86,7 +86,7 @@ impl Peer {
         let time = |time: ASN1Time| Timestamp(time.timestamp().saturating_mul(1000));
         let label = certificate.subject().iter_organizational_unit().next();
         Some(Self {
-            role: Role::from_str(role, false).ok()?,
+            role: Role::ALL.into_iter().find(|it| it.name() == role)?,
             party: if party == INVITED { None } else { Some(PartyId(id(party)?)) },
             enrolment: Digest(id(enrolment)?),
             hosts: names.iter().filter_map(host).collect(),
@@ -109,6 +109,18 @@ fn host(name: &GeneralName<'_>) -> Option<String> {
 }
 
 impl Role {
+    const ALL: [Self; 4] = [Self::Owner, Self::Storage, Self::Auditor, Self::Keys];
+
+    /// As it is in certificates.
+    fn name(self) -> &'static str {
+        match self {
+            Self::Owner => "owner",
+            Self::Storage => "storage",
+            Self::Auditor => "auditor",
+            Self::Keys => "keys",
+        }
+    }
+
     /// For messages: "the storage server".
     pub fn title(self) -> &'static str {
         match self {
@@ -122,7 +134,7 @@ impl Role {
 
 impl fmt::Display for Role {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(self.to_possible_value().unwrap_or_default().get_name())
+        f.write_str(self.name())
     }
 }
 

@@ -5,6 +5,7 @@ use std::{
     net::{Ipv4Addr, Ipv6Addr, SocketAddr},
     path::{Path, PathBuf},
     process::ExitCode,
+    sync::Arc,
     time::Duration,
 };
 
@@ -22,7 +23,7 @@ use tonic_health::pb::{
 };
 
 use crate::{
-    Error, Identity, Invite, Link, Role, ServiceUrl, Shutdown,
+    Clock, Error, Identity, Invite, Link, Role, ServiceUrl, Shutdown, SystemClock,
     db::{Db, Schema},
     files,
     server::GrpcServer,
@@ -68,6 +69,9 @@ pub struct Settings {
     /// How long work under way may take to end, after SIGTERM
     #[arg(long, value_name = "DURATION", default_value = "25s", value_parser = text::parse_period)]
     drain: Duration,
+    /// What it tells the time by. No flag sets this.
+    #[arg(skip = Arc::new(SystemClock) as Arc<dyn Clock>)]
+    pub clock: Arc<dyn Clock>,
 }
 
 /// Where a service's database is.
@@ -226,6 +230,7 @@ impl Host {
         tls::install_tls_provider();
         let identity = settings.identity(role).await?;
         let db = settings.database.open(&settings.place.dir, role, schema).await?;
+        let db = db.with_clock(settings.clock.clone());
         let metrics = Registry::with_prefix("holdproof");
         Ok(Self { identity, db, metrics, shutdown, settings: settings.clone() })
     }

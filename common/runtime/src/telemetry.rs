@@ -3,7 +3,6 @@
 use std::{io::IsTerminal, sync::Arc, time::Instant};
 
 use axum::{Router, extract::State, http::header::CONTENT_TYPE, routing::get};
-use clap::ValueEnum;
 use futures::{FutureExt, future::BoxFuture};
 use holdproof_records::random;
 use prometheus_client::{
@@ -32,7 +31,8 @@ tokio::task_local! {
 pub type Labels = Vec<(&'static str, String)>;
 
 /// How log lines are written to standard error.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[cfg_attr(feature = "service", derive(clap::ValueEnum))]
 pub enum LogFormat {
     /// For people.
     Text,

@@ -1,6 +1,8 @@
 //! Reading and writing the small things that people type and see.
 
-use std::{fmt::Write, time::Duration};
+use std::{fmt::Write, os::unix::ffi::OsStrExt, path::Path, time::Duration};
+
+use bytesize::ByteSize;
 
 const UNITS: [&str; 7] = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"];
 const CENTURY: Duration = Duration::from_secs(100 * 365 * 86_400);
@@ -14,6 +16,9 @@ pub fn parse_period(text: &str) -> Result<Duration, String> {
 }
 
 /// Reads a size like `4096`, `10MiB` or `1.5TB`.
+///
+/// It may be the offset of an edit, so it is exact, and `10M` is refused as ambiguous. [`ByteSize`]
+/// guesses at that, and reads `4.1MB` as 4,099,999.
 pub fn parse_size(text: &str) -> Result<u64, String> {
     let text = text.trim();
     let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
@@ -37,12 +42,7 @@ pub fn parse_size(text: &str) -> Result<u64, String> {
 
 /// A size for people: `512 B`, `4.0 KiB`.
 pub fn size(bytes: u64) -> String {
-    match bytes.checked_ilog(1024).unwrap_or(0) {
-        0 => format!("{bytes} B"),
-        power => {
-            format!("{:.1} {}", bytes as f64 / 1024f64.powi(power as i32), UNITS[power as usize])
-        }
-    }
+    ByteSize(bytes).display().iec().to_string()
 }
 
 /// A duration for people, in its largest unit: `90 min` reads `1.5h`.
@@ -79,6 +79,11 @@ pub fn printable(bytes: &[u8]) -> String {
     text
 }
 
+/// The same for a path.
+pub fn path(path: &Path) -> String {
+    printable(path.as_os_str().as_bytes())
+}
+
 /// Words from a peer, made safe to show and to store.
 pub fn from_peer(words: &str) -> String {
     let short: String = words.chars().take(400).collect();
@@ -106,7 +111,9 @@ mod tests {
 
     #[test]
     fn sizes() {
-        for (text, bytes) in [("4096", 4096), ("10MiB", 10 << 20), ("1.5 kb", 1500), ("0", 0)] {
+        for (text, bytes) in
+            [("4096", 4096), ("10MiB", 10 << 20), ("1.5 kb", 1500), ("0", 0), ("4.1MB", 4_100_000)]
+        {
             assert_eq!(parse_size(text), Ok(bytes));
         }
         for text in ["", "MiB", "-1", "1.5", "10M", "17EiB", "1e3"] {

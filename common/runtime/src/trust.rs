@@ -111,7 +111,7 @@ impl Trust {
     }
 
     /// Waits until the peer's certificate has expired or been revoked, and says which.
-    pub(crate) async fn outlast(self, peer: Peer) -> &'static str {
+    pub(crate) async fn until_lapsed(self, peer: Peer) -> &'static str {
         let mut revoked = self.revoked.subscribe();
         // The clock may jump, so one long sleep could end late.
         let expiry = async {

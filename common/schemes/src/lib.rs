@@ -25,7 +25,7 @@ pub use layout::{FixedLayout, Geometry, Layout, Span};
 pub use plugin::{Claim, Plugin, Proving, Tagging};
 pub use profile::{Audits, Dedup, Profile};
 pub use query::Query;
-pub use registry::Registry;
+pub use registry::{Registry, scheme_id, scheme_name};
 pub use roles::{Chunk, Kept, Prover, Run, Scheme, Setup, TagJob, Tagger, TokenOrder, Wire};
 
 /// Why a scheme could not do its part. None of these is the prover's fault.

@@ -2,7 +2,7 @@
 
 use holdproof_records::{Scope, Share, chunk::Chunking};
 
-use crate::{Geometry, plan};
+use crate::{Geometry, plan, registry::scheme_id};
 
 /// The facts about a scheme.
 #[derive(Clone, Copy, Debug)]
@@ -66,6 +66,12 @@ impl Profile {
     pub const MAX_PROOF: u64 = 8 << 20;
     /// The largest sample. A verifier that wants more checks every block.
     pub const MAX_SAMPLE: u64 = 1 << 20;
+
+    /// This format of the scheme as one word, which calls and databases name it by: `toy` for
+    /// format 1, and `toy/2` for format 2.
+    pub fn id(&self) -> String {
+        scheme_id(self.name, self.format)
+    }
 
     /// How files are cut under this scheme.
     pub fn chunking(&self) -> Chunking {

@@ -7,8 +7,7 @@ use std::{
 
 use holdproof_proto::v1 as pb;
 use holdproof_records::{
-    Answer, Challenge, Digest, FileId, Scope, Table, TableBuilder, Timestamp, Token, Verdict,
-    Version,
+    Answer, Challenge, Digest, FileId, Scope, Table, TableBuilder, Token, Verdict, Version,
 };
 use holdproof_runtime::{blocking, within};
 use holdproof_schemes::{
@@ -54,7 +53,7 @@ impl Verifier {
     /// Audits with a token that was made just now and is kept nowhere.
     pub async fn audit_with(&self, file: FileId, token: Token) -> Result<Finding, Error> {
         let file = Arc::new(self.watched(file).await?);
-        let pending = Pending::new(&file.version, token, plan::DEFAULT_DAMAGE);
+        let pending = Pending::new(&file.version, token, plan::DEFAULT_DAMAGE, self.db.now());
         let finding = self.pursue(file, pending, false).await?;
         Ok(Finding { pending: None, ..finding })
     }
@@ -66,7 +65,8 @@ impl Verifier {
         file: &Arc<Watched>,
         scope: Scope,
     ) -> Result<Result<(u64, Option<Refusal>), Status>, Error> {
-        let mut open = Pending::new(&file.version, fresh(scope), plan::DEFAULT_DAMAGE);
+        let mut open =
+            Pending::new(&file.version, fresh(scope), plan::DEFAULT_DAMAGE, self.db.now());
         let judgement = self.ask(file, &mut open, &mut Finding::new(&file.version)).await?;
         Ok(judgement.map(|judgement| match judgement {
             Judgement::Passed => (open.proof_bytes, None),
@@ -94,7 +94,7 @@ impl Verifier {
             })
         };
         if !profile.counted() {
-            let pending = Pending::new(&file.version, draw(0), strength.damage());
+            let pending = Pending::new(&file.version, draw(0), strength.damage(), self.db.now());
             if ledger::set_pending_if_idle(&self.db, &file.version, &pending).await? {
                 return Ok((pending, false));
             }
@@ -109,7 +109,7 @@ impl Verifier {
         } else {
             draw(undecided)
         };
-        let pending = Pending::new(&file.version, token, strength.damage());
+        let pending = Pending::new(&file.version, token, strength.damage(), self.db.now());
         ledger::set_pending(&mut tx, file.id(), &pending).await?;
         tx.commit().await?;
         Ok((pending, false))
@@ -152,7 +152,7 @@ impl Verifier {
                 Ok(concluded) => break concluded,
             }
         };
-        finding.conclude(verdict, reason);
+        finding.conclude(verdict, reason, self.db.now());
         let elapsed = started.elapsed();
         match verdict {
             Verdict::Failed => self.inquire(&file, &open.token.challenge, &mut finding).await?,
@@ -188,7 +188,7 @@ impl Verifier {
             Err(status) => return Ok(Err(status)),
         };
         open.proof_bytes += reply.proof.len() as u64;
-        let now = Timestamp::now();
+        let now = self.db.now();
         let proof_len = (file.scheme.profile().proof_len)(&token.challenge.scope);
         let pb::ProveResponse { response, proof } = reply;
         let judged = move || judge(&file, &token, &query, response, &proof).map(|it| (it, proof));

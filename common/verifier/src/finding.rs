@@ -1,6 +1,6 @@
 //! The result of an audit, or of any other check.
 
-use std::time::Duration;
+use std::{ops::Range, time::Duration};
 
 use holdproof_proto::v1 as pb;
 use holdproof_records::{FileId, Response, Signed, Table, Timestamp, Verdict, Version};
@@ -37,20 +37,35 @@ pub enum Successor {
 
 impl Finding {
     /// Damage that came to light outside an audit, as in a download.
-    pub fn damage(version: &Version, reason: String) -> Self {
+    pub fn damage_at(version: &Version, reason: String, now: Timestamp) -> Self {
         let mut finding = Self::new(version);
-        finding.conclude(Verdict::Failed, reason);
+        finding.conclude(Verdict::Failed, reason, now);
         finding
     }
 
-    /// A check of every byte that began at `began`, outside an audit, and found all of them right.
-    /// `stamp` is the server's word for that time.
+    /// The same, by the machine's clock.
+    #[deprecated = "use `damage_at`"]
+    pub fn damage(version: &Version, reason: String) -> Self {
+        Self::damage_at(version, reason, Timestamp::now())
+    }
+
+    /// As [`Self::whole_during`], for a check that has just ended by the machine's clock.
+    #[deprecated = "use `whole_during`"]
     pub fn whole(file: &Watched, began: Timestamp, stamp: Option<Signed<Response>>) -> Self {
+        Self::whole_during(file, began..Timestamp::now(), stamp)
+    }
+
+    /// A check of every byte, outside an audit, that found all of them right. `stamp` is the server's
+    /// word for when it began.
+    pub fn whole_during(
+        file: &Watched,
+        time: Range<Timestamp>,
+        stamp: Option<Signed<Response>>,
+    ) -> Self {
         let mut finding = Self { exhibit: stamp, ..Self::new(&file.version) };
-        finding.conclude(Verdict::Passed, String::new());
+        finding.conclude(Verdict::Passed, String::new(), time.start);
         let (entry, blocks) = (&mut finding.entry, file.layout.blocks());
-        (entry.time, entry.elapsed_ms) =
-            (began.0, Timestamp::now().since(began).as_millis() as u64);
+        entry.elapsed_ms = time.end.since(time.start).as_millis() as u64;
         (entry.blocks_checked, entry.blocks_total) = (blocks, blocks);
         entry.guarantee = file.scheme.profile().guarantee_of(blocks, blocks, plan::DEFAULT_DAMAGE);
         finding
@@ -84,10 +99,10 @@ impl Finding {
         }
     }
 
-    pub(crate) fn conclude(&mut self, verdict: Verdict, reason: String) {
+    pub(crate) fn conclude(&mut self, verdict: Verdict, reason: String, time: Timestamp) {
         self.verdict = verdict;
         self.entry.set_verdict(verdict.to_wire());
         self.entry.reason = reason;
-        self.entry.time = Timestamp::now().0;
+        self.entry.time = time.0;
     }
 }

@@ -48,7 +48,8 @@ impl Verifier {
         suspects: impl Iterator<Item = ChunkId>,
     ) -> Option<Finding> {
         let (response, admitted) = self.ask_about(file, suspects).await?;
-        let finding = Finding::damage(&file.version, format!("the server says that {admitted}"));
+        let reason = format!("the server says that {admitted}");
+        let finding = Finding::damage_at(&file.version, reason, self.db.now());
         Some(Finding { exhibit: Some(response), ..finding })
     }
 

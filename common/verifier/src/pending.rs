@@ -20,11 +20,11 @@ pub(crate) struct Pending {
 }
 
 impl Pending {
-    pub(crate) fn new(version: &Version, token: Token, damage: Share) -> Self {
+    pub(crate) fn new(version: &Version, token: Token, damage: Share, now: Timestamp) -> Self {
         Self {
             id: random(),
             version: version.commit().version,
-            first_asked: Timestamp::now(),
+            first_asked: now,
             token,
             damage,
             proof_bytes: 0,

@@ -139,7 +139,7 @@ pub(crate) async fn deactivate(tx: &mut Conn, file: FileId, serial: u64) -> Resu
 pub(crate) async fn hasten(tx: &mut Conn, file: FileId) -> Result<(), Error> {
     let update =
         "UPDATE delegations SET due_at = $2 WHERE file = $1 AND lease IS NULL AND due_at > $2";
-    sql!(update, file, Timestamp::now()).run(tx).await.map(drop)
+    sql!(update, file, tx.now()).run(tx).await.map(drop)
 }
 
 /// When the next audit is due, or the next lease runs out.
@@ -161,7 +161,7 @@ pub(crate) async fn lease(db: &Db, room: Room, length: Duration) -> Result<Vec<L
         u32,
         bool,
     );
-    let (token, due) = (holdproof_records::random(), Timestamp::now());
+    let (token, due) = (holdproof_records::random(), db.now());
     let lease = sql!(
         "WITH due AS MATERIALIZED (
              SELECT file FROM delegations WHERE active = 1 AND due_at <= $1 AND (slow = 0 OR $5 = 1)
@@ -191,7 +191,7 @@ impl Lease {
     /// Keeps the lease for `length` more. False if it has been lost.
     pub(crate) async fn extend(&self, db: &Db, length: Duration) -> Result<bool, Error> {
         let update = "UPDATE delegations SET due_at = $3 WHERE file = $1 AND lease = $2";
-        Ok(db.run(sql!(update, self.file, self.token, Timestamp::now() + length)).await? == 1)
+        Ok(db.run(sql!(update, self.file, self.token, db.now() + length)).await? == 1)
     }
 
     /// Gives the lease up, and sets what comes next, and the time of a pass. `None` if the lease had
@@ -202,7 +202,7 @@ impl Lease {
         next: &Schedule,
         passed: Option<Timestamp>,
     ) -> Result<Option<bool>, Error> {
-        let now = Timestamp::now();
+        let now = tx.now();
         let update = sql!(
             "UPDATE delegations
              SET lease = NULL, due_at = $3, full_due_at = $4, overdue_at = $5, attempts = $6, slow = $7,

@@ -50,7 +50,7 @@ pub(crate) async fn assess(
     let Delegation { active, counted, every, schedule, .. } = *delegation;
     let standing = ledger::standing(conn, file).await?;
     let tokens_left = if counted { Some(tokens::stock(conn, file).await?.left) } else { None };
-    let now = Timestamp::now();
+    let now = conn.now();
     let health = standing.health(active && (now > schedule.overdue || tokens_left == Some(0)));
     let status = pb::FileStatus {
         file: file.to_vec(),
@@ -104,7 +104,7 @@ impl Auditor {
                 Some(Ok(())) => {}
                 None => return,
             }
-            shutdown.run_until_cancelled(tokio::time::sleep(TICK)).await;
+            shutdown.run_until_cancelled(self.verifier.db.clock().pause(TICK)).await;
         }
     }
 
@@ -114,11 +114,11 @@ impl Auditor {
             "SELECT file FROM delegations WHERE active = 1 AND health > 1 AND overdue_at < $1
                               LIMIT 32 FOR UPDATE SKIP LOCKED";
         let db = &self.verifier.db;
-        if sql!(LAPSED, Timestamp::now()).all::<FileId>(&mut db.read().await?).await?.is_empty() {
+        if sql!(LAPSED, db.now()).all::<FileId>(&mut db.read().await?).await?.is_empty() {
             return Ok(false);
         }
         let mut tx = db.write().await?;
-        for file in sql!(LAPSED, Timestamp::now()).all(&mut tx).await? {
+        for file in sql!(LAPSED, db.now()).all(&mut tx).await? {
             review(&mut tx, file).await?;
         }
         tx.commit().await.map(|()| true)

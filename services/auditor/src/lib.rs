@@ -20,7 +20,7 @@ use futures::FutureExt;
 use holdproof_proto::v1::auditor_server::{AuditorServer, SERVICE_NAME};
 use holdproof_records::SigningKey;
 use holdproof_runtime::{
-    Error, MAX_REQUEST, Memory, Role, ServiceUrl, Shutdown, Trust,
+    Clock, Error, MAX_REQUEST, Memory, Role, ServiceUrl, Shutdown, Trust,
     db::Schema,
     service::{self, Host, Running},
     text,
@@ -63,6 +63,14 @@ pub struct Settings {
     alerts: alerts::Settings,
     #[command(flatten)]
     dashboard: dashboard::Settings,
+}
+
+impl Settings {
+    /// The same settings, for a service that goes by this clock and not the machine's.
+    pub fn with_clock(mut self, clock: Arc<dyn Clock>) -> Self {
+        self.service.clock = clock;
+        self
+    }
 }
 
 /// What the calls and the scheduler work with. All that lasts is in the database, so any number of

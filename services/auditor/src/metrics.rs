@@ -67,7 +67,7 @@ impl Metrics {
         self.alerts_waiting.set(alerts.cast_signed());
     }
 
-    pub(crate) fn polled(&self) {
-        self.polled.set(Timestamp::now().0 / 1000);
+    pub(crate) fn polled(&self, now: Timestamp) {
+        self.polled.set(now.0 / 1000);
     }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use holdproof_proto::v1::{self as pb, add_tokens_request::Supply, delegate_request::Part};
 use holdproof_records::{
     Deletion, Digest, FileId, Grant, Mark, PartyId, Revocation, Share, Signed, TableBuilder,
-    Timestamp, Version,
+    Version,
 };
 use holdproof_runtime::{RpcError, db::Conn, next_message, text};
 use holdproof_schemes::{Layout, plan::Strength};
@@ -84,7 +84,7 @@ impl Auditor {
                 Status::failed_precondition("the grant has been revoked or replaced").into()
             );
         }
-        let mut schedule = terms.start(Timestamp::now());
+        let mut schedule = terms.start(self.verifier.db.now());
         if before.active {
             // New terms neither excuse a file that is overdue nor put off a full audit.
             schedule.overdue = schedule.overdue.min(before.schedule.overdue);
@@ -175,7 +175,7 @@ impl Auditor {
         owner: PartyId,
         request: pb::ReportIntactRequest,
     ) -> Result<(), RpcError> {
-        let time = Timestamp::now() - Duration::from_millis(request.age_ms);
+        let time = self.verifier.db.now() - Duration::from_millis(request.age_ms);
         let file = FileId::parse(&request.file)?;
         let mut tx = self.verifier.db.write().await?;
         owned(&mut tx, owner, file).await?.ok_or_else(unknown)?;

@@ -1,6 +1,6 @@
 //! When a file is next audited, and when it becomes overdue.
 
-use std::time::Duration;
+use std::{ops::Range, time::Duration};
 
 use holdproof_records::{Timestamp, Verdict, random};
 use holdproof_schemes::plan::Strength;
@@ -55,16 +55,16 @@ impl Terms {
         if schedule.full_due.is_some_and(|due| due <= now) { Strength::FULL } else { self.strength }
     }
 
-    /// The schedule after an audit that began at `began`. `None` stands for one that could not run.
+    /// The schedule after an audit that ran at this time. `None` stands for one that could not run.
     pub(crate) fn after(
         &self,
         was: Schedule,
-        began: Timestamp,
+        Range { start: began, end: ended }: Range<Timestamp>,
         outcome: Option<Outcome>,
     ) -> Schedule {
         let answered = outcome.filter(|outcome| outcome.verdict != Verdict::Unanswered);
         let Some(outcome) = answered else {
-            let due = began.max(Timestamp::now()) + jitter(back_off(was.attempts).min(self.every));
+            let due = began.max(ended) + jitter(back_off(was.attempts).min(self.every));
             return Schedule { due, attempts: was.attempts.saturating_add(1), ..was };
         };
         let mut next = Schedule { attempts: 0, ..was };
@@ -108,20 +108,22 @@ mod tests {
 
     #[test]
     fn audits_come_a_little_early_and_never_late() {
-        let now = Timestamp::now();
+        let now = Timestamp(0);
         let passed = Some(outcome(Verdict::Passed, now));
-        let waits: Vec<Duration> =
-            (0..50).map(|_| TERMS.after(TERMS.start(now), now, passed).due.since(now)).collect();
+        let waits: Vec<Duration> = (0..50)
+            .map(|_| TERMS.after(TERMS.start(now), now..now, passed).due.since(now))
+            .collect();
         assert!(waits.iter().all(|wait| (HOUR * 9 / 10..=HOUR).contains(wait)));
         assert!(waits.iter().any(|wait| *wait != waits[0]));
     }
 
     #[test]
     fn retries_back_off_to_a_ceiling() {
-        let now = Timestamp::now() + HOUR;
+        let now = Timestamp(0);
         let mut schedule = TERMS.start(now);
         for seconds in [1, 2, 4, 8, 16, 32, 64, 128, 256, 300, 300] {
-            schedule = TERMS.after(schedule, now, Some(outcome(Verdict::Unanswered, now)));
+            schedule =
+                TERMS.after(schedule, now - HOUR..now, Some(outcome(Verdict::Unanswered, now)));
             let longest = Duration::from_secs(seconds);
             assert!((longest * 9 / 10..=longest).contains(&schedule.due.since(now)));
         }
@@ -132,11 +134,12 @@ mod tests {
     fn only_a_pass_puts_off_overdue_and_a_late_one_counts_from_its_first_asking() {
         let (start, hour) = (Timestamp(0), |n| Timestamp(0) + HOUR * n);
         for verdict in [Verdict::Failed, Verdict::Superseded] {
-            let next = TERMS.after(TERMS.start(start), hour(2), Some(outcome(verdict, hour(2))));
+            let next =
+                TERMS.after(TERMS.start(start), hour(2)..hour(2), Some(outcome(verdict, hour(2))));
             assert_eq!(next.overdue, hour(3));
         }
         let late = Outcome { wants_another: true, ..outcome(Verdict::Passed, hour(1)) };
-        let next = TERMS.after(TERMS.start(start), hour(10), Some(late));
+        let next = TERMS.after(TERMS.start(start), hour(10)..hour(10), Some(late));
         assert_eq!((next.overdue, next.due), (hour(4), hour(10)));
     }
 
@@ -145,9 +148,9 @@ mod tests {
         let (schedule, day) = (TERMS.start(Timestamp(0)), Timestamp(0) + HOUR * 24);
         assert_eq!(TERMS.strength_at(&schedule, day - HOUR), TERMS.strength);
         let sample = outcome(Verdict::Passed, day);
-        let schedule = TERMS.after(schedule, day, Some(sample));
+        let schedule = TERMS.after(schedule, day..day, Some(sample));
         assert_eq!(TERMS.strength_at(&schedule, day), Strength::FULL);
-        let schedule = TERMS.after(schedule, day, Some(Outcome { full: true, ..sample }));
+        let schedule = TERMS.after(schedule, day..day, Some(Outcome { full: true, ..sample }));
         assert_eq!(TERMS.strength_at(&schedule, day + HOUR), TERMS.strength);
     }
 }

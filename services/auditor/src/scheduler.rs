@@ -29,7 +29,7 @@ impl Auditor {
                 POLL
             });
             tokio::select! {
-                () = tokio::time::sleep(pause) => {}
+                () = self.verifier.db.clock().pause(pause) => {}
                 () = self.work_added.notified() => {}
                 () = shutdown.cancelled() => {}
                 Some(()) = slots.some_end() => {}
@@ -42,7 +42,7 @@ impl Auditor {
     async fn start_due(self: &Arc<Self>, slots: &mut Slots) -> Result<Duration, db::Error> {
         let (db, room) = (&self.verifier.db, slots.room());
         let leases = delegations::lease(db, room, self.lease).await?;
-        self.metrics.polled();
+        self.metrics.polled(db.now());
         let full = leases.len() == room.audits;
         for lease in leases {
             slots.start(lease.slow, telemetry::new_request(self.clone().run(lease)));
@@ -51,11 +51,11 @@ impl Auditor {
             return Ok(POLL);
         }
         let next = delegations::next_due(&mut db.read().await?, room.slow).await?;
-        Ok(next.map_or(POLL, |next| next.since(Timestamp::now()).clamp(NAP, POLL)))
+        Ok(next.map_or(POLL, |next| next.since(db.now()).clamp(NAP, POLL)))
     }
 
     async fn run(self: Arc<Self>, lease: Lease) {
-        let (file, began) = (lease.file, Timestamp::now());
+        let (file, began) = (lease.file, self.verifier.db.now());
         let audit = self.verifier.audit(file, lease.terms.strength_at(&lease.schedule, began));
         let result = tokio::select! {
             result = audit => result,
@@ -94,7 +94,7 @@ impl Auditor {
             full: finding.is_full(),
             wants_another: finding.wants_another(),
         });
-        let next = lease.terms.after(lease.schedule, began, outcome);
+        let next = lease.terms.after(lease.schedule, began..self.verifier.db.now(), outcome);
         let passed = outcome.filter(|it| it.verdict == Verdict::Passed).map(|it| it.time);
         let mut tx = self.verifier.db.write().await?;
         let Some(in_order) = lease.release(&mut tx, &next, passed).await? else { return Ok(()) };

@@ -12,7 +12,7 @@ use crate::Service;
 impl Service {
     /// Each key is one guess at a file that someone else may have stored, so they are rationed.
     pub(crate) async fn spend_allowance(&self, owner: PartyId) -> Result<(), RpcError> {
-        let clock = || Timestamp::now().since(Timestamp(0)).as_micros() as u64;
+        let clock = || self.db.now().since(Timestamp(0)).as_micros() as u64;
         let period = self.dedup_period.as_micros() as u64;
         let cost = (period / u64::from(self.dedup_limit.get())).max(1);
         let spend = sql!(

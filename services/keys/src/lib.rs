@@ -15,7 +15,7 @@ use clap::Args;
 use holdproof_proto::v1::keys_server::{KeysServer, SERVICE_NAME};
 use holdproof_records::oprf;
 use holdproof_runtime::{
-    Error, Identity, Role, Shutdown,
+    Clock, Error, Identity, Role, Shutdown,
     db::{Db, Schema},
     service::{self, Host, Running},
     text,
@@ -43,6 +43,14 @@ pub struct Settings {
     /// That period
     #[arg(long, value_name = "DURATION", default_value = "1d", value_parser = text::parse_period)]
     dedup_period: Duration,
+}
+
+impl Settings {
+    /// The same settings, for a service that goes by this clock and not the machine's.
+    pub fn with_clock(mut self, clock: Arc<dyn Clock>) -> Self {
+        self.service.clock = clock;
+        self
+    }
 }
 
 struct Service {

@@ -30,7 +30,7 @@ pub(crate) async fn claim(db: &Db, peer: &Peer, party: PartyId) -> Result<bool, 
     }
     let insert = "INSERT INTO enrolments VALUES ($1, $2, $3, $4, $5, NULL) ON CONFLICT DO NOTHING";
     let (role, label) = (peer.role.to_string(), peer.label.as_str());
-    db.run(sql!(insert, peer.enrolment, party, role.as_str(), label, Timestamp::now())).await?;
+    db.run(sql!(insert, peer.enrolment, party, role.as_str(), label, db.now())).await?;
     holds().await.map(|holds| holds == Some(true))
 }
 
@@ -47,7 +47,7 @@ pub(crate) async fn members(db: &Db) -> Result<Vec<Member>, Error> {
 /// Revokes all of the party's enrolments. False if it has none.
 pub(crate) async fn revoke_party(db: &Db, party: PartyId) -> Result<bool, Error> {
     let update = "UPDATE enrolments SET revoked_at = COALESCE(revoked_at, $2) WHERE party = $1";
-    Ok(db.run(sql!(update, party, Timestamp::now())).await? > 0)
+    Ok(db.run(sql!(update, party, db.now())).await? > 0)
 }
 
 /// Revokes an invite, and gives the party that had spent it, if one had.
@@ -59,7 +59,7 @@ pub(crate) async fn revoke_invite(db: &Db, invite: &Peer) -> Result<Option<Party
         invite.enrolment,
         invite.role.to_string().as_str(),
         invite.label.as_str(),
-        Timestamp::now(),
+        db.now(),
     );
     Ok(db.run_returning(upsert).await?.pop().flatten())
 }

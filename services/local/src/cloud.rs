@@ -5,11 +5,13 @@ use std::{
     fs::File,
     net::Ipv4Addr,
     path::{Path, PathBuf},
+    sync::Arc,
 };
 
 use holdproof_keys::Authority;
 use holdproof_runtime::{
-    Endpoints, Error, Identity, Invite, Role, ServiceUrl, Shutdown, config, files, service::Running,
+    Clock, Endpoints, Error, Identity, Invite, Role, ServiceUrl, Shutdown, SystemClock, config,
+    files, service::Running,
 };
 use holdproof_schemes::Registry;
 use tokio::net::TcpListener;
@@ -28,6 +30,16 @@ impl Cloud {
     /// Starts from `dir`, after making whatever it lacks. The services and the dashboard take `port`
     /// and the three after it; with 0, any free ones; with `None`, the ones they had.
     pub async fn start(dir: &Path, port: Option<u16>, registry: Registry) -> Result<Self, Error> {
+        Self::start_with_clock(dir, port, registry, Arc::new(SystemClock)).await
+    }
+
+    /// The same, for services that go by this clock and not the machine's.
+    pub async fn start_with_clock(
+        dir: &Path,
+        port: Option<u16>,
+        registry: Registry,
+        clock: Arc<dyn Clock>,
+    ) -> Result<Self, Error> {
         let _lock = lock(dir)?;
         let folder = |role: Role| dir.join(role.to_string());
         let known = Identity::exists(&folder(Role::Keys))
@@ -70,24 +82,20 @@ impl Cloud {
         let shutdowns: [Shutdown; 3] = Default::default();
         let flags = |role| vec![OsString::from("--dir"), folder(role).into()];
         let stop = |i: usize| shutdowns[i].clone();
+        let for_keys: holdproof_keys::Settings = config::from_flags(flags(Role::Keys))?;
+        let for_storage: holdproof_storage::Settings = config::from_flags(flags(Role::Storage))?;
+        let for_auditor: holdproof_auditor::Settings = config::from_flags(
+            [flags(Role::Auditor), watching.map(OsString::from).into()].concat(),
+        )?;
+        let (for_keys, for_storage, for_auditor) = (
+            for_keys.with_clock(clock.clone()),
+            for_storage.with_clock(clock.clone()),
+            for_auditor.with_clock(clock),
+        );
         let services = [
-            holdproof_keys::start(&config::from_flags(flags(Role::Keys))?, keys, stop(0)).await?,
-            holdproof_storage::start(
-                &config::from_flags(flags(Role::Storage))?,
-                registry.clone(),
-                storage,
-                stop(1),
-            )
-            .await?,
-            holdproof_auditor::start(
-                &config::from_flags(
-                    [flags(Role::Auditor), watching.map(OsString::from).into()].concat(),
-                )?,
-                registry,
-                auditor,
-                stop(2),
-            )
-            .await?,
+            holdproof_keys::start(&for_keys, keys, stop(0)).await?,
+            holdproof_storage::start(&for_storage, registry.clone(), storage, stop(1)).await?,
+            holdproof_auditor::start(&for_auditor, registry, auditor, stop(2)).await?,
         ];
         Ok(Self { endpoints, services, shutdowns, _lock })
     }

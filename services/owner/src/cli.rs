@@ -3,7 +3,7 @@
 use std::{ffi::OsString, path::PathBuf, time::Duration};
 
 use clap::{Args, Parser, Subcommand, value_parser};
-use holdproof_records::{PartyId, Share};
+use holdproof_client::{self as client, PartyId, Share, Target};
 use holdproof_runtime::{
     ServiceUrl,
     manual::Manual,
@@ -249,14 +249,14 @@ pub(crate) struct Put {
 }
 
 /// What to make, for a scheme that counts its audits.
-#[derive(Args, Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Args, Clone, Copy)]
 pub(crate) struct Tokens {
     /// How many audits to prepare, where the scheme counts them [default: about 1000]
     #[arg(long = "tokens", value_name = "N", value_parser = value_parser!(u32).range(1..=100_000))]
-    pub(crate) count: Option<u32>,
+    count: Option<u32>,
     /// How surely each of them finds 1% loss; 100% is every block [default: 99%]
     #[arg(long, value_name = "SHARE")]
-    pub(crate) confidence: Option<Share>,
+    confidence: Option<Share>,
 }
 
 #[derive(Args)]
@@ -418,6 +418,18 @@ pub(crate) struct Plan {
 impl From<Sample> for Strength {
     fn from(Sample { damage, confidence }: Sample) -> Self {
         Self { damage, confidence }
+    }
+}
+
+impl From<Tokens> for client::Tokens {
+    fn from(Tokens { count, confidence }: Tokens) -> Self {
+        Self { count, confidence }
+    }
+}
+
+impl Export {
+    pub(crate) fn target(&self) -> Target {
+        Target::new(&self.output).replacing(self.force)
     }
 }
 

@@ -7,14 +7,12 @@ use std::{
     time::Duration,
 };
 
+use holdproof_client::{self as client, Notice, Progress};
 use holdproof_runtime::{service, text};
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 use serde_json::{Value, json};
 
-use crate::{
-    Outcome,
-    error::{Error, Exit},
-};
+use crate::error::{Error, Exit};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Style {
@@ -38,7 +36,7 @@ pub(crate) struct Report {
 
 pub(crate) struct Console {
     style: Style,
-    pub(crate) progress: ProgressBar,
+    progress: ProgressBar,
     tally: Mutex<Tally>,
 }
 
@@ -62,11 +60,11 @@ impl Report {
         self
     }
 
-    /// Adds trouble that did not stop the work.
-    pub(crate) fn despite(mut self, trouble: Result<(), Error>) -> Self {
-        if let Err(error) = trouble {
+    /// Adds that the server has lost a later version, if it has.
+    pub(crate) fn despite_losing(mut self, version: Option<u64>) -> Self {
+        if let Some(error) = version.map(|it| Error::from(client::Error::RolledBack(it))) {
             self.warnings.push(error.to_string());
-            (self.exit, self.next) = (self.exit.max(error.exit()), error.next().or(self.next));
+            (self.exit, self.next) = (self.exit.max(error.exit()), error.next());
         }
         self
     }
@@ -96,14 +94,18 @@ impl Console {
         self.show(Some(total as u64), "{spinner} {wide_bar} {pos}/{len} files  {elapsed}");
     }
 
+    pub(crate) fn count_one(&self) {
+        self.progress.inc(1);
+    }
+
     /// Says that the result is a list of files, even if it stays empty.
     pub(crate) fn list_files(&self) {
         self.tally().document = json!({ "files": [] });
     }
 
     /// Reports on one file.
-    pub(crate) fn file(&self, name: &[u8], result: Result<Report, Error>) {
-        let shown = text::printable(name);
+    pub(crate) fn file(&self, name: &[u8], result: Result<Report, client::Error>) {
+        let (shown, result) = (text::printable(name), result.map_err(Error::from));
         let error = result.as_ref().err().map(ToString::to_string);
         let mut report = result.unwrap_or_else(|error| {
             Report { exit: error.exit(), next: error.next(), ..Report::default() }
@@ -146,6 +148,11 @@ impl Console {
         (tally.document, tally.exit) = (report.fields, report.exit);
     }
 
+    /// The same, for a command that is over.
+    pub(crate) fn conclude(&self, result: Result<Report, Error>) -> Result<(), Error> {
+        result.map(|report| self.whole(report))
+    }
+
     pub(crate) fn warn(&self, warning: impl Display) {
         self.complain(format_args!("warning: {warning}"));
     }
@@ -157,8 +164,8 @@ impl Console {
         }
     }
 
-    /// Sums up, and prints the JSON document.
-    pub(crate) fn finish(&self, result: Result<(), Error>) -> Outcome {
+    /// Sums up, and prints and gives the JSON document.
+    pub(crate) fn finish(&self, result: Result<(), Error>) -> (Exit, Value) {
         self.progress.finish_and_clear();
         let Tally { mut document, exits, mut exit } = std::mem::take(&mut *self.tally());
         exit = exits.iter().copied().fold(exit, Exit::max);
@@ -176,7 +183,7 @@ impl Console {
         {
             exit = exit.max(Exit::Error);
         }
-        Outcome::new(exit, document)
+        (exit, document)
     }
 
     fn show(&self, total: Option<u64>, template: &str) {
@@ -211,6 +218,24 @@ impl Console {
 
     fn tally(&self) -> MutexGuard<'_, Tally> {
         self.tally.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Progress for Console {
+    fn begin(&self, total: Option<u64>) {
+        self.count_bytes(total);
+    }
+
+    fn grow(&self, bytes: u64) {
+        self.progress.inc_length(bytes);
+    }
+
+    fn advance(&self, bytes: u64) {
+        self.progress.inc(bytes);
+    }
+
+    fn notice(&self, notice: Notice) {
+        self.warn(notice);
     }
 }
 

@@ -1,11 +1,6 @@
-//! What can go wrong, and the exit code that each gives.
+//! What can go wrong, what to do about it, and the exit code that each gives.
 
-use std::{io, path::Path};
-
-use holdproof_runtime::{Link, db};
-use tonic::{Code, Status};
-
-use crate::name::shown;
+use holdproof_client::{self as client, ErrorKind};
 
 /// How a command ends. A later one outranks an earlier one.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -21,44 +16,14 @@ pub(crate) enum Exit {
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Error {
+    #[error("{}", explain(.0))]
+    Client(#[from] client::Error),
     #[error("{0}")]
     Usage(String),
-    /// The request cannot be met. The text says why, and what to do.
-    #[error("{0}")]
-    Refused(String),
-    #[error("{path}: {source}")]
-    File { path: String, source: io::Error },
-    #[error("{0}; try again when it is back")]
-    Unreachable(String),
-    #[error("its health is not known: {0}")]
-    Unchecked(String),
-    #[error("the auditor's log cannot be trusted: {0}; take this up with its operator")]
-    FalseLog(String),
-    #[error("its audit tokens are spent; make more with `holdproof renew NAME`")]
-    TokensSpent,
-    #[error("the stored copy is damaged: {0}")]
-    Damaged(String),
-    #[error(
-        "the shared copy is still damaged after being sent again: {0}; tell the server's operator"
-    )]
-    StillDamaged(String),
-    #[error("the server has lost version {0}, and has gone back to an older one")]
-    RolledBack(u64),
-    #[error("it changed while it was being read; try again when nothing writes to it")]
-    Changed,
-    #[error("it is larger than the limit of about 2 TiB; split it")]
-    TooLarge,
-    #[error("the local file is not the stored one")]
-    Differs,
-    #[error("conflict: {0}; look at the file as it is now, and then try again")]
-    Conflict(&'static str),
-    /// The version being read has been replaced, from another copy of this home.
-    #[error("conflict: a newer version was committed meanwhile; run the command again")]
-    Superseded,
-    #[error("the catalog: {0}")]
-    Catalog(#[from] db::Error),
-    #[error(transparent)]
-    Scheme(#[from] holdproof_schemes::Error),
+    #[error("the two passphrases differ")]
+    PassphrasesDiffer,
+    #[error("the passphrase is empty")]
+    EmptyPassphrase,
     #[error("interrupted; the same command carries on from here")]
     Interrupted,
 }
@@ -76,65 +41,103 @@ impl Exit {
     }
 }
 
+impl From<ErrorKind> for Exit {
+    fn from(kind: ErrorKind) -> Self {
+        match kind {
+            ErrorKind::Usage => Self::Usage,
+            ErrorKind::Failed => Self::Error,
+            ErrorKind::CouldNotCheck => Self::CouldNotCheck,
+            ErrorKind::Damage => Self::Damage,
+        }
+    }
+}
+
 impl Error {
     pub(crate) fn exit(&self) -> Exit {
         match self {
+            Self::Client(error) => error.kind().into(),
             Self::Usage(_) => Exit::Usage,
-            Self::Unreachable(_) | Self::Unchecked(_) | Self::FalseLog(_) | Self::TokensSpent => {
-                Exit::CouldNotCheck
-            }
-            Self::Damaged(_) | Self::StillDamaged(_) | Self::RolledBack(_) => Exit::Damage,
+            Self::PassphrasesDiffer | Self::EmptyPassphrase => Exit::Error,
             Self::Interrupted => Exit::Interrupted,
-            _ => Exit::Error,
         }
     }
 
     /// The command to run next, if that is not a repair.
     pub(crate) fn next(&self) -> Option<&'static str> {
-        matches!(self, Self::RolledBack(_)).then_some("holdproof update NAME NEWEST-COPY")
-    }
-
-    /// For `map_err`: says which file an I/O error is about.
-    pub(crate) fn at(path: &Path) -> impl FnOnce(io::Error) -> Self + use<> {
-        let path = shown(path);
-        |source| Self::File { path, source }
-    }
-
-    /// For `map_err`: tells a service that said no from one that did not answer.
-    pub(crate) fn from_call(link: &Link) -> impl Fn(Status) -> Self + Copy + '_ {
-        |status| match status.code() {
-            Code::InvalidArgument
-            | Code::NotFound
-            | Code::PermissionDenied
-            | Code::FailedPrecondition
-            | Code::ResourceExhausted
-            | Code::Unimplemented => Self::Refused(link.explain(&status)),
-            _ => Self::Unreachable(link.explain(&status)),
-        }
+        matches!(self, Self::Client(client::Error::RolledBack(_))).then_some(AFTER_ROLL_BACK)
     }
 }
 
 impl From<holdproof_runtime::Error> for Error {
     fn from(error: holdproof_runtime::Error) -> Self {
-        match error {
-            holdproof_runtime::Error::Unreachable(why) => Self::Unreachable(why),
-            error => Self::Refused(error.to_string()),
-        }
+        Self::Client(error.into())
     }
 }
 
-impl From<holdproof_verifier::Error> for Error {
-    fn from(error: holdproof_verifier::Error) -> Self {
-        use holdproof_verifier::Error::*;
-        match error {
-            TokensSpent => Self::TokensSpent,
-            TokensTooWeak { .. } => Self::Refused(format!(
-                "{error}; make stronger ones with `holdproof renew NAME --confidence` (100% is every block)"
-            )),
-            NoLease(_) => Self::Unreachable(error.to_string()),
-            NotWatched => Self::Refused("another command has just changed or removed it".into()),
-            Scheme(error) => error.into(),
-            Database(error) => error.into(),
+pub(crate) const AFTER_ROLL_BACK: &str = "holdproof update NAME NEWEST-COPY";
+
+/// The library says what is wrong. This adds what to type.
+pub(crate) fn explain(error: &client::Error) -> String {
+    use client::Error::*;
+    let advice = match error {
+        NoKeys(_) => "run `holdproof init --invite FILE`",
+        HasKeys(_) => "for a second owner, use another --home",
+        HasOtherKeys(_) => "recover into another --home",
+        Exists(_) => "pass --force to replace it",
+        Changed => "try again when nothing writes to it",
+        TooLarge => "split it",
+        NotFound => "see `holdproof ls`",
+        Unnamed | NameClash(_) => "use --name",
+        NamedTwice(_) => "use --name for this one",
+        NameTaken => "use `holdproof update` to change it, or --name",
+        NameBusy => "run this one again",
+        NoCommonScheme { .. } => "choose with --scheme",
+        OnlySamples(_) => "to check every byte, run `holdproof verify`",
+        Immutable(_) => {
+            "`holdproof put` the new content under another --name, or `holdproof rm` this one first"
         }
+        NotPublic { public, .. } => {
+            &format!("to publish, store the file with --scheme {}", public.join(" or "))
+        }
+        TokensSpent => "make more with `holdproof renew NAME`",
+        TokensTooWeak { .. } => {
+            "make stronger ones with `holdproof renew NAME --confidence` (100% is every block)"
+        }
+        KindDiffers => "`holdproof rm` it first",
+        Busy | LostRace => "look at the file as it is now, and then try again",
+        Superseded | CommitRefused(_) => "run the command again",
+        HalfRemoved => "finish with `holdproof rm`",
+        Unreachable(_) => "try again when it is back",
+        BadReceipt(_) | BadList(_) => "tell its operator",
+        FalseLog(_) => "take this up with its operator",
+        ChunkLost(_) => "--salvage writes what survives",
+        SharedCopyDamaged => "tell the server's operator",
+        _ => return reworded(error),
+    };
+    format!("{error}; {advice}")
+}
+
+/// Where the cause itself is best put in the terms of the command line.
+fn reworded(error: &client::Error) -> String {
+    use client::Error::*;
+    match error {
+        Output(cause) => format!("standard output: {cause}"),
+        Differs => "the --from file is not the stored one; nothing was changed".into(),
+        TokensNotCounted => "--tokens and --confidence are for schemes that count their audits; \
+                             see `holdproof schemes`"
+            .into(),
+        ParityWithDedup => format!("--{error}"),
+        LogChanged(_) => format!(
+            "{error} (after a restore from a backup, `holdproof history --accept` takes it as it \
+             is); take this up with its operator"
+        ),
+        HealthUnknown(cause) => format!("its health is not known: {}", explain(cause)),
+        NotCrossChecked(cause) => format!(
+            "its health is not known: no file was cross-checked, and no delegation restored ({}); \
+             run this again",
+            explain(cause)
+        ),
+        InvalidPublication(cause) => format!("not a valid file from `holdproof publish`: {cause}"),
+        _ => error.to_string(),
     }
 }

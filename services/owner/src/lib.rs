@@ -1,17 +1,13 @@
-//! The owner's command line: encrypts, tags, uploads, audits and delegates.
+//! The owner's command line, over the library `holdproof-client`.
 
-mod catalog;
 mod cli;
 mod commands;
 mod console;
 mod error;
-mod logs;
-mod name;
 mod session;
-mod stored;
-mod transfer;
+mod typed;
 
-use std::{ffi::OsString, process::ExitCode};
+use std::{ffi::OsString, process::ExitCode, sync::Arc};
 
 use clap::Parser;
 use futures::future::LocalBoxFuture;
@@ -21,7 +17,7 @@ use holdproof_schemes::Registry;
 use crate::{
     cli::Cli,
     console::{Console, Style},
-    error::{Error, Exit},
+    error::Error,
 };
 
 /// What a command would have printed with `--json`, and how it would have exited.
@@ -36,13 +32,13 @@ pub struct Outcome {
 /// Runs `holdproof`.
 pub fn main() -> ExitCode {
     let cli = Cli::parse();
-    let console = Console::new(if cli.json { Style::Json } else { Style::Text });
+    let console = Arc::new(Console::new(if cli.json { Style::Json } else { Style::Text }));
     service::main(async {
         let interrupted = service::shutdown_on_signal()?;
         let work = telemetry::new_request(commands::run(cli, Registry::standard(), &console));
         let result = interrupted.run_until_cancelled(work).await;
-        let outcome = console.finish(result.unwrap_or(Err(Error::Interrupted)));
-        Ok::<_, holdproof_runtime::Error>(outcome.code.into())
+        let (exit, _) = console.finish(result.unwrap_or(Err(Error::Interrupted)));
+        Ok::<_, holdproof_runtime::Error>(exit.code().into())
     })
 }
 
@@ -54,16 +50,11 @@ pub fn run(arguments: Vec<OsString>, registry: Registry) -> LocalBoxFuture<'stat
 }
 
 async fn run_silently(arguments: Vec<OsString>, registry: Registry) -> Outcome {
-    let console = Console::new(Style::Silent);
+    let console = Arc::new(Console::new(Style::Silent));
     let result = match Cli::try_parse_from(["holdproof".into()].into_iter().chain(arguments)) {
         Ok(cli) => commands::run(cli, registry, &console).await,
         Err(error) => Err(Error::Usage(error.to_string())),
     };
-    console.finish(result)
-}
-
-impl Outcome {
-    fn new(exit: Exit, json: serde_json::Value) -> Self {
-        Self { code: exit.code(), json }
-    }
+    let (exit, json) = console.finish(result);
+    Outcome { code: exit.code(), json }
 }

@@ -5,8 +5,7 @@ use std::{pin::pin, sync::Arc};
 use futures::FutureExt;
 use holdproof_proto::v1 as pb;
 use holdproof_records::{
-    Answer, Challenge, Digest, FileId, Grant, PartyId, Receipt, Response, Signed, Table, Timestamp,
-    Version,
+    Answer, Challenge, Digest, FileId, Grant, PartyId, Receipt, Response, Signed, Table, Version,
 };
 use holdproof_runtime::{Ration, RpcError, Shutdown, db::Conn};
 use holdproof_schemes::Plugin;
@@ -135,7 +134,7 @@ impl Server {
             loop {
                 tokio::time::sleep(grace / 4).await;
                 // If this fails, the read may end in `superseded`, and no worse.
-                let _ = files::pin(&db, file, Timestamp::now() + grace).await;
+                let _ = files::pin(&db, file, db.now() + grace).await;
             }
         }));
         ended.drop_guard()
@@ -153,7 +152,7 @@ impl Server {
             file: *file,
             version: *version,
             challenge,
-            time: Timestamp::now(),
+            time: self.db.now(),
             answer,
         };
         Signed::new(response, &self.key).to_wire()

@@ -3,7 +3,7 @@
 use std::{collections::HashSet, sync::Arc, time::Duration};
 
 use futures::{StreamExt, TryStreamExt, stream};
-use holdproof_records::{ChunkId, Table, Timestamp};
+use holdproof_records::{ChunkId, Table};
 use holdproof_runtime::RpcError;
 
 use crate::{
@@ -25,14 +25,16 @@ impl Server {
             while let Ok(true) = self.drop_expired_chunks().await {}
             while let Ok(true) = self.delete_some_garbage().await {}
             self.hold_reserve().await;
-            let _ =
-                tokio::time::timeout(PAUSE.min(self.grace), self.garbage_added.notified()).await;
+            tokio::select! {
+                () = self.garbage_added.notified() => {}
+                () = self.db.clock().pause(PAUSE.min(self.grace)) => {}
+            }
         }
     }
 
     async fn drop_abandoned_upload(&self) -> Result<bool, RpcError> {
         let mut tx = self.db.write().await?;
-        let left_since = Timestamp::now() - self.keep_unfinished;
+        let left_since = self.db.now() - self.keep_unfinished;
         let Some(file) = files::take_abandoned(&mut tx, left_since).await? else {
             return Ok(false);
         };
@@ -46,7 +48,7 @@ impl Server {
     async fn drop_expired_chunks(&self) -> Result<bool, RpcError> {
         let mut tx = self.db.write().await?;
         let Some(file) = files::lock_with_expired(&mut tx).await? else { return Ok(false) };
-        // The record table has the last word: a chunk that was sent to mend the file is in it.
+        // The record table decides: a chunk that was sent to mend the file is in it.
         let table = committed_table(&mut tx, &file).await?;
         let current: HashSet<ChunkId> =
             table.iter().flat_map(Table::rows).map(|row| row.id).collect();
@@ -62,7 +64,7 @@ impl Server {
 
     async fn delete_some_garbage(&self) -> Result<bool, RpcError> {
         let mut tx = self.db.write().await?;
-        let objects = garbage::claim(&mut tx, Timestamp::now() + self.grace).await?;
+        let objects = garbage::claim(&mut tx, self.db.now() + self.grace).await?;
         tx.commit().await?;
         if objects.is_empty() {
             return Ok(false);

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use holdproof_proto::v1::{self as pb, commit_version_request::Part};
 use holdproof_records::{
     Challenge, ChunkId, Commit, Deletion, Digest, FileId, PartyId, Receipt, Revocation, Scope,
-    Signed, Table, TableBuilder, Timestamp, Version,
+    Signed, Table, TableBuilder, Version,
 };
 use holdproof_runtime::{RpcError, blocking, db::Conn, next_message};
 use holdproof_schemes::{Kept, Layout, Profile};
@@ -13,7 +13,11 @@ use tonic::{Status, Streaming};
 
 use crate::{
     Server,
-    index::{Holder, attachments, chunks, files, shared, versions},
+    index::{
+        Holder, attachments, chunks,
+        files::{self, scheme_of},
+        shared, versions,
+    },
     link::{release, share},
     update::{Base, check_follows},
 };
@@ -55,19 +59,19 @@ impl Server {
         };
 
         let mut tx = self.db.write().await?;
-        let file = files::lock(&mut tx, commit.file, owner, &commit.scheme).await?;
+        let file = files::lock(&mut tx, commit.file, owner, &scheme_of(&commit)).await?;
         let file = file.owned_by(owner)?.not_deleted()?;
         let current = versions::find(&mut tx, file.id, file.version).await?;
         if let Some(receipt) = check_follows(&commit, header.replaces, &file, current.as_ref())? {
             return Ok(receipt);
         }
         if commit.version == 1 {
-            self.require_enabled(&commit.scheme)?;
+            self.require_enabled(&scheme_of(&commit))?;
         } else if !profile.updates {
             return Err(Status::failed_precondition("that scheme has no updates").into());
         }
         if file.holder.is_shared() {
-            if file.holder != Holder::shared(&commit.scheme, commit.root) {
+            if file.holder != Holder::shared(&scheme_of(&commit), commit.root) {
                 return Err(
                     Status::failed_precondition("the commit is not of the claimed root").into()
                 );
@@ -113,7 +117,7 @@ impl Server {
             }
         }
         let (table, mut tx) = (table.finish()?, self.db.write().await?);
-        let file = files::lock(&mut tx, commit.file, commit.signer(), &commit.scheme).await?;
+        let file = files::lock(&mut tx, commit.file, commit.signer(), &scheme_of(commit)).await?;
         if versions::is_current(&mut tx, commit).await? {
             if file.holder.is_shared() {
                 shared::lock(&mut tx, &file.holder).await?;
@@ -193,10 +197,7 @@ impl Server {
         version: u64,
         of: Digest,
     ) -> Signed<Receipt> {
-        Signed::new(
-            Receipt { owner, file, version, statement: of, time: Timestamp::now() },
-            &self.key,
-        )
+        Signed::new(Receipt { owner, file, version, statement: of, time: self.db.now() }, &self.key)
     }
 }
 

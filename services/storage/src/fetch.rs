@@ -8,7 +8,7 @@ use futures::{
     stream::{self, BoxStream},
 };
 use holdproof_proto::v1::{self as pb, fetch_response::Part};
-use holdproof_records::{Answer, ChunkId, FileId, PartyId, Timestamp};
+use holdproof_records::{Answer, ChunkId, FileId, PartyId};
 use holdproof_runtime::{RpcError, blocking, detached};
 use holdproof_schemes::Geometry;
 use tonic::Status;
@@ -62,7 +62,7 @@ impl Server {
         drop(conn);
         if continuing {
             // Reading must work where nothing can be written, as on a full disk.
-            let _ = files::pin(&self.db, access.file(), Timestamp::now() + self.grace).await;
+            let _ = files::pin(&self.db, access.file(), self.db.now() + self.grace).await;
         }
         let pin = self.pin(access.file());
         let memory = self.memory.take(access.account, 0).await;
@@ -169,7 +169,7 @@ impl Server {
             return Ok(stream::empty().boxed());
         };
         let file = file.owned_by(owner)?;
-        let Ok(scheme) = self.registry.get(&file.scheme) else {
+        let Ok(scheme) = self.registry.for_id(&file.scheme) else {
             return Ok(stream::empty().boxed());
         };
         let geometry = scheme.profile().geometry;

@@ -28,7 +28,7 @@ impl Storage for Service {
         request: Request<pb::NegotiateRequest>,
     ) -> Reply<pb::NegotiateResponse> {
         Peer::require(&request, OWNER)?;
-        let enabled: Vec<String> = self.0.enabled.iter().map(|name| (*name).into()).collect();
+        let enabled = self.0.enabled.clone();
         let chosen = request.into_inner().offered.into_iter().find(|name| enabled.contains(name));
         Ok(Response::new(pb::NegotiateResponse { chosen: chosen.unwrap_or_default(), enabled }))
     }

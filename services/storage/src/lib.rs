@@ -49,8 +49,8 @@ struct Server {
     db: Db,
     objects: Objects,
     registry: Registry,
-    /// The schemes that new files may use.
-    enabled: Vec<&'static str>,
+    /// The ids of the schemes and formats that new files may use.
+    enabled: Vec<String>,
     /// How long an object is left alone before it is indexed, and after it has left its file.
     grace: Duration,
     /// How long an unfinished upload waits to be resumed.

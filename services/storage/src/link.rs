@@ -49,7 +49,7 @@ impl Server {
     ) -> Result<pb::ClaimResponse, RpcError> {
         let (id, scheme) = (FileId::parse(&request.file)?, request.scheme.as_str());
         self.require_enabled(scheme)?;
-        let dedup = self.registry.get(scheme).ok().and_then(|scheme| scheme.profile().dedup);
+        let dedup = self.registry.for_id(scheme).ok().and_then(|scheme| scheme.profile().dedup);
         let dedup =
             dedup.ok_or_else(|| Status::invalid_argument("that scheme does not deduplicate"))?;
         let holder = Holder::shared(scheme, Root::parse(&request.root)?);

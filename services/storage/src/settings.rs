@@ -2,11 +2,12 @@
 
 use std::{
     num::{NonZeroU16, NonZeroU32},
+    sync::Arc,
     time::Duration,
 };
 
 use clap::{ArgAction, Args};
-use holdproof_runtime::{Error, ServiceUrl, service, text};
+use holdproof_runtime::{Clock, Error, ServiceUrl, service, text};
 use holdproof_schemes::Registry;
 
 use crate::quota::Quotas;
@@ -64,7 +65,13 @@ pub struct Settings {
 }
 
 impl Settings {
-    pub(crate) fn enabled_schemes(&self, registry: &Registry) -> Result<Vec<&'static str>, Error> {
+    /// The same settings, for a service that goes by this clock and not the machine's.
+    pub fn with_clock(mut self, clock: Arc<dyn Clock>) -> Self {
+        self.service.clock = clock;
+        self
+    }
+
+    pub(crate) fn enabled_schemes(&self, registry: &Registry) -> Result<Vec<String>, Error> {
         let disabled: Vec<&str> = self
             .disable_schemes
             .iter()
@@ -75,6 +82,8 @@ impl Settings {
             registry.get(name).map_err(|error| Error::setting("disable-schemes", error))?;
         }
         let names = registry.profiles().map(|profile| profile.name);
-        Ok(names.filter(|name| !disabled.contains(name)).collect())
+        let enabled = names.filter(|name| !disabled.contains(name));
+        let formats = enabled.flat_map(|name| registry.formats(name)).flatten();
+        Ok(formats.map(|plugin| plugin.profile().id()).collect())
     }
 }

@@ -79,7 +79,7 @@ impl Server {
         commit: &Signed<Commit>,
         table: &Table,
     ) -> Result<Geometry, RpcError> {
-        self.require_enabled(&commit.scheme)?;
+        self.require_enabled(&files::scheme_of(commit))?;
         let profile = self.check_provable(commit, table).await?;
         if profile.dedup.is_some() {
             return Err(Status::invalid_argument("this call does not deduplicate").into());

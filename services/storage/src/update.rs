@@ -1,7 +1,7 @@
 //! Committing a version that changes the one before.
 
 use futures::{StreamExt, TryStreamExt, stream};
-use holdproof_records::{ChunkId, Commit, Receipt, Row, Signed, Table, Timestamp, Version};
+use holdproof_records::{ChunkId, Commit, Receipt, Row, Signed, Table, Version};
 use holdproof_runtime::{RpcError, blocking, db::Conn};
 use holdproof_schemes::{Geometry, Run};
 use tonic::Status;
@@ -134,7 +134,7 @@ impl Server {
             tx,
             holder,
             &ids(&old.without(new)),
-            Some(Timestamp::now() + self.grace),
+            Some(self.db.now() + self.grace),
         )
         .await?)
     }
@@ -155,7 +155,7 @@ pub(crate) fn check_follows(
         Some(_) => commit.parent == current.map(Version::as_parent),
         None => replaces == file.version,
     };
-    if builds_on_it && commit.version > file.version && commit.scheme == file.scheme {
+    if builds_on_it && commit.version > file.version && files::scheme_of(commit) == file.scheme {
         Ok(None)
     } else {
         Err(conflict())

@@ -7,7 +7,7 @@ use std::{
 
 use futures::{StreamExt, TryStreamExt, stream};
 use holdproof_proto::v1::{self as pb, upload_request::Part};
-use holdproof_records::{ChunkId, FileId, PartyId, Table, Timestamp};
+use holdproof_records::{ChunkId, FileId, PartyId, Table};
 use holdproof_runtime::{Ration, Rations, RpcError, db, detached, next_message, text};
 use tokio::sync::mpsc;
 use tonic::{Status, Streaming};
@@ -62,7 +62,7 @@ impl Server {
                 self.quotas.check(owner, if known_id { 0 } else { used + usage::PER_CHUNK })?;
             }
         }
-        let scheme = self.registry.get(&target.scheme);
+        let scheme = self.registry.for_id(&target.scheme);
         let profile = scheme.map_err(|e| Status::unimplemented(e.to_string()))?.profile();
         let geometry = profile.geometry;
 
@@ -115,7 +115,7 @@ impl Server {
     }
 
     pub(crate) fn require_enabled(&self, scheme: &str) -> Result<(), Status> {
-        if self.enabled.contains(&scheme) {
+        if self.enabled.iter().any(|id| id == scheme) {
             return Ok(());
         }
         Err(Status::failed_precondition(format!(
@@ -138,8 +138,7 @@ impl Server {
         let file =
             target.check(files::lock(&mut tx, target.file, target.owner, &target.scheme).await?)?;
         // With updates, any chunk may be for the next version, and waits for that to be committed.
-        let expires =
-            (updates && file.version > 0).then(|| Timestamp::now() + self.keep_unfinished);
+        let expires = (updates && file.version > 0).then(|| self.db.now() + self.keep_unfinished);
         let table = if updates { None } else { committed_table(&mut tx, &file).await? };
         if let Some(table) = &table {
             let mut foreign: HashSet<&ChunkId> = ids.iter().collect();

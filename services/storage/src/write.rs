@@ -6,7 +6,7 @@ use std::{
 };
 
 use holdproof_proto::v1 as pb;
-use holdproof_records::{ChunkId, Row, Timestamp, chunk, random};
+use holdproof_records::{ChunkId, Row, chunk, random};
 use holdproof_runtime::{RpcError, blocking, db};
 use holdproof_schemes::Geometry;
 use tokio::sync::{Mutex, OwnedSemaphorePermit, Semaphore};
@@ -132,7 +132,7 @@ impl Server {
         let first = names[0][0];
         names.iter_mut().for_each(|name| name[0] = first);
         let mut tx = self.db.write().await?;
-        garbage::add(&mut tx, &names, Timestamp::now() + self.grace).await?;
+        garbage::add(&mut tx, &names, self.db.now() + self.grace).await?;
         tx.commit().await?;
         *spare = Some((since, names[1..].to_vec()));
         Ok(names[0])

@@ -1,45 +1,42 @@
 //! Decoders that their crates keep private. Their source files are compiled here a second time.
 #![allow(dead_code)]
 
+#[path = "../../../common/client/src/recovery_key/age.rs"]
+mod age;
 #[path = "../../../common/verifier/src/framing.rs"]
 pub(crate) mod framing;
 #[path = "../../../services/auditor/src/alerts/hosts.rs"]
 mod hosts;
-#[path = "../../../services/owner/src/name.rs"]
-mod name;
 #[path = "../../../common/verifier/src/pending.rs"]
 mod pending;
 #[path = "../../../common/runtime/src/config/file.rs"]
 mod settings;
-
-/// What `name` needs of the owner's errors.
-pub(crate) mod error {
-    pub(crate) enum Error {
-        Refused(String),
-    }
-}
+#[path = "../../../services/owner/src/typed.rs"]
+mod typed;
 
 use std::{
-    ffi::OsStr,
-    os::unix::ffi::OsStrExt,
     path::{Component, Path},
     sync::LazyLock,
 };
 
+use base64::{Engine, prelude::BASE64_STANDARD};
+use holdproof_client::Name;
 use holdproof_records::{Challenge, Scope, Share, Timestamp, Token};
 use holdproof_runtime::config;
 use url::Url;
 
-use self::{hosts::Hosts, name::Name, pending::Pending};
+use self::{hosts::Hosts, pending::Pending};
 use crate::input;
 
+const KEY: &[u8] = b"a key";
+const PASSPHRASE: &str = "sesame";
 const LISTED: &str = "hooks.example.org:443,[::1]";
 static HOSTS: LazyLock<Hosts> = LazyLock::new(|| hosts(LISTED).unwrap());
 
-/// The settings file, stored names, webhooks and their list of hosts, and an open audit.
+/// The settings file, stored names, webhooks and their list of hosts, a sealed key, and an open audit.
 pub(crate) fn decode(which: u8, bytes: &[u8]) -> bool {
     let text = String::from_utf8_lossy(bytes);
-    match which % 5 {
+    match which % 6 {
         0 => {
             let known = ["dir", "uploads", "webhook-hosts"].map(String::from).into();
             let values = settings::parse(Path::new("file"), &text, &known);
@@ -48,6 +45,10 @@ pub(crate) fn decode(which: u8, bytes: &[u8]) -> bool {
         1 => Name::new(bytes).inspect(stays_in_its_folder).is_ok(),
         2 => HOSTS.admit(&text).inspect(goes_to_a_listed_host).is_ok(),
         3 => hosts(&text).is_some(),
+        4 => {
+            let armoured = [age::BEGIN, &BASE64_STANDARD.encode(bytes), age::END].join("\n");
+            age::open(&armoured, PASSPHRASE, 2).inspect(|key| assert_eq!(**key, KEY)).is_some()
+        }
         _ => Pending::decode(&framing::with_checksum(bytes.into()))
             .map(|open| open.encode())
             .inspect(|stored| assert_eq!(Pending::decode(stored).unwrap().encode(), *stored))
@@ -65,13 +66,16 @@ pub(crate) fn seeds() -> Vec<Vec<u8>> {
         damage: Share::ALL,
         proof_bytes: 5,
     };
+    let sealed = age::seal(KEY, PASSPHRASE, 1);
+    let sealed: String = sealed.lines().filter(|line| !line.starts_with('-')).collect();
     vec![
         input(0, "dir = 'a' # b\r\nuploads = 1_000\n\"webhook_hosts\" = [\"c\\u00e9\", true]"),
         input(1, "scans/.2026/..a/b\n"),
         input(2, "https://Hooks.example.org:443/a/../b?c#d"),
         input(2, "http://[0::1]:9"),
         input(3, LISTED),
-        input(4, framing::checked(&open.encode()).unwrap()),
+        input(4, BASE64_STANDARD.decode(sealed).unwrap()),
+        input(5, framing::checked(&open.encode()).unwrap()),
     ]
 }
 
@@ -80,10 +84,10 @@ fn hosts(list: &str) -> Option<Hosts> {
 }
 
 fn stays_in_its_folder(name: &Name) {
-    let folders = name.folders().take(2).chain([name.bytes()]);
-    for asked in folders.map(|folder| [OsStr::from_bytes(folder).into()]) {
-        for path in [name.below(&[], true), name.below(&asked, true), name.below(&asked, false)] {
-            assert!(path.components().all(|part| matches!(part, Component::Normal(_))));
+    for asked in name.path().ancestors().take(3).map(|folder| [folder.into()]) {
+        let places = [(&[][..], true), (&asked, true), (&asked, false)];
+        for below in places.iter().flat_map(|(asked, into)| typed::below(name, asked, *into)) {
+            assert!(below.path().components().all(|part| matches!(part, Component::Normal(_))));
         }
     }
     assert!(!name.to_string().contains(char::is_control));

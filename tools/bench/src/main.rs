@@ -20,8 +20,8 @@ enum Command {
     Calls { home: PathBuf },
     /// Relay connections with a round-trip delay. Print the port, and for each line read, the bytes so far
     Relay { to: SocketAddr, milliseconds: u64 },
-    /// Time each scheme's steps with criterion, which keeps its estimates in this folder
-    Steps { folder: PathBuf },
+    /// Print a line for each step of each scheme: the scheme, the step, and its seconds
+    Steps,
 }
 
 fn main() -> Fallible<()> {
@@ -34,7 +34,7 @@ fn main() -> Fallible<()> {
         Command::Relay { to, milliseconds } => {
             network::relay(to, Duration::from_millis(milliseconds))?
         }
-        Command::Steps { folder } => steps::time_all(&folder)?,
+        Command::Steps => steps::time_all()?,
     }
     Ok(())
 }

@@ -1,8 +1,11 @@
 //! Each scheme's three steps, in memory, at the parameters of its paper.
 
-use std::{path::Path, sync::Arc, time::Duration};
+use std::{
+    hint::black_box,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
-use criterion::{Criterion, SamplingMode};
 use holdproof_records::{
     Challenge, FileId, Row, Scope, Secret, Table,
     chunk::{FIXED_PLAINTEXT, OVERHEAD},
@@ -35,12 +38,7 @@ struct File {
     layout: Arc<Layout>,
 }
 
-pub(crate) fn time_all(folder: &Path) -> Fallible<()> {
-    let mut criterion = Criterion::default()
-        .output_directory(folder)
-        .sample_size(10)
-        .warm_up_time(Duration::from_millis(100))
-        .measurement_time(Duration::from_secs(1));
+pub(crate) fn time_all() -> Fallible<()> {
     for (name, size, sample, tokens) in CASES {
         let (file, secret) = (File::new(Registry::standard().get(name)?, size)?, Secret::random());
         let (scheme, profile, owner_key) =
@@ -73,17 +71,30 @@ pub(crate) fn time_all(folder: &Path) -> Fallible<()> {
         };
         verify()??;
 
-        let mut group = criterion.benchmark_group(name);
-        group.sampling_mode(SamplingMode::Flat);
-        group.bench_function("tag", |timer| timer.iter(|| file.tag(&job)));
-        group.bench_function("prove", |timer| timer.iter(|| prove(&challenge)));
-        group.bench_function("verify", |timer| timer.iter(verify));
+        println!("{name} tag {}", median_seconds(|| file.tag(&job)));
+        println!("{name} prove {}", median_seconds(|| prove(&challenge)));
+        println!("{name} verify {}", median_seconds(verify));
         let ownership = Challenge::fresh(Scope::Sample(OWNERSHIP_BITS));
         if profile.dedup.is_some() {
-            group.bench_function("own", |timer| timer.iter(|| prove(&ownership)));
+            println!("{name} own {}", median_seconds(|| prove(&ownership)));
         }
     }
     Ok(())
+}
+
+/// The median of ten samples, after one to warm up. Each repeats `step` for at least 100 ms.
+fn median_seconds<T>(step: impl Fn() -> T) -> f64 {
+    let sample = |_| {
+        let (began, mut runs) = (Instant::now(), 0);
+        while began.elapsed() < Duration::from_millis(100) {
+            black_box(step());
+            runs += 1;
+        }
+        began.elapsed() / runs
+    };
+    let [_, mut samples @ ..]: [Duration; 11] = std::array::from_fn(sample);
+    samples.sort();
+    (samples[4] + samples[5]).as_secs_f64() / 2.0
 }
 
 impl File {

@@ -17,7 +17,7 @@ use clap::{
     parser::ValueSource,
 };
 
-use crate::files;
+use crate::{describe_setting, files, setting_variable};
 
 const CONFIG: &str = "config";
 /// Flags that say what to do this once, and so have no variable and no key.
@@ -45,7 +45,7 @@ pub fn parse<P: Parser>() -> P {
         }
         let text = error.render().to_string();
         let first = text.split("\n\n").next().unwrap_or_default().trim_start_matches("error: ");
-        refuse(&format!("setting {}: {first}", describe(key)))
+        refuse(&format!("setting {}: {first}", describe_setting(key)))
     });
     refuse_passwords_in_flags(&matches);
     P::from_arg_matches(&matches).unwrap_or_else(|error| error.exit())
@@ -64,14 +64,6 @@ pub fn from_flags<A: Args + FromArgMatches>(flags: Vec<OsString>) -> Result<A, c
         .map_err(|error| crate::Error::Invalid(error.to_string()))
 }
 
-pub(crate) fn describe(key: &str) -> String {
-    format!("`{key}` (--{key}, {})", variable(key))
-}
-
-fn variable(key: &str) -> String {
-    format!("HOLDPROOF_{}", key.to_uppercase().replace('-', "_"))
-}
-
 fn key_of(arg: &Arg) -> Option<String> {
     arg.get_long().filter(|key| !NOT_SETTINGS.contains(key)).map(str::to_owned)
 }
@@ -79,7 +71,7 @@ fn key_of(arg: &Arg) -> Option<String> {
 fn command<P: Parser>(file: &file::Values) -> Command {
     let setting = |arg: Arg| {
         let Some(key) = key_of(&arg) else { return arg };
-        let arg = arg.env(variable(&key)).hide_env_values(true);
+        let arg = arg.env(setting_variable(&key)).hide_env_values(true);
         match file.get(&key) {
             Some(value) => arg.default_value(value).hide_default_value(true).required(false),
             None => arg,
@@ -100,11 +92,12 @@ fn config_path(arguments: &[OsString]) -> Option<PathBuf> {
             rest => rest.strip_prefix('=').map(OsString::from),
         }
     });
-    flagged.or_else(|| std::env::var_os(variable(CONFIG))).map(PathBuf::from)
+    flagged.or_else(|| std::env::var_os(setting_variable(CONFIG))).map(PathBuf::from)
 }
 
 fn read(path: &Path, command: &Command) -> Result<file::Values, String> {
-    let text = files::read_text(path).map_err(|e| format!("setting {}: {e}", describe(CONFIG)))?;
+    let text =
+        files::read_text(path).map_err(|e| format!("setting {}: {e}", describe_setting(CONFIG)))?;
     let known = command.get_subcommands().flat_map(Command::get_arguments).filter_map(key_of);
     file::parse(path, &text, &known.collect())
 }
@@ -121,7 +114,7 @@ fn refuse_passwords_in_flags(matches: &ArgMatches) {
             refuse(&format!(
                 "setting {}: a password must not be on the command line; use the variable, the \
                  configuration file, or --database-password-file",
-                describe(&id.replace('_', "-"))
+                describe_setting(&id.replace('_', "-"))
             ));
         }
     }

@@ -11,7 +11,7 @@ use tokio::sync::mpsc;
 use url::Url;
 
 use super::{Db, Pool};
-use crate::Error;
+use crate::{Error, SystemClock};
 
 const PATIENCE: Duration = Duration::from_secs(10);
 /// `secure_delete` overwrites what is deleted, such as an audit key after a revocation.
@@ -53,8 +53,8 @@ impl Db {
                 |conn, _| Box::pin(async { conn.execute(POSTGRES_SETUP).await.map(drop) }),
             );
         let pool = Pool::new(options.connect(url.as_str()).await.map_err(super::Error::from)?);
-        migrate(&pool, schema, "BYTEA").await?;
-        Ok(Self { pool, writer: None, file: None })
+        migrated(Self { pool, writer: None, file: None, clock: Arc::new(SystemClock) }, schema)
+            .await
     }
 
     /// Opens or creates an SQLite database that only this user can read.
@@ -91,8 +91,8 @@ impl Db {
         let pool = pool
             .map(Pool::new)
             .map_err(|why| Error::Invalid(format!("{}: {why}", path.display())))?;
-        migrate(&pool, schema, "BLOB").await?;
-        Ok(Self { pool, writer: Some(Arc::default()), file: Some(path.into()) })
+        let (writer, file) = (Some(Arc::default()), Some(path.into()));
+        migrated(Self { pool, writer, file, clock: Arc::new(SystemClock) }, schema).await
     }
 }
 
@@ -130,16 +130,17 @@ fn passes_with_time(error: &sqlx::Error) -> bool {
     }
 }
 
-async fn migrate(pool: &Arc<Pool>, schema: &Schema, bytes: &str) -> Result<(), Error> {
+async fn migrated(db: Db, schema: &Schema) -> Result<Db, Error> {
+    let mut conn = db.read().await?;
+    let bytes = if conn.is_sqlite() { "BLOB" } else { "BYTEA" };
     let migrations = (1..).zip(schema.migrations).map(|(version, text)| {
         let text = AssertSqlSafe(text.replace("BYTEA", bytes)).into_sql_str();
         Migration::new(version, schema.name.into(), MigrationType::Simple, text, false)
     });
     let mut migrator = Migrator::with_migrations(migrations.collect());
     migrator.dangerous_set_table_name(format!("{}_migrations", schema.name));
-    let mut conn = pool.take().await.map_err(super::Error::from)?;
     let result = migrator.run_direct(None, conn.start(), false).await;
-    conn.settle(result).map_err(|error| match error {
+    conn.settle(result).map(|()| db).map_err(|error| match error {
         MigrateError::VersionMissing(_) => {
             Error::Invalid("the database was written by a newer release; upgrade Holdproof".into())
         }

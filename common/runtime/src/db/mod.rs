@@ -15,6 +15,7 @@ use std::{
     time::Duration,
 };
 
+use holdproof_records::Timestamp;
 use sqlx::{Any, AssertSqlSafe, any::AnyArguments, query::Query};
 use tokio::sync::{Mutex, OwnedMutexGuard};
 
@@ -24,6 +25,7 @@ pub use self::{
     pool::Conn,
     value::{Column, Columns, Value},
 };
+use crate::Clock;
 
 /// Rows in one statement. Both engines allow more, but SQLite binds them in quadratic time.
 pub const BATCH: usize = 128;
@@ -54,6 +56,7 @@ pub struct Db {
     /// For SQLite. Writers queue here, since the engine's own wait is a sleep and a retry.
     writer: Option<Arc<Mutex<()>>>,
     file: Option<Arc<Path>>,
+    clock: Arc<dyn Clock>,
 }
 
 /// A write transaction. Dropping it rolls it back.
@@ -79,9 +82,24 @@ macro_rules! sql {
 }
 
 impl Db {
+    /// The same database, for a party that goes by this clock and not the machine's.
+    pub fn with_clock(self, clock: Arc<dyn Clock>) -> Self {
+        Self { clock, ..self }
+    }
+
+    /// The party's clock.
+    pub fn clock(&self) -> &dyn Clock {
+        &*self.clock
+    }
+
+    /// The time on that clock.
+    pub fn now(&self) -> Timestamp {
+        self.clock.now()
+    }
+
     /// A connection for reading.
     pub async fn read(&self) -> Result<Conn, Error> {
-        Ok(self.pool.take().await?)
+        Ok(self.pool.take(&self.clock).await?)
     }
 
     /// Begins a write transaction.

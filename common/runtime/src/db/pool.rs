@@ -9,8 +9,11 @@ use std::{
     time::{Duration, Instant},
 };
 
+use holdproof_records::Timestamp;
 use sqlx::{Any, AnyConnection, AnyPool, Connection, Executor, pool::PoolConnection};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+use crate::Clock;
 
 /// A connection that was used this lately is not tested.
 const FRESH: Duration = Duration::from_millis(200);
@@ -34,6 +37,7 @@ pub struct Conn {
     settled: bool,
     in_transaction: bool,
     pool: Arc<Pool>,
+    clock: Arc<dyn Clock>,
     _place: Arc<OwnedSemaphorePermit>,
 }
 
@@ -43,7 +47,7 @@ impl Pool {
         Arc::new(Self { source, places, spare: Mutex::default() })
     }
 
-    pub(super) async fn take(self: &Arc<Self>) -> sqlx::Result<Conn> {
+    pub(super) async fn take(self: &Arc<Self>, clock: &Arc<dyn Clock>) -> sqlx::Result<Conn> {
         let take = async {
             let place = self.places.clone().acquire_owned().await;
             let place = Arc::new(place.map_err(|_| sqlx::Error::PoolClosed)?);
@@ -52,6 +56,7 @@ impl Pool {
                 settled: true,
                 in_transaction: false,
                 pool: self.clone(),
+                clock: clock.clone(),
                 _place: place.clone(),
             };
             loop {
@@ -86,6 +91,11 @@ impl Drop for Pool {
 }
 
 impl Conn {
+    /// The time on the party's [clock](super::Db::with_clock).
+    pub fn now(&self) -> Timestamp {
+        self.clock.now()
+    }
+
     /// The connection, for one statement. Pass its result to [`Self::settle`].
     pub(super) fn start(&mut self) -> &mut AnyConnection {
         self.settled = false;

@@ -18,7 +18,7 @@ type Alert = ([u8; 16], String, String, Timestamp, u32);
 
 impl Auditor {
     pub(super) async fn post_due(self: &Arc<Self>, posting: &mut JoinSet<()>) -> Result<(), Error> {
-        let (db, now) = (&self.verifier.db, Timestamp::now());
+        let (db, now) = (&self.verifier.db, self.verifier.db.now());
         let due = sql!(
             "SELECT id, webhook, body, began, attempts FROM outbox AS this
              WHERE due_at <= $1 AND NOT EXISTS (
@@ -31,7 +31,7 @@ impl Auditor {
         let due: Vec<Alert> = due.all(&mut db.read().await?).await?;
         for alert in due {
             let claim = "UPDATE outbox SET due_at = $3 WHERE id = $1 AND due_at <= $2";
-            if db.run(sql!(claim, alert.0, now, Timestamp::now() + PATIENCE * 2)).await? == 1 {
+            if db.run(sql!(claim, alert.0, now, db.now() + PATIENCE * 2)).await? == 1 {
                 posting.spawn(self.clone().attempt(alert));
             }
         }
@@ -45,13 +45,13 @@ impl Auditor {
                 tracing::info!(alert, "an alert was delivered");
                 done
             }
-            Err(reason) if Timestamp::now().since(began) > GIVE_UP => {
+            Err(reason) if self.verifier.db.now().since(began) > GIVE_UP => {
                 tracing::error!(alert, reason, "an alert was given up after a week");
                 done
             }
             Err(reason) => {
                 tracing::warn!(alert, reason, "an alert was not taken");
-                let due = Timestamp::now() + back_off(attempts);
+                let due = self.verifier.db.now() + back_off(attempts);
                 sql!(
                     "UPDATE outbox SET due_at = $2, attempts = attempts + 1 WHERE id = $1",
                     id,

@@ -14,7 +14,7 @@ const FILES_LISTED: usize = 100;
 impl Auditor {
     /// Moves each group of like changes that has gone quiet to the outbox.
     pub(super) async fn gather(&self) -> Result<(), Error> {
-        let (now, delay) = (Timestamp::now(), self.alerts.alert_delay);
+        let (now, delay) = (self.verifier.db.now(), self.alerts.alert_delay);
         let groups = sql!(
             "SELECT owner, webhook, event FROM changes GROUP BY owner, webhook, event
              HAVING MAX(time) <= $1 OR MIN(time) <= $2 ORDER BY MIN(time) LIMIT 64",
@@ -52,7 +52,7 @@ impl Auditor {
         let listed = changes.iter().take(FILES_LISTED).map(|(time, file, name)| {
             json!({ "id": file.to_string(), "name": name.as_deref().map(text::printable), "since": time.to_string() })
         });
-        let (id, now): ([u8; 16], _) = (random(), Timestamp::now());
+        let (id, now): ([u8; 16], _) = (random(), self.verifier.db.now());
         let body = json!({
             "format": 1,
             "id": hex::encode(id),

@@ -10,7 +10,7 @@ mod hosts;
 use std::{sync::Arc, time::Duration};
 
 use clap::Args;
-use holdproof_records::{FileId, Timestamp};
+use holdproof_records::FileId;
 use holdproof_runtime::{
     Shutdown,
     db::{Conn, Error},
@@ -63,15 +63,15 @@ pub(crate) async fn note(tx: &mut Conn, file: FileId, event: Event) -> Result<()
     );
     if update.run(tx).await? == 1 {
         let queue = "INSERT INTO changes SELECT owner, webhook, told, file, name, $2 FROM delegations WHERE file = $1";
-        sql!(queue, file, Timestamp::now()).run(tx).await?;
+        sql!(queue, file, tx.now()).run(tx).await?;
     }
     Ok(())
 }
 
 impl Auditor {
     pub(crate) async fn send_alerts(self: Arc<Self>, shutdown: Shutdown) {
-        let mut posting = JoinSet::new();
-        while shutdown.run_until_cancelled(tokio::time::sleep(TICK)).await.is_some() {
+        let (mut posting, clock) = (JoinSet::new(), self.verifier.db.clock());
+        while shutdown.run_until_cancelled(clock.pause(TICK)).await.is_some() {
             while posting.try_join_next().is_some() {}
             if let Err(error) =
                 async { self.gather().await.and(self.post_due(&mut posting).await) }.await

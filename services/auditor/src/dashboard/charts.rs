@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use holdproof_records::{LogEntry, Signed, Verdict};
+use holdproof_records::{LogEntry, Signed, Timestamp, Verdict};
 use holdproof_runtime::text;
 use maud::{Markup, html};
 
@@ -16,7 +16,7 @@ const HEIGHT: u64 = 100;
 type Log = [Signed<LogEntry>];
 
 /// A failure is taller than a pass, and no answer is shorter, so colour is never needed.
-pub(super) fn timeline(log: &Log) -> Markup {
+pub(super) fn timeline(log: &Log, now: Timestamp) -> Markup {
     html! {
         svg.timeline viewBox=(view_box(log)) preserveAspectRatio="none" role="img" aria-label="Each audit's verdict, oldest first" {
             @for (x, entry) in slots(log) {
@@ -31,7 +31,7 @@ pub(super) fn timeline(log: &Log) -> Markup {
             }
         }
         .axis.quiet {
-            span { "from " (ago(log.last().map(|entry| entry.mark().time))) }
+            span { "from " (ago(log.last().map(|entry| entry.mark().time), now)) }
             span.legend { @for kind in [Verdict::Passed, Verdict::Failed, Verdict::Unanswered] { (verdict(kind)) } }
         }
     }

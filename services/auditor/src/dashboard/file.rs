@@ -46,7 +46,7 @@ pub(super) async fn show(
     let log = records
         .map(|record| Signed::<LogEntry>::verify(record.entry))
         .collect::<Result<Vec<_>, _>>();
-    let log = log.map_err(db::Error::from)?;
+    let (log, now) = (log.map_err(db::Error::from)?, Timestamp(status.now));
 
     let content = html! {
         #file data-live {
@@ -54,9 +54,9 @@ pub(super) async fn show(
             .heading { h1 { (file_name(file, name.as_deref())) } (badge(health)) }
             @if let Some(advice) = advice(health, &status) { section.card.advice.(health) { h2 { "What to do" } (advice) } }
             dl.card.facts {
-                div { dt { "Last pass" } dd { (ago(status.last_passed.map(Timestamp))) } }
-                div { dt { "Every byte checked" } dd { (ago(status.last_cleared.map(|it| Timestamp(it.time)))) } }
-                div { dt { "Next audit" } dd { (from_now(Timestamp(status.next_audit))) small { "every " (text::period(delegation.every)) } } }
+                div { dt { "Last pass" } dd { (ago(status.last_passed.map(Timestamp), now)) } }
+                div { dt { "Every byte checked" } dd { (ago(status.last_cleared.map(|it| Timestamp(it.time)), now)) } }
+                div { dt { "Next audit" } dd { (from_now(Timestamp(status.next_audit), now)) small { "every " (text::period(delegation.every)) } } }
                 div { dt { "Tokens left" } dd { (tokens_left(&status)) } }
                 div { dt { "Audits" } dd { (number(status.audits_passed)) " passed" small { (number(status.audits_failed)) " failed" } } }
                 div { dt { "Scheme" } dd { (scheme.unwrap_or_default()) small { "version " (status.version) } } }
@@ -68,14 +68,14 @@ pub(super) async fn show(
                 }
             }
             @if !log.is_empty() {
-                section.card { h2 { "Verdicts" } (charts::timeline(&log)) h2 { "Time to answer" } (charts::latency(&log)) }
-                section.card { h2 { "Latest audits" } (table(&log[..log.len().min(IN_TABLE)])) }
+                section.card { h2 { "Verdicts" } (charts::timeline(&log, now)) h2 { "Time to answer" } (charts::latency(&log)) }
+                section.card { h2 { "Latest audits" } (table(&log[..log.len().min(IN_TABLE)], now)) }
             }
             p.quiet.note { "File " code { (file) } ". " code { "holdproof history NAME" } " checks the whole signed log." }
         }
     };
     let title = name.as_deref().map_or(file.to_string(), text::printable);
-    Ok(page::frame(&format!("{health}: {title}"), Some(owner), content))
+    Ok(page::frame(&format!("{health}: {title}"), Some((owner, now)), content))
 }
 
 fn advice(health: Health, status: &pb::FileStatus) -> Option<Markup> {
@@ -109,7 +109,7 @@ fn tokens_left(status: &pb::FileStatus) -> Markup {
     }
 }
 
-fn table(log: &[Signed<LogEntry>]) -> Markup {
+fn table(log: &[Signed<LogEntry>], now: Timestamp) -> Markup {
     html! {
         table.audits {
             thead { tr { th { "Verdict" } th { "Detail" } th { "When" } th { "Took" } } }
@@ -118,7 +118,7 @@ fn table(log: &[Signed<LogEntry>]) -> Markup {
                     tr {
                         td { (charts::verdict(entry.verdict)) }
                         td.name { (if entry.verdict == Verdict::Passed { &entry.audit.guarantee } else { &entry.audit.reason }) }
-                        td data-label="When" { (ago(Some(entry.mark().time))) }
+                        td data-label="When" { (ago(Some(entry.mark().time), now)) }
                         td data-label="Took" { (charts::span(Duration::from_millis(entry.audit.elapsed_ms))) }
                     }
                 }

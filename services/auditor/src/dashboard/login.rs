@@ -8,7 +8,7 @@ use axum::{
     response::{IntoResponse, Redirect, Response},
 };
 use holdproof_proto::v1 as pb;
-use holdproof_records::{Digest, FileId, PartyId, Timestamp, random};
+use holdproof_records::{Digest, FileId, PartyId, random};
 use holdproof_runtime::{
     RpcError,
     db::{self, Conn},
@@ -81,7 +81,7 @@ pub(super) async fn enter(
     let code = parameter(query.as_deref(), "code").unwrap_or_default();
     let mut tx = auditor.verifier.db.write().await?;
     let spend = "DELETE FROM logins WHERE hash = $1 AND is_link = 1 AND expires > $2 RETURNING owner, enrolment";
-    let holder = sql!(spend, Digest::of(code.as_bytes()), Timestamp::now()).maybe(&mut tx).await?;
+    let holder = sql!(spend, Digest::of(code.as_bytes()), tx.now()).maybe(&mut tx).await?;
     let secret = issue(&mut tx, auditor.still_welcome(holder)?, false, COOKIE_LIFE).await?;
     tx.commit().await?;
     let file = parameter(query.as_deref(), "file").and_then(|id| super::file::parse_id(&id));
@@ -110,7 +110,7 @@ impl FromRequestParts<Arc<Auditor>> for Visitor {
     ) -> Result<Self, Trouble> {
         let find =
             "SELECT owner, enrolment FROM logins WHERE hash = $1 AND is_link = 0 AND expires > $2";
-        let find = sql!(find, cookie_hash(&request.headers)?, Timestamp::now());
+        let find = sql!(find, cookie_hash(&request.headers)?, auditor.verifier.db.now());
         let holder = find.maybe(&mut auditor.verifier.db.read().await?).await?;
         Ok(Self(auditor.still_welcome(holder)?.0))
     }
@@ -123,7 +123,7 @@ async fn issue(
     is_link: bool,
     life: Duration,
 ) -> Result<String, db::Error> {
-    let (secret, now) = (hex::encode(random::<32>()), Timestamp::now());
+    let (secret, now) = (hex::encode(random::<32>()), tx.now());
     sql!("DELETE FROM logins WHERE expires <= $1", now).run(tx).await?;
     let insert = "INSERT INTO logins VALUES ($1, $2, $3, $4, $5)";
     sql!(insert, Digest::of(secret.as_bytes()), owner, enrolment, is_link, now + life)

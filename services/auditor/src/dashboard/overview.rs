@@ -63,7 +63,8 @@ pub(super) async fn show(
 ) -> Result<Html<String>, Trouble> {
     let (view, mut conn) = (View::parse(query.as_deref()), auditor.verifier.db.read().await?);
     let (totals, rows) = (totals(&mut conn, owner).await?, rows(&mut conn, owner, &view).await?);
-    let (health, headline, detail) = totals.verdict();
+    let now = conn.now();
+    let (health, headline, detail) = totals.verdict(now);
     let content = html! {
         #summary data-live {
             section.hero.(health) { i aria-hidden="true" { (symbol(health)) } div { h1 { (headline) } p { (detail) } } }
@@ -82,10 +83,10 @@ pub(super) async fn show(
                 @if let Some(rank) = view.health { input type="hidden" name="health" value=(ranked(rank)); }
                 button { "Search" }
             }
-            #files data-live { (table(&view, &rows)) }
+            #files data-live { (table(&view, &rows, now)) }
         }
     };
-    Ok(page::frame(&headline, Some(owner), content))
+    Ok(page::frame(&headline, Some((owner, now)), content))
 }
 
 async fn totals(conn: &mut Conn, owner: PartyId) -> Result<Totals, Error> {
@@ -94,7 +95,7 @@ async fn totals(conn: &mut Conn, owner: PartyId) -> Result<Totals, Error> {
         "GROUP BY place"
     );
     let groups: Vec<(u32, u64, u64, Option<Timestamp>)> =
-        sql!(select, owner, Timestamp::now()).all(conn).await?;
+        sql!(select, owner, conn.now()).all(conn).await?;
     Ok(Totals {
         files: [0, 1, 2, 3].map(|rank| groups.iter().find(|it| it.0 == rank).map_or(0, |it| it.1)),
         low_on_tokens: groups.iter().map(|it| it.2).sum(),
@@ -112,7 +113,7 @@ async fn rows(conn: &mut Conn, owner: PartyId, view: &View) -> Result<Vec<Row>, 
     let literal =
         view.search.to_lowercase().replace('!', "!!").replace('%', "!%").replace('_', "!_");
     let pattern = format!("%{literal}%");
-    sql!(select, owner, Timestamp::now(), view.health, pattern.as_str(), PAGE + 1, view.page * PAGE)
+    sql!(select, owner, conn.now(), view.health, pattern.as_str(), PAGE + 1, view.page * PAGE)
         .all(conn)
         .await
 }
@@ -121,7 +122,7 @@ fn ranked(rank: u32) -> Health {
     RANKED.get(rank as usize).copied().unwrap_or(Health::Unchecked)
 }
 
-fn table(view: &View, rows: &[Row]) -> Markup {
+fn table(view: &View, rows: &[Row], now: Timestamp) -> Markup {
     let (shown, first) = (&rows[..rows.len().min(PAGE as usize)], view.page * PAGE + 1);
     let turn = |page| View { page, ..view.clone() }.link();
     html! {
@@ -138,8 +139,8 @@ fn table(view: &View, rows: &[Row]) -> Markup {
                                 a href={ "/files/" (file) } { (file_name(*file, name.as_deref())) }
                                 @if *low_tokens { " " span.tag { "low on tokens" } }
                             }
-                            td data-label="Last pass" { (ago(*last_passed)) }
-                            td data-label="Next audit" { (from_now(*due)) }
+                            td data-label="Last pass" { (ago(*last_passed, now)) }
+                            td data-label="Next audit" { (from_now(*due, now)) }
                         }
                     }
                 }
@@ -182,7 +183,7 @@ impl View {
 
 impl Totals {
     /// The worst health that there is, and what to say of it.
-    fn verdict(&self) -> (Health, String, Markup) {
+    fn verdict(&self, now: Timestamp) -> (Health, String, Markup) {
         let all: u64 = self.files.iter().sum();
         let Some((health, count)) =
             RANKED.into_iter().zip(self.files).find(|(_, count)| *count > 0)
@@ -202,7 +203,7 @@ impl Totals {
                 Health::Damaged => "An audit failed, and no check of every byte has passed since. Open a file to see what to do.",
                 Health::Overdue => "No audit has passed in time, so nothing recent is known. That is not damage.",
                 Health::Unchecked => "The first audits are under way.",
-                Health::Intact => { "The one that has waited longest passed an audit " (ago(self.oldest_pass)) "." },
+                Health::Intact => { "The one that has waited longest passed an audit " (ago(self.oldest_pass, now)) "." },
             }
             @if self.low_on_tokens > 0 { br; "Tokens are running low for " (text::count(self.low_on_tokens, "file")) "." }
         };

@@ -7,7 +7,13 @@ use holdproof_records::{FileId, Health, PartyId, Timestamp};
 use holdproof_runtime::text;
 use maud::{DOCTYPE, Markup, html};
 
-pub(super) fn frame(title: &str, owner: Option<PartyId>, content: Markup) -> Html<String> {
+/// A page with facts on it says whose they are, and as of when.
+pub(super) fn frame(
+    title: &str,
+    facts: Option<(PartyId, Timestamp)>,
+    content: Markup,
+) -> Html<String> {
+    let (owner, now) = facts.unzip();
     tracing::debug!(owner = owner.map(|it| it.to_string()), "a page was served");
     let page = html! {
         (DOCTYPE)
@@ -33,7 +39,7 @@ pub(super) fn frame(title: &str, owner: Option<PartyId>, content: Markup) -> Htm
                 }
                 p #stale role="alert" hidden {}
                 main { (content) }
-                footer #as-of.quiet data-live { "As of " (Timestamp::now()) }
+                @if let Some(now) = now { footer #as-of.quiet data-live { "As of " (now) } }
             }
         }
     };
@@ -63,17 +69,17 @@ pub(super) fn file_name(file: FileId, name: Option<&[u8]>) -> Markup {
     }
 }
 
-pub(super) fn ago(time: Option<Timestamp>) -> Markup {
+pub(super) fn ago(time: Option<Timestamp>, now: Timestamp) -> Markup {
     html! {
         @match time {
-            Some(time) => time datetime=(time) title=(time) { (roughly(Timestamp::now().since(time))) " ago" },
+            Some(time) => time datetime=(time) title=(time) { (roughly(now.since(time))) " ago" },
             None => "never",
         }
     }
 }
 
-pub(super) fn from_now(time: Timestamp) -> Markup {
-    let wait = time.since(Timestamp::now());
+pub(super) fn from_now(time: Timestamp, now: Timestamp) -> Markup {
+    let wait = time.since(now);
     html! { time datetime=(time) title=(time) { @if wait.is_zero() { "due now" } @else { "in " (roughly(wait)) } } }
 }
 

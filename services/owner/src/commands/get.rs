@@ -1,150 +1,83 @@
 //! `get`.
 
 use std::{
-    collections::HashSet,
-    fs::File,
-    io,
+    io::{self, ErrorKind},
     os::{fd::AsFd, unix::ffi::OsStrExt},
-    path::Path,
-    sync::Arc,
 };
 
-use futures::TryStreamExt;
-use holdproof_records::Manifest;
-use holdproof_runtime::{blocking, text};
+use holdproof_client::{self as client, Downloaded, File, GetOptions, Target, Verdict};
+use holdproof_runtime::text;
 
-use super::survey::Ranges;
-use crate::{
-    catalog::Entry,
-    cli::Get,
-    console::Report,
-    error::{Error, Exit},
-    name::shown,
-    session::Session,
-    stored::Stored,
-    transfer::{
-        download::Fault,
-        rebuild::Content,
-        target::{Target, write_behind},
-    },
-};
+use super::check::{Ranges, exit_of};
+use crate::{cli::Get, console::Report, error::Error, session::Session, typed};
 
-impl Session<'_> {
-    pub(super) async fn get(&self, get: Get) -> Result<(), Error> {
-        let to_stdout = get.output.as_os_str() == "-";
-        if to_stdout && self.console.is_json() {
-            return Err(Error::Usage("--json and `-o -` both want standard output".into()));
-        }
-        let entries = self.select(&get.files.names).await?;
-        if to_stdout && entries.len() > 1 {
-            return Err(Error::Usage("`-o -` takes one file; for several, give a folder".into()));
-        }
-        self.count_bytes_of(&entries);
+pub(super) async fn get(session: &Session<'_>, get: Get) -> Result<(), Error> {
+    let Get { files: asked, output, force, salvage } = get;
+    let to_stdout = output.as_os_str() == "-";
+    if to_stdout && session.console.is_json() {
+        return Err(Error::Usage("--json and `-o -` both want standard output".into()));
+    }
+    let files = session.select(&asked.names).await?;
+    if to_stdout && files.len() > 1 {
+        return Err(Error::Usage("`-o -` takes one file; for several, give a folder".into()));
+    }
+    let mut options = GetOptions::default();
+    options.salvage = salvage;
+    let into_folder = output.is_dir() || output.as_os_str().as_bytes().ends_with(b"/");
+    session.count_bytes_of(&files);
+    let work = async |file: &File| {
         if to_stdout {
-            self.each(&entries, |entry| self.get_to_stdout(entry, get.salvage)).await;
-        } else {
-            let into_folder =
-                get.output.is_dir() || get.output.as_os_str().as_bytes().ends_with(b"/");
-            let target = |entry: &Entry| Target {
-                root: get.output.clone(),
-                below: entry.name.below(&get.files.names, into_folder),
-            };
-            self.each(&entries, |entry| self.get_to_file(entry, target(entry), &get)).await;
+            return get_to_stdout(file, options).await;
         }
-        Ok(())
-    }
+        let below = typed::below(file.name(), &asked.names, into_folder);
+        let target = below.iter().fold(Target::new(&output).replacing(force), Target::below);
+        get_to_file(file, target, options).await
+    };
+    session.each(&files, work).await;
+    Ok(())
+}
 
-    async fn get_to_file(&self, entry: &Entry, target: Target, get: &Get) -> Result<Report, Error> {
-        let (stored, path, force) = (self.load_latest(entry).await?, target.path(), get.force);
-        let Manifest { size, mode, modified, folder, .. } = stored.manifest;
-        let mut report = Report::default();
-        if folder {
-            blocking(move || target.create_folder()).await?;
-        } else {
-            let _room = self.room_for(Some(size)).await;
-            let (file, partial) = blocking(move || target.begin(force)).await?;
-            let file = Arc::new(file);
-            report = self.write_out(&stored, &file, &path, get.salvage).await?;
-            blocking(move || partial.finish(&file, mode, modified)).await?;
-        }
-        let result = if get.salvage && report.exit != Exit::Done { "salvaged" } else { "got" };
-        report.text =
-            format!("{result}  {}  ({}, to {})", entry.name, text::size(size), shown(&path));
-        Ok(report
-            .with("size", size)
-            .with("version", stored.entry.version)
-            .with("path", shown(&path)))
-    }
+async fn get_to_file(
+    file: &File,
+    target: Target,
+    options: GetOptions,
+) -> Result<Report, client::Error> {
+    let path = text::path(&target.path());
+    let got = file.get(target, options).await?;
+    let mut report = if file.info()?.folder { Report::default() } else { damage(&got, options) };
+    let whole = got.verdict == Verdict::Passed && got.lost_version.is_none();
+    let result = if options.salvage && !whole { "salvaged" } else { "got" };
+    report.text = format!("{result}  {}  ({}, to {path})", file.name(), text::size(got.size));
+    Ok(report.with("size", got.size).with("version", got.version).with("path", path))
+}
 
-    /// Only checked bytes are written, but those before any damage cannot be taken back.
-    async fn get_to_stdout(&self, entry: &Entry, salvage: bool) -> Result<Report, Error> {
-        let path = Path::new("standard output");
-        let stdout = io::stdout().as_fd().try_clone_to_owned().map_err(Error::at(path))?;
-        match self
-            .write_out(&self.load_latest(entry).await?, &Arc::new(stdout.into()), path, salvage)
-            .await
-        {
-            Err(Error::File { source, .. }) if source.kind() == io::ErrorKind::BrokenPipe => {
-                Ok(Report::default())
-            }
-            result => result,
+async fn get_to_stdout(file: &File, options: GetOptions) -> Result<Report, client::Error> {
+    let stdout = io::stdout().as_fd().try_clone_to_owned().map_err(client::Error::Output)?;
+    match file.get_into(stdout.into(), options).await {
+        Err(client::Error::Output(cause)) if cause.kind() == ErrorKind::BrokenPipe => {
+            Ok(Report::default())
         }
+        result => Ok(damage(&result?, options)),
     }
+}
 
-    /// Writes the file's content, and reports any damage that did not stop it.
-    async fn write_out(
-        &self,
-        stored: &Stored,
-        out: &Arc<File>,
-        path: &Path,
-        salvage: bool,
-    ) -> Result<Report, Error> {
-        let (mut holes, mut rebuilt, mut exit) = (HashSet::new(), 0, Exit::Done);
-        let mut contents = self.contents(stored, 0..stored.data_rows().len());
-        let (writer, written) = write_behind(out.clone());
-        let fetched = async {
-            let writer = writer;
-            while let Some((row, content)) = contents.try_next().await? {
-                rebuilt += u64::from(matches!(content, Content::Rebuilt(_)));
-                let plaintext = match content {
-                    Content::Read(plaintext) | Content::Rebuilt(plaintext) => plaintext,
-                    Content::Lost(Fault::Damaged(reason)) if !salvage => {
-                        return Err(Error::Damaged(format!(
-                            "{reason}; --salvage writes what survives"
-                        )));
-                    }
-                    Content::Lost(fault) if !salvage => return Err(fault.into()),
-                    Content::Lost(fault) => {
-                        exit = exit.max(Error::from(fault).exit());
-                        holes.insert(row.id);
-                        vec![0; row.plaintext_len()]
-                    }
-                };
-                if writer.send(plaintext).await.is_err() {
-                    break;
-                }
-            }
-            Ok(())
-        };
-        let (fetched, written) = tokio::join!(fetched, written);
-        fetched.and(written.map_err(Error::at(path)))?;
-
-        let mut report = Report::default();
-        if rebuilt > 0 {
-            report.warnings.push(format!(
-                "the stored copy is damaged or unreadable; {} came from parity",
-                text::count(rebuilt, "chunk")
-            ));
-            report.next = Some("holdproof repair NAME");
-        }
-        let holes = Ranges::of(stored, &holes);
-        if !holes.is_empty() {
-            report
-                .warnings
-                .push(format!("these bytes could not be had, and were written as zeros:{holes}"));
-            (report.exit, report.next) = (exit, Some("holdproof repair NAME --from ORIGINAL"));
-        }
-        let report = report.despite(self.check_not_rolled_back(&stored.entry).await);
-        Ok(if salvage { report.with("damaged", holes.to_json()) } else { report })
+/// Reports any damage that did not stop a download.
+fn damage(got: &Downloaded, options: GetOptions) -> Report {
+    let (mut report, holes) = (Report::default(), Ranges(&got.holes));
+    if got.rebuilt_chunks > 0 {
+        let chunks = text::count(got.rebuilt_chunks, "chunk");
+        report
+            .warnings
+            .push(format!("the stored copy is damaged or unreadable; {chunks} came from parity"));
+        report.next = Some("holdproof repair NAME");
     }
+    if !got.holes.is_empty() {
+        report
+            .warnings
+            .push(format!("these bytes could not be had, and were written as zeros:{holes}"));
+        report.exit = exit_of(got.verdict);
+        report.next = Some("holdproof repair NAME --from ORIGINAL");
+    }
+    let report = report.despite_losing(got.lost_version);
+    if options.salvage { report.with("damaged", holes.to_json()) } else { report }
 }

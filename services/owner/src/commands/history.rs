@@ -1,16 +1,14 @@
 //! `history`.
 
-use holdproof_records::{LogEntry, Verdict};
+use holdproof_client::{File, History, Keeper, Logged, Verdict};
 use holdproof_runtime::text;
-use holdproof_verifier::SKEW;
 use serde_json::{Value, json};
 
 use super::audit::{fields, summary};
 use crate::{
-    catalog::{self, Delegation, Entry},
-    cli::History,
+    cli,
     console::Report,
-    error::Error,
+    error::{Error, explain},
     session::Session,
 };
 
@@ -30,80 +28,72 @@ const COLUMNS: [&str; 13] = [
     "reason",
 ];
 
-impl Session<'_> {
-    pub(super) async fn history(&self, history: History) -> Result<(), Error> {
-        if history.csv && self.console.is_json() {
-            return Err(Error::Usage("--json and --csv both want standard output".into()));
+pub(super) async fn history(session: &Session<'_>, asked: cli::History) -> Result<(), Error> {
+    if asked.csv && session.console.is_json() {
+        return Err(Error::Usage("--json and --csv both want standard output".into()));
+    }
+    let files = session.select(std::slice::from_ref(&asked.name)).await?;
+    if asked.csv {
+        session.console.whole(Report::new(COLUMNS.join(","), Value::Null));
+    }
+    let work = async |file: &File| {
+        if asked.accept {
+            file.accept_auditors_log().await?;
         }
-        let entries = self.select(std::slice::from_ref(&history.name)).await?;
-        if history.csv {
-            self.console.whole(Report::new(COLUMNS.join(","), Value::Null));
-        }
-        self.each(&entries, |entry| self.history_one(entry, &history)).await;
-        Ok(())
+        Ok(report(file, file.history(asked.limit as usize).await?, &asked))
+    };
+    session.each(&files, work).await;
+    Ok(())
+}
+
+fn report(file: &File, history: History, asked: &cli::History) -> Report {
+    let (mut report, audits) = (Report::default(), &history.audits);
+    if let Some(why) = &history.no_auditors_log {
+        report.exit = why.kind().into();
+        report.warnings.push(format!("these are only your own audits: {}", explain(why)));
+    }
+    if history.has_more {
+        report
+            .warnings
+            .push(format!("these are the newest {} audits; raise --limit for more", asked.limit));
+    }
+    let doubtful = audits.iter().filter(|logged| logged.doubtful).count();
+    if doubtful > 0 {
+        report.warnings.push(format!(
+            "the server's answers to {doubtful} of the auditor's passes are older than those passes; either a clock is off, or it has logged old answers as new"
+        ));
     }
 
-    async fn history_one(&self, entry: &Entry, history: &History) -> Result<Report, Error> {
-        let (file, limit) = (self.verifier.watched(entry.id).await?, history.limit as usize);
-        let ours = self.own_log(&file, limit + 1).await?.entries;
-        let mut audits: Vec<_> = ours.into_iter().map(|it| ("owner", it)).collect();
-        let mut report = Report::default();
-        if history.accept {
-            catalog::set_log_head(self.db(), entry.id, None).await?;
-        }
-        if entry.delegation != Delegation::Never {
-            match self.auditors_log(&file, limit + 1).await {
-                Ok((_, theirs)) => {
-                    audits.extend(theirs.entries.into_iter().map(|it| ("auditor", it)))
-                }
-                Err(error) => {
-                    report.exit = error.exit();
-                    report.warnings.push(format!("these are only your own audits: {error}"));
-                }
-            }
-        }
-        audits.sort_by_key(|(_, it)| (it.audit.time, it.audit.number));
-        if audits.drain(..audits.len().saturating_sub(limit)).count() > 0 {
-            report
-                .warnings
-                .push(format!("these are the newest {limit} audits; raise --limit for more"));
-        }
+    let list = audits.iter().map(|logged| {
+        let mut fields = fields(&logged.audit);
+        (fields["by"], fields["number"]) = (keeper(logged).into(), logged.number.into());
+        fields
+    });
+    let (name, list): (String, Vec<Value>) = (file.name().to_string(), list.collect());
+    let lines: Vec<String> = if asked.csv {
+        list.iter().map(|fields| csv_row(&name, fields)).collect()
+    } else {
+        let heading = format!("{name}: {}", text::count(audits.len() as u64, "audit"));
+        [heading].into_iter().chain(audits.iter().map(line)).collect()
+    };
+    Report { text: lines.join("\n"), fields: json!({ "audits": list }), ..report }
+}
 
-        let doubtful =
-            audits.iter().filter(|(by, it)| *by == "auditor" && answered_long_before(it)).count();
-        if doubtful > 0 {
-            report.warnings.push(format!(
-                "the server's answers to {doubtful} of the auditor's passes are older than those passes; either a clock is off, or it has logged old answers as new"
-            ));
-        }
-
-        let list = audits.iter().map(|(by, it)| {
-            let mut fields = fields(it.verdict, &it.audit);
-            (fields["by"], fields["number"]) = ((*by).into(), it.audit.number.into());
-            fields
-        });
-        let list: Vec<Value> = list.collect();
-        let lines: Vec<String> = if history.csv {
-            list.iter().map(|fields| csv_row(&entry.name.to_string(), fields)).collect()
-        } else {
-            let heading = format!("{}: {}", entry.name, text::count(audits.len() as u64, "audit"));
-            [heading].into_iter().chain(audits.iter().map(|(by, it)| line(by, it))).collect()
-        };
-        Ok(Report { text: lines.join("\n"), fields: json!({ "audits": list }), ..report })
+fn keeper(logged: &Logged) -> &'static str {
+    match logged.by {
+        Keeper::Owner => "owner",
+        Keeper::Auditor => "auditor",
     }
 }
 
-fn answered_long_before(entry: &LogEntry) -> bool {
-    entry.verdict == Verdict::Passed
-        && entry.responses().any(|it| entry.mark().time.since(it.time) > SKEW)
-}
-
-fn line(by: &str, entry: &LogEntry) -> String {
-    let LogEntry { verdict, audit, .. } = entry;
-    let detail =
-        if *verdict == Verdict::Passed { summary(audit) } else { text::from_peer(&audit.reason) };
+fn line(logged: &Logged) -> String {
+    let (by, audit) = (keeper(logged), &logged.audit);
+    let detail = match audit.verdict {
+        Verdict::Passed => summary(audit),
+        _ => text::from_peer(&audit.reason),
+    };
     let late = if audit.late { "asked again: " } else { "" };
-    format!("{}  {verdict:<10}  v{}  {by:<7}  {late}{detail}", entry.mark().time, audit.version)
+    format!("{}  {:<10}  v{}  {by:<7}  {late}{detail}", audit.time, audit.verdict, audit.version)
 }
 
 fn csv_row(name: &str, fields: &Value) -> String {

@@ -1,76 +1,77 @@
-//! `init` and `rejoin`.
+//! `init`, `init --recover` and `rejoin`.
 
-use std::path::PathBuf;
+use std::path::Path;
 
-use holdproof_records::Secret;
-use holdproof_runtime::{Identity, Invite, Role, blocking};
-use holdproof_schemes::Registry;
+use holdproof_client::{self as client, Config, Owner, Recovered, RecoveryKey};
+use holdproof_runtime::text;
 use serde_json::json;
 
+use super::list::describe;
 use crate::{
-    cli::Options,
-    console::{Console, Report, Style},
-    error::Error,
-    name::shown,
-    session::Session,
+    console::{Console, Report},
+    error::{AFTER_ROLL_BACK, Error, Exit},
 };
 
-pub(super) async fn init(options: &Options, invite: PathBuf) -> Result<Report, Error> {
-    let home = options.home()?;
-    let place = shown(&home);
-    if Identity::exists(&home) {
-        return Err(Error::Refused(format!(
-            "{place} already has keys; for a second owner, use another --home"
-        )));
-    }
-    let owner = enrol(options, invite).await?.party();
-    // Creating the catalog now spares later commands from racing to do it.
-    Session::open(options, Registry::standard(), &Console::new(Style::Silent))
-        .await?
-        .db()
-        .close()
-        .await;
+pub(super) async fn init(config: &Config, invite: &Path) -> Result<Report, Error> {
+    let owner = Owner::init(config, invite).await?;
+    let (key, place) = (owner.key(), text::path(&config.home));
+    owner.close().await;
     let text = format!(
-        "Enrolled as owner {owner}.\n\
+        "Enrolled as owner {key}.\n\
          Your keys and catalog are in {place}. Nothing else can read your files, so first\n\
          run `holdproof key export -o KEYFILE`, and keep that file away from this machine.\n\
          Then: holdproof put FILE"
     );
-    Ok(Report::new(text, json!({ "owner": owner.to_string(), "home": place })))
+    Ok(Report::new(text, json!({ "owner": key.to_string(), "home": place })))
 }
 
-/// Enrols with a recovered seed. If that has been done, an interrupted recovery just goes on.
-pub(super) async fn enrol_again(
-    options: &Options,
-    invite: PathBuf,
-    seed: Secret,
-) -> Result<(), Error> {
-    let home = options.home()?;
-    if Identity::plant(&home, &seed)?.expose() != seed.expose() {
-        return Err(Error::Refused(format!(
-            "{} already has other keys; recover into another --home",
-            shown(&home)
-        )));
-    }
-    if !Identity::exists(&home) {
-        enrol(options, invite).await?;
-    }
-    Ok(())
-}
-
-pub(super) async fn rejoin(options: &Options, invite: PathBuf) -> Result<Report, Error> {
-    let owner = options.identity()?.rejoin(read_invite(options, invite).await?).await?.party();
+pub(super) async fn rejoin(config: &Config, invite: &Path) -> Result<Report, Error> {
+    let owner = Owner::rejoin(config, invite).await?;
     Ok(Report::new(
         format!("Enrolled again as owner {owner}."),
         json!({ "owner": owner.to_string() }),
     ))
 }
 
-async fn enrol(options: &Options, invite: PathBuf) -> Result<Identity, Error> {
-    Ok(Identity::enrol(&options.home()?, Role::Owner, read_invite(options, invite).await?).await?)
+pub(super) async fn recover(
+    config: &Config,
+    invite: &Path,
+    key: &RecoveryKey,
+    console: &Console,
+) -> Result<(), Error> {
+    let owner = Owner::init_from(config, invite, key).await?;
+    let result = owner.recover(&mut |name, result| console.file(name, report(name, result))).await;
+    owner.close().await;
+    if let Ok(()) | Err(client::Error::NotCrossChecked(_)) = result {
+        console
+            .warn("a file that was never delegated could have been left out, with no way to tell");
+    }
+    Ok(result?)
 }
 
-async fn read_invite(options: &Options, path: PathBuf) -> Result<Invite, Error> {
-    let invite = blocking(move || Invite::read(&path)).await?;
-    Ok(Invite { endpoints: options.endpoints(&invite.endpoints), ..invite })
+fn report(name: &[u8], result: Result<Recovered, client::Error>) -> Result<Report, client::Error> {
+    let Recovered { file, delegated, rolled_back, tokens_spent, .. } = match result {
+        Err(why @ (client::Error::ManifestLost(id) | client::Error::NotListed(id))) => {
+            let text = format!("missing    {}  {why}", text::printable(name));
+            let next = Some("take this up with the storage server's operator");
+            let report = Report::new(text, json!({ "id": id.to_string(), "result": "missing" }));
+            return Ok(Report { exit: Exit::Damage, next, ..report });
+        }
+        result => result?,
+    };
+    let (result, detail) = match &rolled_back {
+        Some(reason) => ("rolled back", reason.as_str()),
+        None if delegated => ("recovered", "delegated; the auditor confirms this version"),
+        None => ("recovered", "not delegated, so it could not be checked for roll-back"),
+    };
+    let mut report = describe(format!("{result:<9}  {}  {detail}", file.name), &file);
+    if rolled_back.is_some() {
+        (report.exit, report.next) = (Exit::Damage, Some(AFTER_ROLL_BACK));
+    }
+    if tokens_spent {
+        report
+            .warnings
+            .push("your own tokens count as spent; make more with `holdproof renew NAME`".into());
+    }
+    Ok(report.with("result", result).with("delegated", delegated).with("cross_checked", delegated))
 }

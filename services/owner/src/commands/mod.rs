@@ -1,122 +1,99 @@
-//! One module for each command, or for each pair that belongs together.
+//! One module for each command, or for each pair that belongs together. Each reads its flags, calls
+//! the library, and words the result.
 
 mod audit;
+mod check;
 mod dashboard;
 mod delegate;
-mod edit;
 mod evidence;
 mod get;
 mod history;
 mod init;
 mod key;
-mod link;
 mod list;
 mod plan;
-mod publish;
 mod put;
-mod recover;
-mod renew;
-mod repair;
 mod schemes;
-mod small;
 mod status;
-mod survey;
-mod update;
+mod tokens;
+
+use std::sync::Arc;
 
 use clap::CommandFactory;
-use holdproof_schemes::Registry;
+use holdproof_client::{Edit, Owner, Registry, Upkeep};
 
-use self::survey::Method;
 use crate::{
-    cli::{Cli, Command, Evidence, FileCommand, Options},
+    cli::{Cli, Command, Evidence, FileCommand, Update},
     console::Console,
     error::Error,
     session::Session,
+    typed,
 };
 
-/// For a file whose `rm` reached the server, and was cut short.
-pub(crate) const HALF_REMOVED: &str =
-    "you have deleted it at the server; finish with `holdproof rm`";
-
-pub(crate) async fn run(cli: Cli, registry: Registry, console: &Console) -> Result<(), Error> {
-    match cli.command {
-        Command::Init { invite, recover: None, .. } => {
-            console.whole(init::init(&cli.options, invite).await?)
-        }
+pub(crate) async fn run(cli: Cli, registry: Registry, console: &Arc<Console>) -> Result<(), Error> {
+    let config = |upkeep| cli.options.config(registry.clone(), console, upkeep);
+    let command = match cli.command {
+        Command::Files(command) => command,
+        Command::Evidence(Evidence::Export(export)) => FileCommand::ExportEvidence(export),
         Command::Init { invite, recover: Some(key), passphrase_file } => {
             console.list_files();
-            init::enrol_again(&cli.options, invite, key::import(key, passphrase_file).await?)
-                .await?;
-            let session = Session::open(&cli.options, registry, console).await?;
-            session.refresh_if_due().await;
-            session.recover().await?;
+            let key = key::import(key, passphrase_file).await?;
+            return init::recover(&config(Upkeep::Certificate)?, &invite, &key, console).await;
         }
-        Command::Rejoin { invite } => console.whole(init::rejoin(&cli.options, invite).await?),
-        Command::Key(key) => console.whole(key::export(&cli.options, key).await?),
-        Command::Plan(plan) => console.whole(plan::plan(&plan, &registry)?),
-        Command::Schemes => console.whole(schemes::schemes(&registry)),
-        Command::Manual(manual) => manual.run(Cli::command())?,
-        Command::Evidence(Evidence::Verify(check)) => console.whole(evidence::verify(check).await?),
-        Command::Evidence(Evidence::Export(export)) => {
-            in_session(&cli.options, registry, console, FileCommand::ExportEvidence(export)).await?
+        Command::Manual(manual) => return Ok(manual.run(Cli::command())?),
+        Command::Init { invite, recover: None, .. } => {
+            return console.conclude(init::init(&config(Upkeep::None)?, &invite).await);
         }
-        Command::Files(command) => in_session(&cli.options, registry, console, command).await?,
-    }
-    Ok(())
-}
-
-async fn in_session(
-    options: &Options,
-    registry: Registry,
-    console: &Console,
-    command: FileCommand,
-) -> Result<(), Error> {
-    console.list_files();
-    let session = Session::open(options, registry, console).await?;
-    if !matches!(command, FileCommand::Ls(_)) {
-        session.refresh_if_due().await;
-    }
-    // The handshake is a good part of a sampled audit, and can overlap its reading of the catalog.
-    if matches!(command, FileCommand::Audit(_)) {
-        session.verifier.link.prepare();
-    }
-    let result = tokio::select! {
-        result = session.run(command) => result,
-        never = session.keep_refreshing() => match never {},
+        Command::Rejoin { invite } => {
+            return console.conclude(init::rejoin(&config(Upkeep::None)?, &invite).await);
+        }
+        Command::Key(key) => {
+            return console.conclude(key::export(&config(Upkeep::None)?, key).await);
+        }
+        Command::Evidence(Evidence::Verify(check)) => {
+            return console.conclude(evidence::verify(check).await);
+        }
+        Command::Plan(plan) => return console.conclude(plan::plan(&plan, &registry)),
+        Command::Schemes => return console.conclude(Ok(schemes::schemes(&registry))),
     };
-    session.db().close().await;
+    console.list_files();
+    let upkeep = match command {
+        FileCommand::Ls(_) => Upkeep::None,
+        FileCommand::Get(_) => Upkeep::Certificate,
+        _ => Upkeep::Full,
+    };
+    let owner = Owner::open(&config(upkeep)?).await?;
+    let result = on_files(&Session { owner: &owner, console }, command).await;
+    owner.close().await;
     result
 }
 
-impl Session<'_> {
-    async fn run(&self, command: FileCommand) -> Result<(), Error> {
-        if !matches!(command, FileCommand::Ls(_) | FileCommand::Get(_)) {
-            self.empty_outbox().await?;
+async fn on_files(session: &Session<'_>, command: FileCommand) -> Result<(), Error> {
+    match command {
+        FileCommand::Put(put) => put::put(session, put).await,
+        FileCommand::Update(update) => put::update(session, update).await,
+        FileCommand::Append(Update { name, path }) => {
+            let edit = Edit { insert: Some(typed::input(path)), ..Edit::default() };
+            put::edit(session, &name, edit).await
         }
-        match command {
-            FileCommand::Put(put) => self.put(put).await,
-            FileCommand::Get(get) => self.get(get).await,
-            FileCommand::Ls(files) => self.ls(&files.names).await,
-            FileCommand::Rm(files) => self.rm(&files.names).await,
-            FileCommand::Audit(audit) => self.audit(audit).await,
-            FileCommand::Delegate(delegate) => self.delegate(delegate).await,
-            FileCommand::Revoke(files) => self.revoke(&files.names).await,
-            FileCommand::Status(files) => self.status(&files.names).await,
-            FileCommand::History(history) => self.history(history).await,
-            FileCommand::Renew(renew) => self.renew(renew).await,
-            FileCommand::Verify(files) => self.survey_all(&files.names, Method::Download).await,
-            FileCommand::Locate(files) => self.survey_all(&files.names, Method::Proofs).await,
-            FileCommand::Repair(repair) => self.repair(repair).await,
-            FileCommand::Update(update) => self.update(update).await,
-            FileCommand::Append(append) => {
-                self.edit(&append.name, None, 0, Some(append.path)).await
-            }
-            FileCommand::Edit(it) => {
-                self.edit(&it.name, Some(it.at), it.remove.unwrap_or(0), it.insert).await
-            }
-            FileCommand::Dashboard { name } => self.dashboard(name).await,
-            FileCommand::ExportEvidence(export) => self.export_evidence(export).await,
-            FileCommand::Publish(publish) => self.publish(publish).await,
+        FileCommand::Edit(it) => {
+            let (remove, insert) = (it.remove.unwrap_or(0), it.insert.map(typed::input));
+            put::edit(session, &it.name, Edit { at: Some(it.at), remove, insert }).await
         }
+        FileCommand::Get(get) => get::get(session, get).await,
+        FileCommand::Ls(files) => list::ls(session, &files.names).await,
+        FileCommand::Rm(files) => list::rm(session, &files.names).await,
+        FileCommand::Audit(audit) => audit::audit(session, audit).await,
+        FileCommand::Publish(publish) => audit::publish(session, publish).await,
+        FileCommand::Delegate(delegate) => delegate::delegate(session, delegate).await,
+        FileCommand::Revoke(files) => delegate::revoke(session, &files.names).await,
+        FileCommand::Status(files) => status::status(session, &files.names).await,
+        FileCommand::History(history) => history::history(session, history).await,
+        FileCommand::Renew(renew) => tokens::renew(session, renew).await,
+        FileCommand::Verify(files) => check::verify(session, &files.names).await,
+        FileCommand::Locate(files) => check::locate(session, &files.names).await,
+        FileCommand::Repair(repair) => check::repair(session, repair).await,
+        FileCommand::Dashboard { name } => dashboard::dashboard(session, name).await,
+        FileCommand::ExportEvidence(export) => evidence::export(session, export).await,
     }
 }

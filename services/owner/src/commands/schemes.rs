@@ -39,8 +39,8 @@ fn describe(profile: &Profile, default: bool) -> (String, Value) {
         "guarantee": guarantee,
         "counted": profile.counted(),
         "updates": profile.updates,
-    "public": profile.public,
-    "dedup": profile.dedup.is_some(),
+        "public": profile.public,
+        "dedup": profile.dedup.is_some(),
         "proof_bytes": proof,
     });
     (text, fields)

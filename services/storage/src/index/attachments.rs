@@ -1,7 +1,7 @@
 //! What proofs need beside the chunks, under its hash.
 
 use holdproof_proto::v1 as pb;
-use holdproof_records::{Batch, Digest, PartyId, Timestamp};
+use holdproof_records::{Batch, Digest, PartyId};
 use holdproof_runtime::{
     db::{Conn, Error},
     sql,
@@ -35,7 +35,7 @@ pub(crate) async fn put(
         holder,
         digest,
         owner,
-        Timestamp::now(),
+        tx.now(),
         batch.map(|batch| batch.to_wire().encode_to_vec()),
         content,
     );

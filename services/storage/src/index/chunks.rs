@@ -115,7 +115,7 @@ pub(crate) async fn set_expiry(
 /// Some of the holder's chunks that are past their time.
 pub(crate) async fn expired(tx: &mut Conn, holder: &Holder) -> Result<Vec<ChunkId>, Error> {
     let select = "SELECT id FROM chunks WHERE holder = $1 AND expires < $2 LIMIT $3";
-    sql!(select, holder, Timestamp::now(), PAGE).all(tx).await
+    sql!(select, holder, tx.now(), PAGE).all(tx).await
 }
 
 /// Unreferences those of `ids` that the holder has, and makes their objects garbage at once. Gives
@@ -126,7 +126,8 @@ pub(crate) async fn discard(tx: &mut Conn, holder: &Holder, ids: &[ChunkId]) -> 
         let removed = sql!("DELETE FROM chunks WHERE {} RETURNING object, len", holder);
         let removed: Vec<(ObjectName, u32)> = among(tx, removed, ids).all(tx).await?;
         let (objects, lengths): (Vec<ObjectName>, Vec<u32>) = removed.into_iter().unzip();
-        super::garbage::add(tx, &objects, Timestamp::now()).await?;
+        let now = tx.now();
+        super::garbage::add(tx, &objects, now).await?;
         refund += lengths.into_iter().map(usage::of_chunk).sum::<i64>();
     }
     Ok(refund)

@@ -5,6 +5,7 @@ use holdproof_runtime::{
     db::{Conn, Db, Error, Value},
     sql,
 };
+use holdproof_schemes::scheme_id;
 use tonic::Status;
 
 use super::Holder;
@@ -12,6 +13,7 @@ use super::Holder;
 pub(crate) struct File {
     pub(crate) id: FileId,
     pub(crate) owner: PartyId,
+    /// The id of its scheme and format.
     pub(crate) scheme: String,
     /// 0 until the first commit.
     pub(crate) version: u64,
@@ -43,6 +45,11 @@ impl File {
     fn from_row((id, owner, scheme, version, revoked, deletion, holder, charged): Row) -> Self {
         Self { id, owner, scheme, version, revoked, deletion, holder: Holder(holder), charged }
     }
+}
+
+/// What [`File::scheme`] is for the file of this commit.
+pub(crate) fn scheme_of(commit: &Commit) -> String {
+    scheme_id(&commit.scheme, commit.scheme_format)
 }
 
 pub(crate) async fn find(conn: &mut Conn, id: FileId) -> Result<Option<File>, Error> {
@@ -86,7 +93,7 @@ pub(crate) async fn lock(
         id,
         owner,
         scheme,
-        Timestamp::now(),
+        tx.now(),
     );
     Ok(File::from_row(row.one(tx).await?))
 }
@@ -97,13 +104,13 @@ pub(crate) async fn add_committed(
     tx: &mut Conn,
     files: &[(&Signed<Commit>, i64)],
 ) -> Result<bool, Error> {
-    let (now, zero) = (Timestamp::now(), || Value::from(0u32));
+    let (now, zero) = (tx.now(), || Value::from(0u32));
     let rows = files.iter().map(|(commit, charged)| {
-        let (id, owner, scheme) = (commit.file, commit.signer(), commit.scheme.as_str());
+        let (id, owner, scheme) = (commit.file, commit.signer(), scheme_of(commit));
         [
             id.into(),
             owner.into(),
-            scheme.into(),
+            scheme.as_str().into(),
             commit.version.into(),
             zero(),
             now.into(),
@@ -139,7 +146,7 @@ pub(crate) async fn lock_with_expired(tx: &mut Conn) -> Result<Option<File>, Err
         "SELECT id, owner, scheme, version, revoked, deletion, holder, charged FROM files
          WHERE read_until < $1 AND id IN (SELECT holder FROM chunks WHERE expires < $1)
          LIMIT 1 FOR UPDATE SKIP LOCKED",
-        Timestamp::now(),
+        tx.now(),
     );
     Ok(lock.maybe(tx).await?.map(File::from_row))
 }

@@ -46,7 +46,7 @@ pub(crate) async fn claim(tx: &mut Conn, retry: Timestamp) -> Result<Vec<ObjectN
          )
          UPDATE garbage SET claimed = 1, not_before = $3
          WHERE object IN (SELECT object FROM due) RETURNING object",
-        Timestamp::now(),
+        tx.now(),
         BATCH as u64,
         retry,
     );

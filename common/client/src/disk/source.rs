@@ -1,0 +1,198 @@
+//! Reading local content, and noticing if it changes meanwhile.
+
+use std::{
+    fs::{self, File, Metadata},
+    io::{self, Read},
+    os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt},
+    path::{Path, PathBuf},
+    sync::Arc,
+};
+
+use bytes::Bytes;
+use holdproof_records::{Manifest, Secret, Timestamp};
+use rustix::fs::OFlags;
+
+use crate::{error::Error, name::Name};
+
+/// Local content.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Input {
+    /// What is at this path.
+    Path(PathBuf),
+    /// This process's standard input. Where its size must be known first, or it must be read twice,
+    /// it is copied to a nameless file in the home.
+    Stdin,
+}
+
+/// Where the content of one file comes from.
+#[derive(Clone)]
+pub(crate) enum Origin {
+    File(PathBuf),
+    EmptyFolder(PathBuf),
+    Stdin,
+}
+
+/// Content that is open for reading.
+pub(crate) struct Source {
+    /// For messages.
+    pub(crate) path: PathBuf,
+    content: Content,
+    /// As it was when opened; absent for standard input.
+    metadata: Option<Metadata>,
+    /// Bytes to read before the content, and after it.
+    around: [Bytes; 2],
+    /// Whether no bytes make no chunk. An empty file has one, but an empty part of a file has none.
+    pub(crate) may_be_nothing: bool,
+}
+
+enum Content {
+    Nothing,
+    File(Arc<File>),
+    /// Standard input, copied so that it has a size and can be read twice.
+    Spooled(Arc<File>, u64),
+    Stdin,
+}
+
+/// Reads a file without moving any other reader of it. An abandoned one may still be running.
+struct OwnOffset(Arc<File>, u64);
+
+impl Read for OwnOffset {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.0.read_at(buffer, self.1).inspect(|read| self.1 += *read as u64)
+    }
+}
+
+impl Input {
+    /// For messages.
+    pub(crate) fn path(&self) -> &Path {
+        match self {
+            Self::Path(path) => path,
+            Self::Stdin => Path::new("-"),
+        }
+    }
+
+    /// It must then be a file.
+    pub(crate) fn origin(self) -> Origin {
+        match self {
+            Self::Path(path) => Origin::File(path),
+            Self::Stdin => Origin::Stdin,
+        }
+    }
+}
+
+impl Source {
+    pub(crate) fn open(origin: &Origin) -> Result<Self, Error> {
+        let (path, content, metadata) = match origin {
+            Origin::Stdin => ("standard input".into(), Content::Stdin, None),
+            Origin::EmptyFolder(path) => {
+                (path.clone(), Content::Nothing, Some(fs::metadata(path).map_err(Error::at(path))?))
+            }
+            Origin::File(path) => {
+                // It may have been swapped for a FIFO since it was listed, and that would block.
+                let flags = OFlags::NONBLOCK.bits().cast_signed();
+                let file = File::options().read(true).custom_flags(flags).open(path);
+                let file = file.map_err(Error::at(path))?;
+                let metadata = file.metadata().map_err(Error::at(path))?;
+                if !metadata.is_file() {
+                    return Err(Error::NotRegular(path.clone()));
+                }
+                (path.clone(), Content::File(file.into()), Some(metadata))
+            }
+        };
+        Ok(Self { path, content, metadata, ..Self::nothing() })
+    }
+
+    pub(crate) fn nothing() -> Self {
+        let (path, around) = (PathBuf::new(), Default::default());
+        Self { path, content: Content::Nothing, metadata: None, around, may_be_nothing: false }
+    }
+
+    /// The content between `head` and `tail`, as a part of a file that has `other_parts`.
+    pub(crate) fn between(self, head: Vec<u8>, tail: Vec<u8>, other_parts: bool) -> Self {
+        Self { around: [head.into(), tail.into()], may_be_nothing: other_parts, ..self }
+    }
+
+    /// Copies standard input to a file in `folder` that has no name, and so outlives nothing.
+    pub(crate) fn spooled(mut self, folder: &Path) -> Result<Self, Error> {
+        if matches!(self.content, Content::Stdin) {
+            let mut file = tempfile::tempfile_in(folder).map_err(Error::at(folder))?;
+            let size = io::copy(&mut io::stdin().lock(), &mut file).map_err(Error::at(folder))?;
+            self.content = Content::Spooled(file.into(), size);
+        }
+        Ok(self)
+    }
+
+    /// Unknown for standard input, until it is spooled.
+    pub(crate) fn size(&self) -> Option<u64> {
+        self.own_size().map(|size| size + (self.around[0].len() + self.around[1].len()) as u64)
+    }
+
+    fn own_size(&self) -> Option<u64> {
+        match &self.content {
+            Content::Nothing => Some(0),
+            Content::File(_) => self.metadata.as_ref().map(Metadata::len),
+            Content::Spooled(_, size) => Some(*size),
+            Content::Stdin => None,
+        }
+    }
+
+    pub(crate) fn is_folder(&self) -> bool {
+        matches!(self.content, Content::Nothing)
+    }
+
+    pub(crate) fn mode(&self) -> Option<u32> {
+        self.metadata.as_ref().map(|metadata| metadata.mode() & 0o777)
+    }
+
+    pub(crate) fn modified(&self) -> Option<Timestamp> {
+        self.metadata.as_ref()?.modified().ok().map(Timestamp::from)
+    }
+
+    /// The manifest of a new file with these attributes, and no parity.
+    pub(crate) fn manifest(&self, name: &Name, size: u64, secret: Secret) -> Manifest {
+        let (name, folder, mode, modified) =
+            (name.bytes().to_vec(), self.is_folder(), self.mode(), self.modified());
+        Manifest { name, size, folder, mode, modified, secret, parity: None }
+    }
+
+    /// Reads from the start. It stops one byte past the known size, so a growing file has an end.
+    pub(crate) fn reader(&self) -> impl Read + Send + use<> {
+        let content: Box<dyn Read + Send> = match &self.content {
+            Content::Nothing => Box::new(io::empty()),
+            Content::Stdin => Box::new(io::stdin()),
+            Content::File(file) | Content::Spooled(file, _) => {
+                Box::new(OwnOffset(file.clone(), 0).take(self.own_size().unwrap_or_default() + 1))
+            }
+        };
+        let [head, tail] = self.around.clone().map(io::Cursor::new);
+        head.chain(content).chain(tail)
+    }
+
+    /// Checks that the `read` bytes were one state of the file, and not a mixture.
+    pub(crate) fn check_unchanged(&self, read: u64) -> Result<(), Error> {
+        let state = |m: &Metadata| (m.len(), m.mtime(), m.mtime_nsec(), m.ctime(), m.ctime_nsec());
+        if let Content::File(file) = &self.content {
+            let now = file.metadata().map_err(Error::at(&self.path))?;
+            if self.metadata.as_ref().map(state) != Some(state(&now)) {
+                return Err(Error::Changed);
+            }
+        }
+        if self.size().is_none_or(|size| size == read) { Ok(()) } else { Err(Error::Changed) }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_reader_that_was_left_behind_takes_no_bytes_from_the_next() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        fs::write(&file, "content").unwrap();
+        let source = Source::open(&Origin::File(file.path().into())).unwrap();
+        let (mut old, new) = (source.reader(), source.reader());
+        old.read_exact(&mut [0; 3]).unwrap();
+        assert_eq!(io::read_to_string(new).unwrap(), "content");
+    }
+}

@@ -1,0 +1,327 @@
+//! What can go wrong.
+
+use std::{
+    io,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
+
+use holdproof_records::{self as records, FileId};
+use holdproof_runtime::{db, text::path as shown};
+
+use crate::{
+    damage::{Checked, Repaired},
+    name::{InvalidName, Name},
+};
+
+/// Why an operation did not succeed. [`Error::kind`] tells damage from an outage and from the rest.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    // The home.
+    /// Nobody has enrolled in this home.
+    #[error("{} has no keys", shown(.0))]
+    NoKeys(PathBuf),
+    /// Someone has, and keys are never overwritten.
+    #[error("{} already has keys", shown(.0))]
+    HasKeys(PathBuf),
+    /// The home to recover into has another owner's keys.
+    #[error("{} already has other keys", shown(.0))]
+    HasOtherKeys(PathBuf),
+    /// An invite, a certificate or another file of the home cannot be used.
+    #[error(transparent)]
+    Setup(holdproof_runtime::Error),
+    /// The catalog cannot be read or written, or is damaged.
+    #[error("the catalog: {0}")]
+    Catalog(#[from] db::Error),
+    /// There is a file where the recovery key was to go.
+    #[error("{} exists, and a key is never written over anything", shown(.0))]
+    KeyExists(PathBuf),
+    /// This file is no recovery key, for this reason.
+    #[error("{}: {}", shown(.0), .1)]
+    InvalidKey(PathBuf, String),
+    /// The recovery key in this file does not open.
+    #[error("{}: the passphrase is wrong, or the file is damaged", shown(.0))]
+    WrongPassphrase(PathBuf),
+
+    // Local files.
+    /// A local file cannot be read or written.
+    #[error("{}: {}", shown(.0), .1)]
+    Io(PathBuf, #[source] io::Error),
+    /// What a download was written into did not take it.
+    #[error("the output: {0}")]
+    Output(#[source] io::Error),
+    /// Only a regular file can be read from.
+    #[error("{} is not a regular file", shown(.0))]
+    NotRegular(PathBuf),
+    /// A link inside a folder is not followed.
+    #[error("skipped: {} is a symbolic link", shown(.0))]
+    SkippedLink(PathBuf),
+    /// A pipe, a socket or a device is not stored.
+    #[error("skipped: {} is not a regular file", shown(.0))]
+    SkippedSpecial(PathBuf),
+    /// The target exists, and was not to be replaced.
+    #[error("{} exists", shown(.0))]
+    Exists(PathBuf),
+    /// Something else is where a file must go.
+    #[error("{} is there and is not a file", shown(.0))]
+    NotAFile(PathBuf),
+    /// Something else, such as a link, is where a folder must go.
+    #[error("{} is there and is not a folder", shown(.0))]
+    NotAFolder(PathBuf),
+    /// The local file would not hold still.
+    #[error("it changed while it was being read")]
+    Changed,
+    /// It has more chunks than a record table can hold.
+    #[error("it is larger than the limit of about 2 TiB")]
+    TooLarge,
+    /// The copy that was given has other content than the stored file.
+    #[error("the local file is not the stored one")]
+    Differs,
+
+    // Names.
+    /// See [`Name`].
+    #[error(transparent)]
+    InvalidName(#[from] InvalidName),
+    /// The catalog has nothing with the name.
+    #[error("no stored file or folder has this name")]
+    NotFound,
+    /// The path has no last part to be stored under.
+    #[error("it has no name")]
+    Unnamed,
+    /// Two paths would be stored under this name.
+    #[error("an earlier path is also called {0}")]
+    NamedTwice(Name),
+    /// Storing never replaces; an update does.
+    #[error("other content is stored under this name")]
+    NameTaken,
+    /// The name lies under this stored file, or this one under it.
+    #[error("it and the stored {0} would make one name a file and a folder")]
+    NameClash(Name),
+    /// Another process has signed a commit for the name.
+    #[error("another command is storing this name")]
+    NameBusy,
+    /// A recovered file can have neither its name, nor that with its id added.
+    #[error("its name is taken")]
+    NoFreeName,
+
+    // Schemes and their tokens.
+    /// A scheme that was asked for is not in the registry.
+    #[error(transparent)]
+    UnknownScheme(holdproof_schemes::Error),
+    /// The file's scheme cannot do its part.
+    #[error(transparent)]
+    Scheme(#[from] holdproof_schemes::Error),
+    /// The server has enabled none of the schemes offered.
+    #[error("no scheme in common: you offered {offered}, and the server has enabled {enabled}")]
+    NoCommonScheme {
+        /// Ours, as a list for people.
+        offered: String,
+        /// The server's.
+        enabled: String,
+    },
+    /// Tokens were asked for, and no scheme offered has any.
+    #[error("tokens are for schemes that count their audits")]
+    TokensNotCounted,
+    /// Parity was asked for under a scheme that shares its chunks.
+    #[error("parity cannot go with deduplication, where the chunks are shared")]
+    ParityWithDedup,
+    /// This scheme has no audit of every block.
+    #[error("`{0}` only samples")]
+    OnlySamples(&'static str),
+    /// This scheme has no updates.
+    #[error("a file under `{0}` cannot change")]
+    Immutable(&'static str),
+    /// Only a file whose audits need no secret can be published.
+    #[error("audits under `{scheme}` need a secret")]
+    NotPublic {
+        /// The file's.
+        scheme: &'static str,
+        /// Those that would do.
+        public: Vec<&'static str>,
+    },
+    /// Every token has been used.
+    #[error("its audit tokens are spent")]
+    TokensSpent,
+    /// There are tokens, but they sample fewer blocks than was asked.
+    #[error("that needs {needed} blocks an audit, and its tokens were made for {have}")]
+    TokensTooWeak {
+        /// Blocks for the strength asked.
+        needed: u64,
+        /// Blocks in the strongest token.
+        have: u64,
+    },
+
+    // Changes.
+    /// A folder has no bytes to edit.
+    #[error("it is a folder")]
+    IsFolder,
+    /// A stored folder can only be made equal to a folder, and this is none.
+    #[error("that name is a stored folder, and {} is no folder", shown(.0))]
+    FolderExpected(PathBuf),
+    /// A file cannot turn into an empty folder, nor the other way round.
+    #[error("one is a file and the other a folder")]
+    KindDiffers,
+    /// The edit does not lie within the file, which has this size.
+    #[error("that reaches past its end, at {0} bytes")]
+    PastEnd(u64),
+    /// Another process with this home is changing the file.
+    #[error("conflict: another command is changing it")]
+    Busy,
+    /// The change built on a version that has been replaced since.
+    #[error("conflict: another change was committed first")]
+    LostRace,
+    /// The version being read has been replaced, from another copy of this home.
+    #[error("conflict: a newer version was committed meanwhile")]
+    Superseded,
+    /// The file has left the catalog since it was looked up.
+    #[error("another command has just changed or removed it")]
+    Gone,
+    /// A removal reached the server, and was cut short.
+    #[error("you have deleted it at the server")]
+    HalfRemoved,
+
+    // The services.
+    /// One did not answer, or could not.
+    #[error("{0}")]
+    Unreachable(String),
+    /// One said no, in these words.
+    #[error("{0}")]
+    Refused(String),
+    /// The storage server would not take a commit. Another attempt makes another.
+    #[error("{0}")]
+    CommitRefused(String),
+    /// The storage server's receipt would not bind it.
+    #[error("the storage server's receipt is not valid: {0}")]
+    BadReceipt(records::Error),
+    /// Its list of our files has something that we did not sign.
+    #[error("the storage server's list is not valid: {0}")]
+    BadList(records::Error),
+    /// The key server did not use the key that the invite pinned.
+    #[error("the key server cannot be trusted: {0}")]
+    BadKeyServer(records::Error),
+    /// The auditor claims another key than its certificate has.
+    #[error("the auditor is not who its certificate says")]
+    BadAuditor,
+    /// The auditor's log does not check out.
+    #[error("the auditor's log cannot be trusted: {0}")]
+    FalseLog(String),
+    /// It checks out, but lacks the entry with this number as we saw it before.
+    #[error("the auditor's log cannot be trusted: it has changed since you saw entry {0}")]
+    LogChanged(u64),
+    /// The auditor did not say how a delegated file is.
+    #[error("its health is not known: {0}")]
+    HealthUnknown(Arc<Error>),
+    /// A recovery brought back what the server lists, and could not ask the auditor.
+    #[error("no file was cross-checked, and no delegation restored ({0})")]
+    NotCrossChecked(Box<Error>),
+
+    // Damage.
+    /// The server has lost or changed something, as these words say.
+    #[error("the stored copy is damaged: {0}")]
+    Damaged(String),
+    /// A download came to a damaged chunk that parity does not make up for.
+    #[error("the stored copy is damaged: {0}")]
+    ChunkLost(String),
+    /// The copy that other owners share could not be mended.
+    #[error(
+        "the shared copy is still damaged after being sent again: it does not hash to what we have"
+    )]
+    SharedCopyDamaged,
+    /// The server has lost the version with this number.
+    #[error("the server has lost version {0}, and has gone back to an older one")]
+    RolledBack(u64),
+    /// A recovery found this file listed, without what it takes to read it.
+    #[error("the server has lost its manifest, and so its name and key")]
+    ManifestLost(FileId),
+    /// A recovery found this file at the auditor alone.
+    #[error("the auditor has the server's receipt for it, and the server does not list it")]
+    NotListed(FileId),
+    /// The content was stored already, is not whole there, and sending it again did not help.
+    #[error("the stored copy is still not whole after being sent again")]
+    NotMended(Box<Repaired>),
+    /// An update replaced a damaged version, and the new one is not whole either.
+    #[error("the new version is not whole")]
+    NotWhole(Box<Checked>),
+
+    // Publications and evidence.
+    /// The file is not what publishing writes, or is not for this server.
+    #[error("the publication is not valid: {0}")]
+    InvalidPublication(records::Error),
+    /// The logs would not pass an outsider's check.
+    #[error("its logs make no valid evidence: {0}")]
+    InvalidLogs(records::Error),
+    /// The bundle does not check out.
+    #[error(transparent)]
+    InvalidEvidence(records::Error),
+    /// It does, but the party with this role has another key than was expected.
+    #[error("its {0} is not the one that you expected")]
+    UnexpectedSigner(&'static str),
+}
+
+/// What an [`Error`] means for the caller.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ErrorKind {
+    /// The options contradict each other, or name something unknown.
+    Usage,
+    /// The work was not done. That says nothing about what is stored.
+    Failed,
+    /// A service was away or could not be believed, or tokens are spent. That is not damage.
+    CouldNotCheck,
+    /// Something stored is damaged, or evidence is not valid.
+    Damage,
+}
+
+impl Error {
+    /// What it means for the caller.
+    pub fn kind(&self) -> ErrorKind {
+        use Error::*;
+        let of = |checked: &Checked| match checked.verdict {
+            records::Verdict::Failed => ErrorKind::Damage,
+            _ => ErrorKind::CouldNotCheck,
+        };
+        match self {
+            UnknownScheme(_) | TokensNotCounted | ParityWithDedup => ErrorKind::Usage,
+            Unreachable(_) | FalseLog(_) | LogChanged(_) | HealthUnknown(_)
+            | NotCrossChecked(_) | TokensSpent => ErrorKind::CouldNotCheck,
+            Damaged(_) | ChunkLost(_) | SharedCopyDamaged | RolledBack(_) | InvalidEvidence(_)
+            | UnexpectedSigner(_) | ManifestLost(_) | NotListed(_) => ErrorKind::Damage,
+            NotMended(repaired) => of(&repaired.checked),
+            NotWhole(checked) => of(checked),
+            _ => ErrorKind::Failed,
+        }
+    }
+
+    /// For `map_err`: says which file an I/O error is about.
+    pub(crate) fn at(path: &Path) -> impl FnOnce(io::Error) -> Self + '_ {
+        |source| Self::Io(path.into(), source)
+    }
+
+    /// Says what it means here that a local copy [differs](Self::Differs).
+    pub(crate) fn if_differs(self, meant: Self) -> Self {
+        if matches!(self, Self::Differs) { meant } else { self }
+    }
+}
+
+impl From<holdproof_runtime::Error> for Error {
+    fn from(error: holdproof_runtime::Error) -> Self {
+        match error {
+            holdproof_runtime::Error::Unreachable(why) => Self::Unreachable(why),
+            error => Self::Setup(error),
+        }
+    }
+}
+
+impl From<holdproof_verifier::Error> for Error {
+    fn from(error: holdproof_verifier::Error) -> Self {
+        use holdproof_verifier::Error::*;
+        match error {
+            TokensSpent => Self::TokensSpent,
+            TokensTooWeak { needed, have } => Self::TokensTooWeak { needed, have },
+            NoLease(_) => Self::Unreachable(error.to_string()),
+            NotWatched => Self::Gone,
+            Scheme(error) => error.into(),
+            Database(error) => error.into(),
+        }
+    }
+}

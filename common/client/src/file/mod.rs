@@ -1,0 +1,196 @@
+//! A stored file: a name for a volume, whose content is the file's bytes.
+
+pub(crate) mod edit;
+pub(crate) mod get;
+pub(crate) mod put;
+mod small;
+pub(crate) mod update;
+pub(crate) mod written;
+
+use std::path::Path;
+
+use holdproof_records::{FileId, Manifest, Share};
+use holdproof_runtime::blocking;
+use holdproof_schemes::{plan::Strength, scheme_name};
+
+use crate::{
+    catalog::{Entry, Record},
+    damage::{Checked, Repaired},
+    disk::{
+        source::{Origin, Source},
+        target::Target,
+    },
+    error::Error,
+    name::Name,
+    volume::{
+        Site, Volume,
+        audit::{Audited, check_confidence},
+        delegate::{Delegated, Terms},
+        evidence::Exported,
+        logs::History,
+        stored::Stored,
+        survey::Method,
+        tokens::{Renewed, Tokens},
+    },
+};
+
+/// Small files wait mostly on round trips, so it pays to work on this many at once. Large ones then
+/// take turns by themselves.
+pub const FILES_AT_ONCE: usize = 16;
+
+/// A stored file, or an empty folder. Each operation acts on it as it is then.
+#[derive(Clone)]
+pub struct File {
+    name: Name,
+    pub(crate) volume: Volume,
+}
+
+/// What the catalog says of one version of a file.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct FileInfo {
+    /// What the owner calls it.
+    pub name: Name,
+    /// What the services call it.
+    pub id: FileId,
+    /// In bytes.
+    pub size: u64,
+    /// The name of its audit scheme.
+    pub scheme: String,
+    /// From 1.
+    pub version: u64,
+    /// Whether it is an empty folder.
+    pub folder: bool,
+    /// How much parity is stored beside it.
+    pub parity: Option<Share>,
+}
+
+impl FileInfo {
+    pub(crate) fn new(name: Name, record: &Record, manifest: &Manifest) -> Self {
+        Self {
+            name,
+            id: record.id,
+            size: manifest.size,
+            scheme: scheme_name(&record.scheme).into(),
+            version: record.version,
+            folder: manifest.folder,
+            parity: manifest.parity.as_ref().map(|parity| parity.share),
+        }
+    }
+}
+
+impl File {
+    pub(crate) fn new(site: &Site, Entry { name, record }: Entry) -> Self {
+        Self { name, volume: site.volume(record) }
+    }
+
+    /// What the owner calls it.
+    pub fn name(&self) -> &Name {
+        &self.name
+    }
+
+    /// What the services call it.
+    pub fn id(&self) -> FileId {
+        self.volume.id()
+    }
+
+    /// The name of its audit scheme.
+    pub fn scheme(&self) -> &str {
+        scheme_name(&self.volume.record.scheme)
+    }
+
+    /// The file as it was when it was looked up. An upload that never finished has none of this.
+    pub fn info(&self) -> Result<FileInfo, Error> {
+        Ok(FileInfo::new(self.name.clone(), &self.volume.record, &self.volume.manifest()?))
+    }
+
+    /// Has the server prove that it holds the file, and logs the result.
+    pub async fn audit(&self, strength: Strength) -> Result<Audited, Error> {
+        self.volume.current().await?.audit(strength).await
+    }
+
+    /// Downloads and checks every chunk and tag, keeping nothing.
+    pub async fn verify(&self) -> Result<Checked, Error> {
+        self.check(Method::Download).await
+    }
+
+    /// Finds the same damage, with proofs in place of a download where the scheme allows.
+    pub async fn locate(&self) -> Result<Checked, Error> {
+        self.check(Method::Proofs).await
+    }
+
+    /// Checks every byte, and restores what is damaged from a local copy, or else from parity.
+    pub async fn repair(&self, from: Option<&Path>) -> Result<Repaired, Error> {
+        let mut stored = self.volume.load_latest().await?;
+        let _room = self.volume.home.room_for(Some(stored.manifest.size)).await;
+        let copy = open_copy(&stored, from).await?;
+        stored.mend(copy.as_ref()).await
+    }
+
+    /// Makes more tokens, from a local copy or else from a download. `None` if its scheme needs none.
+    pub async fn renew(
+        &self,
+        tokens: Tokens,
+        from: Option<&Path>,
+    ) -> Result<Option<Renewed>, Error> {
+        let stored = self.volume.load().await?;
+        let Some(order) = stored.order(tokens) else { return Ok(None) };
+        check_confidence(&stored.profile(), tokens.confidence)?;
+        let _room = self.volume.home.room_for(None).await;
+        let copy = open_copy(&stored, from).await?;
+        stored.renew(order, copy.as_ref()).await.map(Some)
+    }
+
+    /// Hands its audits to the auditor, or changes the terms.
+    pub async fn delegate(&self, terms: &Terms) -> Result<Delegated, Error> {
+        self.volume.current().await?.delegate(terms, self.name.bytes()).await
+    }
+
+    /// Ends its delegation and any publication. Says if there was either.
+    pub async fn revoke(&self) -> Result<bool, Error> {
+        self.volume.current().await?.revoke().await
+    }
+
+    /// Its newest audits, up to `limit`. The auditor's log is checked before any of it is given.
+    pub async fn history(&self, limit: usize) -> Result<History, Error> {
+        self.volume.current().await?.history(limit).await
+    }
+
+    /// Takes the auditor's log as it is when next read, though it differs from what was seen before.
+    pub async fn accept_auditors_log(&self) -> Result<(), Error> {
+        self.volume.forget_auditors_log().await
+    }
+
+    /// Writes what any enrolled party needs to audit it, if its scheme needs no secret.
+    pub async fn publish(&self, target: Target) -> Result<(), Error> {
+        self.volume.publish(target).await
+    }
+
+    /// Writes its receipt, its logs and what the server has signed, for an outsider to check.
+    pub async fn export_evidence(&self, target: Target) -> Result<Exported, Error> {
+        self.volume.current().await?.export_evidence(target).await
+    }
+
+    /// Deletes it for good. If the auditor could not be told, gives the reason; the auditor then
+    /// learns of the deletion from the server.
+    pub async fn remove(&self) -> Result<Option<Error>, Error> {
+        match self.volume.current().await {
+            Err(Error::Gone) => self.volume.remove().await,
+            current => current?.remove().await,
+        }
+    }
+
+    async fn check(&self, method: Method) -> Result<Checked, Error> {
+        let stored = self.volume.load_latest().await?;
+        let _room = self.volume.home.room_for(Some(stored.manifest.size)).await;
+        stored.check(method).await
+    }
+}
+
+async fn open_copy(of: &Stored, path: Option<&Path>) -> Result<Option<Source>, Error> {
+    match path.map(|path| Origin::File(path.into())) {
+        None => Ok(None),
+        Some(_) if of.manifest.folder => Ok(Some(Source::nothing())),
+        Some(origin) => blocking(move || Source::open(&origin).map(Some)).await,
+    }
+}

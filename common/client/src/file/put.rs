@@ -1,0 +1,221 @@
+//! Storing files under names that are new, or that have this content already.
+
+use std::sync::Arc;
+
+use futures::{StreamExt, stream};
+use holdproof_records::{FileId, Share, Verdict};
+use holdproof_runtime::blocking;
+use holdproof_schemes::{Plugin, Profile, Registry};
+
+use super::{
+    FILES_AT_ONCE,
+    written::{EachFile, Outcome, Warning, Written},
+};
+use crate::{
+    catalog::{self, Entry},
+    disk::{
+        source::{Input, Origin, Source},
+        walk::{Item, walk},
+    },
+    error::Error,
+    name::Name,
+    volume::{
+        Site, Volume,
+        audit::check_confidence,
+        commit::Reply,
+        create::{Created, Extras},
+        tokens::Tokens,
+    },
+};
+
+/// How often a file that changes while it is read is read again.
+const ATTEMPTS: u32 = 3;
+/// Of this many files, the small ones go first, and then all are reported in order.
+const WINDOW: usize = 4096;
+
+/// How to store new files. Start from the default, and change what you need.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct PutOptions {
+    /// The names of audit schemes, in order of preference. With none, the registry's first is used.
+    pub schemes: Vec<String>,
+    /// With no `schemes`, use the first that shares one stored copy among owners.
+    pub dedup: bool,
+    /// Store this much more, from which lost chunks can be rebuilt with no local copy.
+    pub parity: Option<Share>,
+    /// For a scheme that counts its audits.
+    pub tokens: Tokens,
+}
+
+/// A way to store new files at one site, with the scheme agreed on.
+pub(crate) struct Putting<'a> {
+    pub(super) site: &'a Site,
+    pub(super) scheme: Arc<dyn Plugin>,
+    pub(super) options: &'a PutOptions,
+}
+
+impl PutOptions {
+    /// Every format of each scheme that is wanted, if the other options can go with them.
+    fn offer(&self, registry: &Registry) -> Result<Vec<Arc<dyn Plugin>>, Error> {
+        let mut names: Vec<&str> = self.schemes.iter().map(String::as_str).collect();
+        if names.is_empty() {
+            let default = registry.profiles().find(|it| !self.dedup || it.dedup.is_some());
+            names.extend(default.map(|profile| profile.name));
+        }
+        let formats: Result<Vec<_>, _> = names.iter().map(|name| registry.formats(name)).collect();
+        let schemes = formats.map_err(Error::UnknownScheme)?.concat();
+        let mut profiles = schemes.iter().map(|scheme| scheme.profile());
+        if self.tokens != Tokens::default() && !profiles.clone().any(|it| it.counted()) {
+            return Err(Error::TokensNotCounted);
+        }
+        profiles.clone().try_for_each(|it| check_confidence(&it, self.tokens.confidence))?;
+        if self.parity.is_some() && profiles.any(|it| it.dedup.is_some()) {
+            return Err(Error::ParityWithDedup);
+        }
+        Ok(schemes)
+    }
+}
+
+impl<'a> Putting<'a> {
+    pub(crate) async fn negotiate(site: &'a Site, options: &'a PutOptions) -> Result<Self, Error> {
+        let scheme = site.provider.negotiate(options.offer(&site.home.registry)?).await?;
+        Ok(Self { site, scheme, options })
+    }
+
+    /// Stores all that is found at `inputs`. A file that fails stops no other.
+    pub(crate) async fn put_all(
+        &self,
+        inputs: Vec<Input>,
+        name: Option<Name>,
+        each: EachFile<'_, Written>,
+    ) {
+        let found = blocking(move || walk(&inputs, name.as_ref())).await;
+        let size = found.size();
+        for (name, error) in found.skipped {
+            each(&name, Err(error));
+        }
+        self.site.home.progress.begin(size);
+        for items in found.items.chunks(WINDOW) {
+            let batched = self.put_small(items).await;
+            let results = items.iter().zip(batched).map(|(item, result)| async move {
+                match result {
+                    Some(result) => (item, result),
+                    None => (item, self.put(item).await),
+                }
+            });
+            let mut results = stream::iter(Vec::from_iter(results)).buffered(FILES_AT_ONCE);
+            while let Some((item, result)) = results.next().await {
+                each(item.name.bytes(), result);
+            }
+        }
+    }
+
+    pub(crate) async fn put(&self, item: &Item) -> Result<Written, Error> {
+        let home = &self.site.home;
+        let _room = home.room_for(item.size).await;
+        let mut attempts = if matches!(item.origin, Origin::Stdin) { 1 } else { ATTEMPTS };
+        loop {
+            attempts -= 1;
+            match self.put_once(item).await {
+                Err(Error::Changed) if attempts > 0 => home.progress.grow(item.size.unwrap_or(0)),
+                result => return result,
+            }
+        }
+    }
+
+    async fn put_once(&self, Item { name, origin, .. }: &Item) -> Result<Written, Error> {
+        let (origin, dir) = (origin.clone(), self.site.home.dir.clone());
+        let profile = self.scheme.profile();
+        let mut source = blocking(move || Source::open(&origin)).await?;
+        let (volume, resumed) = self.claim(name, &source, &profile).await?;
+        if volume.record.version > 0 || !profile.updates {
+            source = blocking(move || source.spooled(&dir)).await?;
+        }
+        if volume.record.version > 0 {
+            return self.put_again(name, &volume, &source).await;
+        }
+        let extras = Extras { tokens: self.options.tokens, parity: self.options.parity };
+        let Created { volume, bytes_sent, linked } =
+            volume.create(name, &source, extras, resumed).await?;
+        let outcome = if linked { Outcome::Linked } else { Outcome::Stored };
+        Written::new(name, &volume, outcome, bytes_sent)
+    }
+
+    /// "Already stored" would be a claim about the server, so every byte is checked before it is made.
+    async fn put_again(
+        &self,
+        name: &Name,
+        volume: &Volume,
+        source: &Source,
+    ) -> Result<Written, Error> {
+        let mut stored = volume.load_latest().await?;
+        if source.is_folder() != stored.manifest.folder {
+            return Err(Error::NameTaken);
+        }
+        let repaired = stored.mend(Some(source)).await;
+        let repaired = repaired.map_err(|error| error.if_differs(Error::NameTaken))?;
+        if repaired.checked.verdict != Verdict::Passed {
+            return Err(Error::NotMended(repaired.into()));
+        }
+        let outcome = if repaired.was_damaged { Outcome::Mended } else { Outcome::Unchanged };
+        let written = Written::new(name, &stored.volume, outcome, repaired.bytes_sent)?;
+
+        let (PutOptions { schemes, dedup, parity, .. }, has) = (self.options, &written.file);
+        let other_scheme = (*dedup || !schemes.is_empty())
+            && has.scheme != self.scheme.profile().name
+            && !schemes.contains(&has.scheme);
+        let other_parity = parity.is_some() && *parity != has.parity;
+        let written = written.warning(other_scheme.then_some(Warning::KeepsScheme));
+        Ok(written.warning(other_parity.then_some(Warning::KeepsParity)))
+    }
+
+    /// The name's volume: stored, or ready to upload to. Also says if an upload had begun.
+    async fn claim(
+        &self,
+        name: &Name,
+        source: &Source,
+        profile: &Profile,
+    ) -> Result<(Volume, bool), Error> {
+        let (db, mut resumed) = (&self.site.home.db, true);
+        loop {
+            let Some(entry) = catalog::find(&mut db.read().await?, name).await? else {
+                let relatives = catalog::relatives(&mut db.read().await?, name).await?;
+                self.check_relatives(name, source, relatives)?;
+                resumed = !catalog::reserve(db, name, FileId::random(), profile).await?;
+                continue;
+            };
+            let volume = self.site.volume(entry.record);
+            let is_new = volume.record.version == 0;
+            if volume.record.has_draft {
+                match volume.submit_draft().await? {
+                    None | Some(Reply::Receipted(_)) => {}
+                    Some(_) if is_new => volume.abandon().await?,
+                    Some(_) => catalog::drop_draft(db, volume.id()).await?,
+                }
+            } else if is_new && volume.record.scheme != profile.id() {
+                volume.abandon().await?;
+            } else {
+                return Ok((volume, resumed));
+            }
+        }
+    }
+
+    /// A name that is both a file and a folder could not be restored.
+    fn check_relatives(
+        &self,
+        name: &Name,
+        source: &Source,
+        relatives: Vec<Entry>,
+    ) -> Result<(), Error> {
+        for other in relatives {
+            let upper_is_folder = match other.name < *name {
+                true => self.site.volume(other.record).manifest()?.folder,
+                false => source.is_folder(),
+            };
+            if !upper_is_folder {
+                return Err(Error::NameClash(other.name));
+            }
+        }
+        Ok(())
+    }
+}

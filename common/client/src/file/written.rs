@@ -1,0 +1,92 @@
+//! What came of storing or changing a file.
+
+use super::FileInfo;
+use crate::{
+    error::Error,
+    name::Name,
+    volume::{Volume, splice::Spliced},
+};
+
+/// Hears what came of each of several files, in order. One that could not be given a name comes
+/// under its path.
+pub type EachFile<'a, T> = &'a mut (dyn FnMut(&[u8], Result<T, Error>) + Send);
+
+/// A file that has been stored, changed, or left as it was.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Written {
+    /// As it is now.
+    pub file: FileInfo,
+    /// What was done.
+    pub outcome: Outcome,
+    /// Of chunks, tags and attachments.
+    pub bytes_sent: u64,
+    /// What the caller may not expect.
+    pub warnings: Vec<Warning>,
+}
+
+/// See [`Written`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    /// It is new, and was uploaded.
+    Stored,
+    /// It is new, and shares the chunks of an earlier owner.
+    Linked,
+    /// It had this content already.
+    Unchanged,
+    /// It had this content already, and was damaged. It is whole again.
+    Mended,
+    /// It has a new version.
+    Updated,
+    /// The folder that was updated from no longer has it. It stays stored.
+    Gone,
+    /// The same, but some of that folder could not be listed, so it may be there still.
+    NotSeen,
+}
+
+/// See [`Written`].
+#[derive(Debug)]
+pub enum Warning {
+    /// An interrupted run had made this very edit, so it was not made again.
+    AlreadyMade,
+    /// The auditor will hear of this version when the home is next opened.
+    AuditorNotTold(Error),
+    /// The version before was damaged or lost, so the whole file was uploaded again and checked.
+    UploadedAgain,
+    /// It is new in a folder whose other files are delegated, and it is not.
+    NotDelegated,
+    /// It was stored before, under another scheme than was asked for now.
+    KeepsScheme,
+    /// It was stored before, with other parity than was asked for now.
+    KeepsParity,
+}
+
+impl Written {
+    pub(super) fn new(
+        name: &Name,
+        volume: &Volume,
+        outcome: Outcome,
+        bytes_sent: u64,
+    ) -> Result<Self, Error> {
+        let file = FileInfo::new(name.clone(), &volume.record, &volume.manifest()?);
+        Ok(Self { file, outcome, bytes_sent, warnings: Vec::new() })
+    }
+
+    /// What a splice of `volume` came to.
+    pub(super) fn spliced(
+        name: &Name,
+        volume: &Volume,
+        spliced: Option<Spliced>,
+    ) -> Result<Self, Error> {
+        let Some(Spliced { volume, bytes_sent, untold }) = spliced else {
+            return Self::new(name, volume, Outcome::Unchanged, 0);
+        };
+        let written = Self::new(name, &volume, Outcome::Updated, bytes_sent)?;
+        Ok(written.warning(untold.map(Warning::AuditorNotTold)))
+    }
+
+    pub(super) fn warning(mut self, warning: Option<Warning>) -> Self {
+        self.warnings.extend(warning);
+        self
+    }
+}

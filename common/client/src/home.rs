@@ -1,0 +1,135 @@
+//! An open home: what is the same for every volume, at whichever provider.
+
+use std::{path::PathBuf, sync::Arc, time::Duration};
+
+use holdproof_records::{Deletion, FileId, Secret, Signed};
+use holdproof_runtime::{Identity, Role, ServiceUrl, blocking, db::Db};
+use holdproof_schemes::{Plugin, Registry};
+use holdproof_verifier::Verifier;
+use tokio::sync::{Mutex, Semaphore, SemaphorePermit};
+use zeroize::Zeroizing;
+
+use crate::{
+    catalog,
+    config::Config,
+    error::Error,
+    progress::{Notice, Progress},
+    remote::{auditor::Auditor, provider::Provider},
+};
+
+/// A large file keeps the processor busy by itself, and has many chunks in memory.
+const LARGE_FILE: u64 = 1 << 20;
+const LARGE_FILES_AT_ONCE: usize = 2;
+/// Twice this, and the time of a call, is still under a minute.
+const REFRESH: Duration = Duration::from_secs(20);
+
+pub(crate) struct Home {
+    pub(crate) dir: PathBuf,
+    pub(crate) identity: Identity,
+    /// The catalog and the ledger.
+    pub(crate) db: Db,
+    pub(crate) registry: Registry,
+    pub(crate) auditor: Auditor,
+    pub(crate) progress: Arc<dyn Progress>,
+    keys_url: ServiceUrl,
+    patience: Duration,
+    large_files: Semaphore,
+    making_key: Mutex<()>,
+}
+
+impl Home {
+    pub(crate) async fn open(config: &Config) -> Result<Self, Error> {
+        let identity = config.identity()?;
+        let endpoints = config.endpoints(&identity.endpoints);
+        let db = Db::sqlite(&config.home.join("catalog.db"), &catalog::SCHEMA).await?;
+        let link = identity.link(Role::Auditor, &endpoints.auditor_url)?;
+        Ok(Self {
+            dir: config.home.clone(),
+            identity,
+            db: db.with_clock(config.clock.clone()),
+            registry: config.registry.clone(),
+            auditor: Auditor { link, patience: config.timeout },
+            progress: config.progress.clone(),
+            keys_url: endpoints.keys_url,
+            patience: config.timeout,
+            large_files: Semaphore::new(LARGE_FILES_AT_ONCE),
+            making_key: Mutex::new(()),
+        })
+    }
+
+    /// The storage server at `url`. Nothing is sent until the first call.
+    pub(crate) fn provider(&self, url: &ServiceUrl) -> Result<Provider, Error> {
+        let verifier = Verifier {
+            db: self.db.clone(),
+            link: self.identity.link(Role::Storage, url)?,
+            keys: self.identity.link(Role::Keys, &self.keys_url)?,
+            registry: self.registry.clone(),
+            patience: self.patience,
+        };
+        Ok(Provider { verifier })
+    }
+
+    /// Renews our certificate if that is due, and hears of revocations if that has not been done
+    /// lately. Without the key server, what we have may still do.
+    pub(crate) async fn refresh_if_due(&self) {
+        if self.identity.trust.holder().wants_renewal() || !self.identity.refreshed_within(REFRESH)
+        {
+            self.refresh().await;
+        }
+    }
+
+    /// Does so for ever. What other processes hear does not reach this one.
+    pub(crate) async fn keep_refreshing(self: Arc<Self>) {
+        loop {
+            tokio::time::sleep(REFRESH).await;
+            self.refresh().await;
+        }
+    }
+
+    async fn refresh(&self) {
+        let renewing = self.identity.trust.holder().wants_renewal();
+        if let Err(error) = self.identity.refresh(&self.keys_url).await
+            && renewing
+        {
+            self.progress.notice(Notice::CertificateNotRenewed(Error::Setup(error)));
+        }
+    }
+
+    /// Waits until there is room to transfer a file of this size.
+    pub(crate) async fn room_for(&self, size: Option<u64>) -> Option<SemaphorePermit<'_>> {
+        match size {
+            Some(..=LARGE_FILE) => None,
+            _ => self.large_files.acquire().await.ok(),
+        }
+    }
+
+    /// The key that this owner uses for all volumes under a scheme.
+    pub(crate) async fn owner_key(
+        &self,
+        scheme: &Arc<dyn Plugin>,
+    ) -> Result<Zeroizing<Vec<u8>>, Error> {
+        let (scheme, profile, seed) =
+            (scheme.clone(), scheme.profile(), self.identity.seed.clone());
+        let _alone = self.making_key.lock().await;
+        if let Some(key) = catalog::owner_key(&mut self.db.read().await?, &profile).await? {
+            return Ok(key);
+        }
+        let key = blocking(move || scheme.owner_key(&seed)).await;
+        catalog::keep_owner_key(&self.db, &profile, &key).await?;
+        Ok(key)
+    }
+
+    /// The secret of a volume that is not deduplicated.
+    pub(crate) fn secret_of(&self, id: FileId) -> Secret {
+        self.identity.seed.derive_for("holdproof v1 file secret", &id.0)
+    }
+
+    /// Whether this is our own signature on the deletion of that volume.
+    pub(crate) fn has_deleted(
+        &self,
+        wire: Option<holdproof_proto::v1::Signed>,
+        id: FileId,
+    ) -> bool {
+        Signed::<Deletion>::verify_from(wire, self.identity.party()).is_ok_and(|it| it.file == id)
+    }
+}

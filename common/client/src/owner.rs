@@ -1,0 +1,242 @@
+//! The way in: enrolling, opening a home, and what is done to several files at once.
+
+use std::{collections::HashMap, path::Path, sync::Arc};
+
+use holdproof_proto::v1 as pb;
+use holdproof_records::{FileId, PartyId};
+use holdproof_runtime::{Identity, Invite, Role, blocking};
+use holdproof_schemes::plan::Strength;
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::{
+    catalog::{self, Entry},
+    config::{Config, Upkeep},
+    disk::{source::Input, walk::Item},
+    error::Error,
+    file::{
+        File,
+        put::{PutOptions, Putting},
+        update::update,
+        written::{EachFile, Written},
+    },
+    home::Home,
+    name::Name,
+    progress::Notice,
+    recover::{Recovered, recover},
+    recovery_key::RecoveryKey,
+    remote::auditor::{DashboardLink, on_our_clock, skew},
+    volume::{Site, Volume, publish::PublicAudit, status::Status},
+};
+
+const STATUSES_PER_CALL: usize = 256;
+
+/// An open home, and its links to the services. Each link is made when it is first needed.
+pub struct Owner {
+    site: Site,
+    _refresher: Option<AbortOnDropHandle<()>>,
+}
+
+impl Owner {
+    /// Makes keys in a home that has none, joins with the invite in a file, and opens the home.
+    /// For an invite, `-` is standard input.
+    pub async fn init(config: &Config, invite: &Path) -> Result<Self, Error> {
+        if Identity::exists(&config.home) {
+            return Err(Error::HasKeys(config.home.clone()));
+        }
+        Identity::enrol(&config.home, Role::Owner, read_invite(config, invite).await?).await?;
+        Self::open(config).await
+    }
+
+    /// The same, with the keys of a lost home; [`Self::recover`] then brings its files back. If the
+    /// home has these keys already, it is only opened.
+    pub async fn init_from(
+        config: &Config,
+        invite: &Path,
+        key: &RecoveryKey,
+    ) -> Result<Self, Error> {
+        key.install(&config.home)?;
+        match Identity::exists(&config.home) {
+            true => Self::open(config).await,
+            false => Self::init(config, invite).await,
+        }
+    }
+
+    /// Joins again with a new invite, after being revoked. Keys and files stay as they are.
+    pub async fn rejoin(config: &Config, invite: &Path) -> Result<PartyId, Error> {
+        Ok(config.identity()?.rejoin(read_invite(config, invite).await?).await?.party())
+    }
+
+    /// Opens a home that has keys.
+    pub async fn open(config: &Config) -> Result<Self, Error> {
+        let home = Arc::new(Home::open(config).await?);
+        let provider = home.provider(&config.endpoints(&home.identity.endpoints).storage_url)?;
+        let mut refresher = None;
+        if config.upkeep >= Upkeep::Certificate {
+            home.refresh_if_due().await;
+            refresher = Some(AbortOnDropHandle::new(tokio::spawn(home.clone().keep_refreshing())));
+        }
+        let owner = Self { site: Site { home, provider: provider.into() }, _refresher: refresher };
+        if config.upkeep >= Upkeep::Full {
+            owner.tell_auditor().await?;
+        }
+        Ok(owner)
+    }
+
+    /// Closes the catalog, for its [`File`]s too. Dropping the owner loses nothing, but may leave a
+    /// journal beside the catalog.
+    pub async fn close(self) {
+        self.site.home.db.close().await;
+    }
+
+    /// The owner's public key.
+    pub fn key(&self) -> PartyId {
+        self.site.home.identity.party()
+    }
+
+    /// Begins to connect to the storage server, so that the handshake overlaps what comes next.
+    pub fn connect(&self) {
+        self.site.provider.verifier.link.prepare();
+    }
+
+    /// Stores one file. If the name has this content already, every byte is checked and mended.
+    pub async fn put(
+        &self,
+        name: &Name,
+        input: Input,
+        options: &PutOptions,
+    ) -> Result<Written, Error> {
+        let (putting, item) =
+            (Putting::negotiate(&self.site, options).await?, Item::file(name, input));
+        self.site.home.progress.begin(item.size);
+        putting.put(&item).await
+    }
+
+    /// Stores files and folders, each under `name` or else the last part of its path. A file that
+    /// fails stops no other.
+    pub async fn put_all(
+        &self,
+        inputs: Vec<Input>,
+        name: Option<Name>,
+        options: &PutOptions,
+        each: EachFile<'_, Written>,
+    ) -> Result<(), Error> {
+        Putting::negotiate(&self.site, options).await?.put_all(inputs, name, each).await;
+        Ok(())
+    }
+
+    /// Makes a stored file or folder equal to a local one, sending only what has changed. Files
+    /// that have left the folder stay stored.
+    pub async fn update(
+        &self,
+        name: &Name,
+        input: Input,
+        each: EachFile<'_, Written>,
+    ) -> Result<(), Error> {
+        update(&self.site, &self.files(Some(name)).await?, name, input, each).await
+    }
+
+    /// The stored file with this name.
+    pub async fn file(&self, name: &Name) -> Result<File, Error> {
+        let entry = catalog::find(&mut self.site.home.db.read().await?, name).await?;
+        let entry = entry.filter(|entry| entry.record.version > 0).ok_or(Error::NotFound)?;
+        Ok(File::new(&self.site, entry))
+    }
+
+    /// The stored files with this name or under it, or all of them, in the order of their names.
+    pub async fn files(&self, under: Option<&Name>) -> Result<Vec<File>, Error> {
+        let mut files = self.files_and_uploads(under).await?;
+        files.retain(|file| file.volume.record.version > 0);
+        Ok(files)
+    }
+
+    /// The same, with uploads that never finished. Those can only be [removed](File::remove).
+    pub async fn files_and_uploads(&self, under: Option<&Name>) -> Result<Vec<File>, Error> {
+        let entries = catalog::under(&mut self.site.home.db.read().await?, under).await?;
+        Ok(entries.into_iter().map(|entry| File::new(&self.site, entry)).collect())
+    }
+
+    /// The health of each of these files. The auditor is asked about many at once, and once it has
+    /// failed to answer, it is not waited for again.
+    pub async fn status(
+        &self,
+        files: &[File],
+        each: &mut (dyn FnMut(&File, Result<Status, Error>) + Send),
+    ) {
+        let mut theirs = Ok(HashMap::new());
+        for files in files.chunks(STATUSES_PER_CALL) {
+            let mut volumes = Vec::new();
+            for file in files {
+                volumes.push(file.volume.current().await);
+            }
+            if theirs.is_ok() {
+                theirs = self.auditors_view(&volumes).await.map_err(Arc::new);
+            }
+            for (file, volume) in files.iter().zip(volumes) {
+                let view = theirs.as_ref().map(|all| all.get(&file.id().to_vec()));
+                each(file, async { volume?.status(view).await }.await);
+            }
+        }
+    }
+
+    /// Audits someone else's file, given what they [published](File::publish).
+    pub async fn audit_published(
+        &self,
+        path: &Path,
+        strength: Strength,
+    ) -> Result<PublicAudit, Error> {
+        self.site.audit_published(path, strength).await
+    }
+
+    /// Asks the auditor for the key that signs its logs and its alerts.
+    pub async fn auditor_key(&self) -> Result<PartyId, Error> {
+        self.site.home.auditor.identify().await
+    }
+
+    /// A link to the auditor's dashboard, or to one file's page there.
+    pub async fn dashboard(&self, page: Option<&File>) -> Result<DashboardLink, Error> {
+        self.site.home.auditor.dashboard(page.map(File::id)).await
+    }
+
+    /// Rebuilds the catalog from the server's list, and checks that against the auditor's. A file
+    /// that was never delegated could be left out, with no way to tell. It is safe to run again.
+    pub async fn recover(&self, each: EachFile<'_, Recovered>) -> Result<(), Error> {
+        recover(&self.site, each).await
+    }
+
+    /// Sends the versions that the auditor has missed. If it is down, they wait for the next time.
+    async fn tell_auditor(&self) -> Result<(), Error> {
+        let untold = catalog::untold(&mut self.site.home.db.read().await?).await?;
+        for Entry { record, .. } in untold {
+            if let Err(Error::Unreachable(_)) = self.site.volume(record).tell_auditor(None).await {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    async fn auditors_view(
+        &self,
+        volumes: &[Result<Volume, Error>],
+    ) -> Result<HashMap<Vec<u8>, pb::FileStatus>, Error> {
+        let delegated = volumes.iter().flatten().filter(|it| it.record.delegation.is_open());
+        let (home, ids): (_, Vec<FileId>) = (&self.site.home, delegated.map(Volume::id).collect());
+        if ids.is_empty() {
+            return Ok(HashMap::new());
+        }
+        let asked = home.db.now();
+        let (statuses, call) = (home.auditor.statuses(&ids).await?, asked..home.db.now());
+        if let Some(skew) = statuses.first().and_then(|status| skew(status, call.end)) {
+            home.progress.notice(Notice::AuditorClockSkew(skew));
+        }
+        Ok(statuses
+            .into_iter()
+            .map(|it| (it.file.clone(), on_our_clock(it, call.clone())))
+            .collect())
+    }
+}
+
+async fn read_invite(config: &Config, path: &Path) -> Result<Invite, Error> {
+    let path = path.to_owned();
+    let invite = blocking(move || Invite::read(&path)).await?;
+    Ok(Invite { endpoints: config.endpoints(&invite.endpoints), ..invite })
+}

@@ -1,0 +1,46 @@
+//! What a caller is told while work goes on.
+
+use std::time::Duration;
+
+use holdproof_runtime::text;
+
+use crate::error::Error;
+
+/// Hears of work under way. Bytes are those of files, whether read, sent or received. `()` ignores
+/// it all.
+pub trait Progress: Send + Sync {
+    /// A transfer begins, of so many bytes if that is known.
+    fn begin(&self, _total: Option<u64>) {}
+
+    /// This many more have to be done than was thought.
+    fn grow(&self, _bytes: u64) {}
+
+    /// This many more are done.
+    fn advance(&self, _bytes: u64) {}
+
+    /// Something is amiss that stops nothing, and belongs to no one result.
+    fn notice(&self, _notice: Notice) {}
+}
+
+impl Progress for () {}
+
+/// See [`Progress::notice`].
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Notice {
+    /// Our certificate is due for renewal. The old one works until it expires.
+    #[error("your certificate could not be renewed: {0}")]
+    CertificateNotRenewed(Error),
+    /// Damage was found and is being reported, but is not in the log.
+    #[error("the damage could not be logged: {0}")]
+    DamageNotLogged(Error),
+    /// The auditor's latest pass rests on its word. A new pass may just have replaced its proof.
+    #[error("the auditor sent no proof of its latest pass; if it does so again, distrust it")]
+    NoProofOfLatestPass,
+    /// The auditor's clock is this far from ours.
+    #[error("clock skew: the auditor's is {} from ours", text::period(*.0))]
+    AuditorClockSkew(Duration),
+    /// A batch of small files was not stored, so each of them is tried alone.
+    #[error("a batch of small files was not stored, so they are sent one by one: {0}")]
+    BatchFailed(Error),
+}

@@ -1,0 +1,171 @@
+//! Getting the server's receipt for a commit.
+//!
+//! A commit is kept as a draft before it is sent, and sent again until it is receipted or refused.
+//! So the owner never signs two roots for one version, between which a server could choose.
+
+use futures::stream;
+use holdproof_proto::v1::{self as pb, commit_version_request::Part};
+use holdproof_records::{
+    self as records, Commit, Deletion, Digest, Manifest, Parent, Secret, Signed, Table, Token,
+    Version, parity::Parity,
+};
+use holdproof_runtime::{db, within};
+use holdproof_schemes::{Profile, Setup};
+use holdproof_verifier::ledger::{
+    self,
+    batches::{self, HeldBatch},
+    tokens::{self, Lot},
+};
+use tonic::Code;
+
+use super::Volume;
+use crate::{catalog, error::Error};
+
+/// Content whose chunks the server has, and that is ready to be committed as a first version.
+pub(super) struct Sent {
+    pub(super) secret: Secret,
+    pub(super) size: u64,
+    pub(super) table: Table,
+    pub(super) parity: Option<Parity>,
+    pub(super) setup: Setup,
+    pub(super) batches: Vec<HeldBatch>,
+    pub(super) bytes: u64,
+    /// Whether the chunks are those of an earlier owner.
+    pub(super) linked: bool,
+}
+
+/// What became of a commit.
+pub(crate) enum Reply {
+    Receipted(Box<Version>),
+    /// For good, with the server's reason.
+    Refused(String),
+    /// For good too: something that it builds on has to be repaired first.
+    Damaged(String),
+}
+
+impl Volume {
+    /// Signs its next version.
+    pub(crate) fn draft(
+        &self,
+        profile: &Profile,
+        manifest: &Manifest,
+        parent: Option<Parent>,
+        table: &Table,
+        setup: Setup,
+    ) -> (Signed<Commit>, pb::Draft) {
+        let owner = &self.home.identity;
+        let manifest = manifest.seal(&owner.seed, self.id());
+        let commit = Commit {
+            file: self.id(),
+            version: self.record.next_version(),
+            root: table.root(),
+            parent,
+            rows: table.rows().len() as u64,
+            scheme: profile.name.into(),
+            scheme_format: profile.format,
+            params: setup.params,
+            audit_key_digest: Digest::of(&setup.audit_key),
+            manifest_digest: Digest::of(&manifest),
+        };
+        let commit = Signed::new(commit, &owner.key);
+        let draft = pb::Draft {
+            commit: Some(commit.to_wire()),
+            manifest,
+            pages: table.pages().collect(),
+            audit_key: setup.audit_key.to_vec(),
+            tokens: setup.tokens.iter().map(Token::to_wire).collect(),
+            ..Default::default()
+        };
+        (commit, draft)
+    }
+
+    /// Sends the draft that an earlier attempt has left, if there is one.
+    pub(crate) async fn submit_draft(&self) -> Result<Option<Reply>, Error> {
+        let draft = catalog::draft(&mut self.db().read().await?, self.id()).await?;
+        let Some(draft) = draft else { return Ok(None) };
+        self.submit(draft, None).await.map(Some)
+    }
+
+    /// Sends a draft and, if it is receipted, makes it the volume's version.
+    pub(super) async fn submit(
+        &self,
+        draft: pb::Draft,
+        parent: Option<&Table>,
+    ) -> Result<Reply, Error> {
+        let pb::Draft { commit, manifest, pages, audit_key, tokens, batches, replaces } = draft;
+        let commit = Signed::<Commit>::verify(commit).map_err(db::Error::from)?;
+        let table = Table::from_pages(&commit, pages).map_err(db::Error::from)?;
+        let tokens = tokens.into_iter().map(Token::from_wire).collect::<Result<Vec<_>, _>>();
+        let tokens = tokens.map_err(db::Error::from)?;
+        let batches = batches.into_iter().map(HeldBatch::from_wire).collect::<Result<Vec<_>, _>>();
+        let batches = batches.map_err(db::Error::from)?;
+        let reply = self.send_commit(&commit, &manifest, replaces, &table, parent).await?;
+        if let Reply::Receipted(version) = &reply {
+            let mut tx = self.db().write().await?;
+            if catalog::settle(&mut tx, version, &manifest).await? {
+                ledger::watch(&mut tx, version, &table, &audit_key, None).await?;
+                for lot in Lot::pack(&tokens) {
+                    tokens::add(&mut tx, commit.file, &lot).await?;
+                }
+                for batch in &batches {
+                    batches::add(&mut tx, commit.file, batch).await?;
+                }
+            }
+            tx.commit().await?;
+        }
+        Ok(reply)
+    }
+
+    pub(super) async fn send_commit(
+        &self,
+        commit: &Signed<Commit>,
+        manifest: &[u8],
+        replaces: u64,
+        table: &Table,
+        parent: Option<&Table>,
+    ) -> Result<Reply, Error> {
+        let header = pb::commit_version_request::Header {
+            commit: Some(commit.to_wire()),
+            manifest: manifest.to_vec(),
+            replaces,
+        };
+        let pages =
+            table.to_wire(parent.filter(|_| commit.parent.is_some())).into_iter().map(Part::Page);
+        let parts: Vec<pb::CommitVersionRequest> = [Part::Header(header)]
+            .into_iter()
+            .chain(pages)
+            .map(|part| pb::CommitVersionRequest { part: Some(part) })
+            .collect();
+        // Some schemes read the chunks that leave.
+        let read = parent.unwrap_or(table);
+        let (rows, bytes) =
+            (read.rows().len() as u32, commit.parent.map_or(0, |_| read.plaintext_len()));
+        let provider = &self.provider;
+        let deadline = provider.stall_limit() + self.verifier().time_to_read(rows, bytes);
+        let reply = within(deadline, provider.client().commit_version(stream::iter(parts))).await;
+        let receipt = match reply {
+            Ok(reply) => provider.receipt(reply.into_inner().receipt)?,
+            Err(status) if status.code() == Code::FailedPrecondition => {
+                return Ok(Reply::Refused(provider.explain(&status)));
+            }
+            Err(status) if status.code() == Code::DataLoss => {
+                return Ok(Reply::Damaged(provider.explain(&status)));
+            }
+            Err(status) => return Err(provider.failure(&status)),
+        };
+        Ok(Reply::Receipted(
+            Version::new(commit.clone(), receipt).map_err(Error::BadReceipt)?.into(),
+        ))
+    }
+
+    /// Has the server delete it, and gives the deletion for others to see.
+    pub(super) async fn delete(&self) -> Result<Signed<Deletion>, Error> {
+        let deletion = Signed::new(Deletion { file: self.id() }, &self.home.identity.key);
+        let request = pb::DeleteRequest { deletion: Some(deletion.to_wire()) };
+        let reply = self.provider.ask(self.provider.client().delete(request)).await?;
+        if self.provider.receipt(reply.receipt)?.statement != deletion.digest() {
+            return Err(Error::BadReceipt(records::Error::Mismatch("it is for something else")));
+        }
+        Ok(deletion)
+    }
+}

@@ -1,0 +1,213 @@
+//! Handing a volume's audits to the auditor, keeping it told of new versions, and taking them back.
+
+use std::time::Duration;
+
+use futures::stream;
+use holdproof_proto::v1::{self as pb, advance_request, delegate_request::Part};
+use holdproof_records::{Grant, PartyId, Revocation, Share, Signed, Table};
+use holdproof_runtime::within;
+use holdproof_schemes::plan::Strength;
+use holdproof_verifier::{
+    Watched,
+    ledger::{
+        batches,
+        tokens::{self, Lot},
+    },
+};
+use tonic::Code;
+
+use super::{Volume, audit::check_confidence};
+use crate::{
+    catalog::{self, Delegation},
+    error::Error,
+    remote::auditor::{Runway, on_our_clock},
+};
+
+/// What the auditor is to do. Start from [`Terms::every`].
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct Terms {
+    /// How often to audit a sample.
+    pub every: Duration,
+    /// How often to audit every byte.
+    pub full_every: Option<Duration>,
+    /// The strength of a sample.
+    pub strength: Strength,
+    /// Whether it may know the file's name.
+    pub share_name: bool,
+    /// Where it posts alerts. The URL may hold a secret.
+    pub webhook: Option<String>,
+}
+
+/// A delegation that the auditor has accepted.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Delegated {
+    /// Its key, which signs its log and its alerts.
+    pub auditor: PartyId,
+    /// Its tokens, if the scheme counts them.
+    pub runway: Option<Runway>,
+}
+
+impl Terms {
+    /// A sample of the default strength this often, and nothing else.
+    pub fn every(every: Duration) -> Self {
+        let strength = Strength::default();
+        Self { every, full_every: None, strength, share_name: false, webhook: None }
+    }
+}
+
+impl Volume {
+    /// `name` is what the auditor calls it, if the terms allow that.
+    pub(crate) async fn delegate(&self, terms: &Terms, name: &[u8]) -> Result<Delegated, Error> {
+        let (remote, id) = (&self.home.auditor, self.id());
+        let (auditor, watched) = (remote.key().await?, self.watched().await?);
+        let strongest = if terms.full_every.is_some() { Strength::FULL } else { terms.strength };
+        let lots = self.tokens_for_auditor(&watched, strongest).await?;
+        // Large streams that wait at the auditor would hold up the rest of the connection.
+        let size = watched.table.rows().iter().map(|row| u64::from(row.len)).sum();
+        let _room = self.home.room_for(lots.is_empty().then_some(size)).await;
+        let batches = batches::all(&mut self.db().read().await?, id).await?;
+        let mut tx = self.db().write().await?;
+        let serial = catalog::next_serial(&mut tx, id).await?;
+        if !self.record.delegation.is_open() {
+            catalog::set_delegation(&mut tx, id, serial, Delegation::Offered, None).await?;
+        }
+        tx.commit().await?;
+
+        let grant = Grant { file: id, auditor: Some(auditor), serial };
+        let header = pb::Delegation {
+            version: Some(watched.version.to_wire()),
+            grant: Some(Signed::new(grant, &self.home.identity.key).to_wire()),
+            audit_key: watched.audit_key.to_vec(),
+            every_ms: terms.every.as_millis() as u64,
+            full_every_ms: terms.full_every.unwrap_or_default().as_millis() as u64,
+            damage: terms.strength.damage.map(Share::billionths),
+            confidence: terms.strength.confidence.map(Share::billionths),
+            name: if terms.share_name { name.to_vec() } else { Vec::new() },
+            webhook: terms.webhook.clone().unwrap_or_default(),
+        };
+        let parts: Vec<pb::DelegateRequest> = [Part::Header(header)]
+            .into_iter()
+            .chain(watched.table.to_wire(None).into_iter().map(Part::Page))
+            .chain(lots.iter().map(|lot| Part::Tokens(lot.to_wire())))
+            .chain(batches.iter().filter(|it| it.unleased > 0).map(|it| Part::Batch(it.to_wire())))
+            .map(|part| pb::DelegateRequest { part: Some(part) })
+            .collect();
+        let deadline = self.provider.stall_limit();
+        let reply = within(deadline, remote.client().delegate(stream::iter(parts))).await;
+        let status = reply.map_err(|status| remote.failure(&status))?.into_inner().status;
+
+        let mut tx = self.db().write().await?;
+        catalog::set_delegation(&mut tx, id, serial, Delegation::Accepted, None).await?;
+        catalog::set_told(&mut tx, id, watched.version.commit().version).await?;
+        for lot in &lots {
+            tokens::handed_over(&mut tx, id, lot).await?;
+        }
+        tx.commit().await?;
+        Ok(Delegated { auditor, runway: status.as_ref().and_then(Runway::of) })
+    }
+
+    /// The lots to send with a delegation: a new share only if the auditor would have none that
+    /// will do, so that changing the terms costs no tokens.
+    async fn tokens_for_auditor(
+        &self,
+        watched: &Watched,
+        strength: Strength,
+    ) -> Result<Vec<Lot>, Error> {
+        let (profile, id) = (watched.scheme.profile(), self.id());
+        check_confidence(&profile, strength.confidence)?;
+        // Where tokens are leased, the auditor leases its own.
+        if !profile.counted() || profile.dedup.is_some() {
+            return Ok(Vec::new());
+        }
+        let theirs = self.home.auditor.statuses(&[id]).await?.pop();
+        let mut tx = self.db().write().await?;
+        let mut lots = tokens::outgoing(&mut tx, id).await?;
+        let ours = tokens::stock(&mut tx, id).await?;
+        let they_have_none = lots.is_empty() && theirs.unwrap_or_default().tokens_left() == 0;
+        if they_have_none || ours.left > 0 {
+            ours.covers(strength.token_blocks(&profile, watched.layout.blocks()))?;
+        }
+        if they_have_none {
+            tokens::share(&mut tx, id).await?;
+            lots = tokens::outgoing(&mut tx, id).await?;
+        }
+        tx.commit().await?;
+        Ok(lots)
+    }
+
+    /// Holds the auditor to the newest version. `parent` is the table of the one before.
+    pub(crate) async fn tell_auditor(&self, parent: Option<&Table>) -> Result<(), Error> {
+        use advance_request::Part;
+        let (auditor, Watched { version, table, .. }) = (&self.home.auditor, self.watched().await?);
+        let deadline = self.verifier().time_to_read(0, table.rows().len() as u64 * 1024);
+        let send = |pages: Vec<_>| {
+            let parts = [Part::Header(version.to_wire())].into_iter();
+            let parts = parts.chain(pages.into_iter().map(Part::Page));
+            let parts: Vec<_> = parts.map(|part| pb::AdvanceRequest { part: Some(part) }).collect();
+            within(deadline, async move { auditor.client().advance(stream::iter(parts)).await })
+        };
+        let reply = match send(table.to_wire(parent)).await {
+            Err(status) if status.code() == Code::FailedPrecondition && parent.is_some() => {
+                send(table.to_wire(None)).await
+            }
+            reply => reply,
+        };
+        // If it has no such delegation, the status says so, and there is nothing to tell.
+        if let Some(status) = reply.err().filter(|status| status.code() != Code::NotFound) {
+            return Err(auditor.failure(&status));
+        }
+        let mut tx = self.db().write().await?;
+        catalog::set_told(&mut tx, self.id(), version.commit().version).await?;
+        Ok(tx.commit().await?)
+    }
+
+    /// Says if there was anything to revoke. The auditor and the server are both told even if one is
+    /// down, and the volume counts as delegated until both have heard.
+    pub(crate) async fn revoke(&self) -> Result<bool, Error> {
+        let (auditor, id, delegated) =
+            (&self.home.auditor, self.id(), self.record.delegation.is_open());
+        if !delegated && !self.record.published {
+            return Ok(false);
+        }
+        let mut tx = self.db().write().await?;
+        let serial = catalog::next_serial(&mut tx, id).await?;
+        tx.commit().await?;
+        let revocation =
+            Some(Signed::new(Revocation { file: id, serial }, &self.home.identity.key).to_wire());
+
+        let mut final_status = Ok(None);
+        if delegated {
+            let (request, asked) =
+                (pb::RevokeRequest { revocation: revocation.clone() }, self.db().now());
+            let reply = auditor.ask(auditor.client().revoke(request)).await;
+            let ours = |status| on_our_clock(status, asked..self.db().now());
+            final_status = reply.map(|reply| reply.status.map(ours));
+        }
+        let request = pb::RevokeGrantsRequest { revocation };
+        self.provider.ask(self.provider.client().revoke_grants(request)).await?;
+        let (status, mut tx) = (final_status?, self.db().write().await?);
+        catalog::set_published(&mut tx, id, serial, false).await?;
+        if delegated {
+            catalog::set_delegation(&mut tx, id, serial, Delegation::Revoked, status.as_ref())
+                .await?;
+        }
+        tx.commit().await?;
+        Ok(true)
+    }
+
+    /// Deletes it for good. If the auditor could not be told, gives the reason; it then learns of
+    /// that from the server.
+    pub(crate) async fn remove(&self) -> Result<Option<Error>, Error> {
+        let (auditor, deletion, mut untold) = (&self.home.auditor, self.delete().await?, None);
+        if self.record.delegation != Delegation::Never {
+            let request = pb::ForgetRequest { deletion: Some(deletion.to_wire()) };
+            untold = auditor.ask(auditor.client().forget(request)).await.err();
+        }
+        catalog::remove(self.db(), self.id()).await?;
+        // Most volumes never had one.
+        let _ = std::fs::remove_file(self.lock_path());
+        Ok(untold)
+    }
+}

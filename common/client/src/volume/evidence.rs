@@ -1,0 +1,112 @@
+//! Bundles that show an outsider what became of a volume.
+
+use std::path::Path;
+
+use holdproof_proto::v1 as pb;
+use holdproof_records::{Grant, PartyId, Signed};
+use holdproof_runtime::{blocking, files};
+use holdproof_schemes::plan::Strength;
+use holdproof_verifier::{
+    Watched,
+    evidence::{self, Case, Conclusion},
+};
+
+use super::Volume;
+use crate::{catalog::Delegation, disk::target::Target, error::Error};
+
+/// A bundle of evidence that has been written.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Exported {
+    /// What an outsider will find that it shows.
+    pub case: Case,
+    /// Its size.
+    pub bytes: u64,
+    /// Why it lacks the auditor's log, if the file has one.
+    pub no_auditors_log: Option<Error>,
+    /// Why the server could not be asked for more, if it proved nothing without that.
+    pub server_not_asked: Option<Error>,
+}
+
+/// The keys that the parties to a bundle must have. Anyone can make keys, so a bundle says little
+/// until at least the server's is known.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Signers {
+    /// The owner's.
+    pub owner: Option<PartyId>,
+    /// The storage server's.
+    pub server: Option<PartyId>,
+    /// The auditor's.
+    pub auditor: Option<PartyId>,
+}
+
+/// Checks a bundle of evidence. That needs no home, no key and no network.
+pub async fn check_evidence(path: &Path, expected: Signers) -> Result<Case, Error> {
+    let owned = path.to_owned();
+    let checked = blocking(move || {
+        files::read_start(&owned, evidence::MAX_LEN).map(|it| evidence::check(&it))
+    });
+    let case = checked.await.map_err(Error::at(path))?.map_err(Error::InvalidEvidence)?;
+    for (role, signer, expected) in [
+        ("owner", Some(case.owner), expected.owner),
+        ("server", Some(case.server), expected.server),
+        ("auditor", case.auditor, expected.auditor),
+    ] {
+        if expected.is_some() && signer != expected {
+            return Err(Error::UnexpectedSigner(role));
+        }
+    }
+    Ok(case)
+}
+
+impl Volume {
+    pub(crate) async fn export_evidence(&self, target: Target) -> Result<Exported, Error> {
+        let watched = self.load().await?.watched;
+        let (version, pages) = (Some(watched.version.to_wire()), watched.table.pages().collect());
+        let mut parts = pb::Evidence { version, pages, ..Default::default() };
+        let (mut no_auditors_log, mut server_not_asked) = (None, None);
+        if self.record.delegation != Delegation::Never {
+            match self.auditors_log(&watched, evidence::MAX_ENTRIES).await {
+                Ok((auditor, log)) => {
+                    let grant = Grant { file: self.id(), auditor: Some(auditor), serial: 0 };
+                    parts.grant = Some(Signed::new(grant, &self.home.identity.key).to_wire());
+                    parts.auditor_log = log.records;
+                }
+                Err(error) => no_auditors_log = Some(error),
+            }
+        }
+        let (mut bundle, mut case) = self.bundle(&watched, parts.clone()).await?;
+        if case.conclusion == Conclusion::Unproven {
+            server_not_asked = self.seek_proof(&watched).await.err();
+            (bundle, case) = self.bundle(&watched, parts).await?;
+        }
+        let bytes = bundle.len() as u64;
+        blocking(move || target.write(&bundle)).await?;
+        Ok(Exported { case, bytes, no_auditors_log, server_not_asked })
+    }
+
+    /// Adds our own log, seals the bundle, and checks it as an outsider would.
+    async fn bundle(
+        &self,
+        watched: &Watched,
+        parts: pb::Evidence,
+    ) -> Result<(Vec<u8>, Case), Error> {
+        let owner_log = self.own_log(watched, evidence::MAX_ENTRIES).await?.records;
+        let bytes = evidence::seal(&pb::Evidence { owner_log, ..parts }, &self.home.identity.key);
+        let checked = blocking(move || evidence::check(&bytes).map(|case| (bytes, case))).await;
+        checked.map_err(Error::InvalidLogs)
+    }
+
+    /// Asks the server to sign for the chunks that it does not list as whole. If it admits nothing,
+    /// and that costs no token, an audit gives a proof that is fresh.
+    async fn seek_proof(&self, watched: &Watched) -> Result<(), Error> {
+        let whole = self.chunks_held_of(&watched.table).await?;
+        let ids = watched.table.distinct().map(|row| row.id);
+        let suspects: Vec<_> = ids.filter(|id| !whole.contains(id)).collect();
+        match self.verifier().exhibit(watched, suspects.into_iter()).await {
+            Some(admission) => self.log(&admission).await,
+            None if watched.scheme.profile().counted() => Ok(()),
+            None => self.audit_now(Strength::default()).await.map(drop),
+        }
+    }
+}

@@ -1,0 +1,205 @@
+//! Repairing a volume, from a local copy or from what the server still has.
+//!
+//! Encryption and tagging are deterministic, so a repair restores the very same bytes. Tags, tokens
+//! and delegations all stay valid.
+
+use std::{collections::HashSet, sync::Arc};
+
+use futures::{Stream, StreamExt, TryStreamExt, future, stream};
+use holdproof_proto::v1 as pb;
+use holdproof_records::{ChunkId, Token, Verdict};
+use holdproof_runtime::blocking;
+use holdproof_schemes::TokenOrder;
+use holdproof_verifier::ledger::batches;
+
+use super::{
+    download::Fetched,
+    stored::{AtServer, Stored},
+    survey::{Method, Survey},
+    tokens::Tokens,
+};
+use crate::{
+    chunks::seal::{Sealed, Tagger},
+    damage::Repaired,
+    disk::source::Source,
+    error::Error,
+};
+
+/// Mending one stripe can make another mendable, where they share a chunk. But a server that keeps
+/// nothing must not keep us sending for ever.
+const ROUNDS: u32 = 3;
+
+impl Stored {
+    /// Checks every byte, and restores what it can. This may leave a newer version in `self`.
+    pub(crate) async fn mend(&mut self, copy: Option<&Source>) -> Result<Repaired, Error> {
+        self.volume.check_not_rolled_back().await?;
+        // All of a copy is checked before any of it is used.
+        let mut tokens = match copy {
+            Some(copy) => self.compare(copy).await?,
+            None => Vec::new(),
+        };
+        let mut survey = self.look(tokens.pop(), true).await?;
+        let (was_damaged, at_first, mut bytes_sent) = (!survey.is_whole(), survey.damaged.len(), 0);
+        let mut records_restored = false;
+        for _ in 0..ROUNDS {
+            if survey.is_whole() {
+                break;
+            }
+            let only_records = survey.damaged.is_empty();
+            let mut sent = match (self.at_server().await?, copy) {
+                (AtServer::Behind(_), None) => break,
+                (AtServer::Behind(has), Some(_)) => self.store_again(copy, has).await?,
+                // All that is left is what earlier versions have handed down.
+                _ if only_records && records_restored && self.number() > 1 => {
+                    self.store_again(copy, self.number()).await?
+                }
+                _ if only_records => 0,
+                (_, Some(copy)) => self.resend(copy, &survey.damaged).await?,
+                (_, None) => match self.resend_from_server(&survey.damaged).await? {
+                    0 => break,
+                    sent => sent,
+                },
+            };
+            *self = self.volume.load().await?;
+            if copy.is_some() || only_records {
+                sent += self.restore_records(copy).await?;
+                records_restored = true;
+            }
+            bytes_sent += sent;
+            survey = self.look(tokens.pop(), false).await?;
+        }
+        let chunks = at_first.saturating_sub(survey.damaged.len()) as u64;
+        Ok(Repaired { checked: survey.checked(self), was_damaged, chunks, bytes_sent })
+    }
+
+    /// Checks the copy against the record table. Where audits are counted, this also makes two tokens
+    /// over the whole volume, which spare a download before and after.
+    async fn compare(&self, copy: &Source) -> Result<Vec<Token>, Error> {
+        match self.order(Tokens::whole(2)) {
+            Some(order) => Ok(self.make_tokens(Some(copy), order).await?.tokens),
+            None => self.check_copy(copy).await.map(|()| Vec::new()),
+        }
+    }
+
+    /// Fails with [`Error::Differs`] unless `copy` has this version's content.
+    pub(crate) async fn check_copy(&self, copy: &Source) -> Result<(), Error> {
+        self.copy(copy).read(Tagger::new(Vec::new()), self.volume.progress()).await
+    }
+
+    /// Checks every byte. If a token fails, the server may name the damage once; after that, or if it
+    /// names none, we look for ourselves.
+    async fn look(&self, token: Option<Token>, take_hint: bool) -> Result<Survey, Error> {
+        let Self { volume, .. } = self;
+        if let Some(token) = token
+            && self.lacking_beside_chunks().await?.is_none()
+        {
+            let finding = volume.verifier().audit_with(volume.id(), token).await?;
+            volume.log(&finding).await?;
+            match finding.verdict {
+                Verdict::Passed => return Ok(Survey::default()),
+                Verdict::Failed if take_hint => {
+                    let whole = volume.chunks_held_of(self.table()).await?;
+                    let ids = self.table().rows().iter().map(|row| row.id);
+                    let named: HashSet<ChunkId> = ids.filter(|id| !whole.contains(id)).collect();
+                    if !named.is_empty() {
+                        return Ok(Survey::of(named, finding.entry.reason));
+                    }
+                }
+                Verdict::Failed | Verdict::Unanswered | Verdict::Superseded => {}
+            }
+        }
+        self.survey(Method::Proofs).await
+    }
+
+    async fn resend(&self, copy: &Source, damaged: &HashSet<ChunkId>) -> Result<u64, Error> {
+        let tagging = self.retagging().await?;
+        let whole = self.table().rows().iter().map(|row| row.id).filter(|id| !damaged.contains(id));
+        let (copy, tagger) = (self.copy(copy), Tagger::skipping(whole, tagging));
+        Ok(self.volume.upload(copy.chunks(tagger)?, &HashSet::new()).await?.bytes_sent)
+    }
+
+    /// With no copy: a chunk that has only bad tags is tagged again, and any other comes from parity.
+    async fn resend_from_server(&self, damaged: &HashSet<ChunkId>) -> Result<u64, Error> {
+        let (tagger, rows) = (Tagger::new(vec![self.retagging().await?]), self.table().rows());
+        let (mut lost, none) = (HashSet::new(), HashSet::new());
+        let fetched =
+            self.fetch_tagged(self.distinct_rows(|id| damaged.contains(id)), tagger.clone());
+        let retagged = fetched.try_filter_map(|(index, sealed)| {
+            future::ok(sealed.inspect_err(|_| _ = lost.insert(rows[index].id)).ok())
+        });
+        let mut sent = self.volume.upload(retagged, &none).await?.bytes_sent;
+
+        for stripe in self.stripes() {
+            if stripe.iter().cloned().flatten().any(|index| lost.contains(&rows[index].id)) {
+                let rebuilt = self.rebuild(stripe).await?;
+                lost.retain(|id| !rebuilt.contains_key(id));
+                let sealed = stream::iter(rebuilt.into_values()).then(|(index, chunk)| {
+                    let (tagger, row) = (tagger.clone(), rows[index]);
+                    blocking(move || Ok(tagger.tag(index as u64, row, chunk)))
+                });
+                sent += self.volume.upload(Box::pin(sealed), &none).await?.bytes_sent;
+            }
+        }
+        Ok(sent)
+    }
+
+    /// Gives the whole version back to a server that `has` another, from the copy or else from the
+    /// server's own chunks. A later version cannot be committed again without those before it, so
+    /// its content goes into a new one that has no parent.
+    async fn store_again(&self, copy: Option<&Source>, has: u64) -> Result<u64, Error> {
+        let (_turn, current) = self.volume.begin_change().await?;
+        if current.number() != self.number() {
+            return Err(Error::Superseded);
+        }
+        let (volume, tagging) = (&current.volume, self.retagging().await?);
+        let held = volume.chunks_held_of(current.table()).await?;
+        let tagger = Tagger::new(vec![tagging.clone()]);
+        let uploaded = match copy {
+            Some(copy) => volume.upload(self.copy(copy).chunks(tagger)?, &held).await?,
+            None => {
+                let chunks = self.fetch_tagged(self.distinct_rows(|_| true), tagger);
+                volume.upload(chunks.map(|fetched| Ok(fetched?.1?)), &held).await?
+            }
+        };
+        let (mut setup, mut sent) = (blocking(move || tagging.finish()).await, uploaded.bytes_sent);
+        if let Some(attachment) = setup.attachment.take() {
+            sent += volume.attach(attachment, None).await?;
+        }
+        if current.number() > 1 {
+            let (_, draft) =
+                volume.draft(&current.profile(), &current.manifest, None, current.table(), setup);
+            current.commit_change(pb::Draft { replaces: has, ..draft }, sent).await?;
+        }
+        Ok(sent)
+    }
+
+    fn fetch_tagged(
+        &self,
+        rows: Vec<usize>,
+        tagger: Arc<Tagger>,
+    ) -> impl Stream<Item = Result<Fetched<Sealed>, Error>> + Unpin {
+        self.fetch(rows, false, move |index, row, chunk| {
+            Ok(tagger.tag(index, row, chunk.data.into()))
+        })
+    }
+
+    /// Sends the commit, the manifest and the table again, and any attachment that is lost.
+    async fn restore_records(&self, copy: Option<&Source>) -> Result<u64, Error> {
+        let (volume, commit) = (&self.volume, self.watched.version.commit());
+        // If it refuses, the next check says so.
+        volume.send_commit(commit, &volume.record.manifest, 0, self.table(), None).await?;
+        let known = batches::all(&mut volume.db().read().await?, volume.id()).await?;
+        let mut sent = 0;
+        for digest in self.lost_attachments().await? {
+            let batch = known.iter().map(|held| held.batch).find(|batch| batch.digest == digest);
+            let made = match batch.zip(self.order(Tokens::default())) {
+                Some((batch, order)) => {
+                    self.make_tokens(copy, TokenOrder::of(&batch, order.layout)).await?
+                }
+                None => self.retagging().await?.finish(),
+            };
+            sent += volume.attach(made.attachment.unwrap_or_default(), batch).await?;
+        }
+        Ok(sent)
+    }
+}

@@ -1,0 +1,171 @@
+//! Sending chunks to the server.
+
+use std::{collections::HashSet, time::Duration};
+
+use futures::{Stream, StreamExt, TryStreamExt, future, stream};
+use holdproof_proto::v1::{self as pb, upload_request::Part};
+use holdproof_records::{
+    Batch, ChunkId, Digest, Row, Table,
+    chunk::{FIXED_PLAINTEXT, MAX_LEN},
+    parity::Stripe,
+};
+use tokio::{
+    sync::mpsc,
+    time::{Instant, timeout, timeout_at},
+};
+use tokio_stream::wrappers::ReceiverStream;
+
+use super::Volume;
+use crate::{chunks::seal::Sealed, error::Error};
+
+/// A call with nothing to send for this long is ended, and another begun when there is something.
+/// So a slow pipe, or a long stretch that the server already has, never looks like a dead client.
+const LULL: Duration = Duration::from_secs(60);
+
+#[derive(Default)]
+pub(super) struct Uploaded {
+    pub(super) data: Vec<Row>,
+    pub(super) parity: Vec<Row>,
+    /// Meaningless if there is no parity.
+    pub(super) stripes: Vec<Stripe>,
+    /// Ciphertext and tags.
+    pub(super) bytes_sent: u64,
+}
+
+impl Uploaded {
+    /// The bytes of the file that were read.
+    pub(super) fn size(&self) -> u64 {
+        self.data.iter().map(|row| row.plaintext_len() as u64).sum()
+    }
+
+    fn push(&mut self, row: Row, is_parity: bool) {
+        let mut stripe =
+            self.stripes.pop_if(|last| is_parity || last.parity == 0).unwrap_or_default();
+        let (rows, count) = if is_parity {
+            (&mut self.parity, &mut stripe.parity)
+        } else {
+            (&mut self.data, &mut stripe.data)
+        };
+        rows.push(row);
+        *count += 1;
+        self.stripes.push(stripe);
+    }
+}
+
+impl Volume {
+    /// Sends the chunks of `sealed`, except those in `held`. When it returns, they are durable.
+    pub(super) async fn upload(
+        &self,
+        sealed: impl Stream<Item = Result<Sealed, Error>> + Unpin,
+        held: &HashSet<ChunkId>,
+    ) -> Result<Uploaded, Error> {
+        let mut done = Uploaded::default();
+        let chunks = sealed.try_filter_map(|sealed| {
+            self.progress().advance(sealed.file_bytes());
+            let Sealed { row, is_parity, object } = sealed;
+            done.push(row, is_parity);
+            future::ok(object.filter(|_| !held.contains(&row.id)).map(|(data, tags)| {
+                done.bytes_sent += (data.len() + tags.len()) as u64;
+                pb::Chunk { id: row.id.to_vec().into(), data: data.into(), tags: tags.into() }
+            }))
+        });
+        let mut chunks = chunks.fuse();
+        while let Some(first) = chunks.try_next().await? {
+            self.upload_call(first, &mut chunks).await?;
+        }
+        Ok(done)
+    }
+
+    async fn upload_call(
+        &self,
+        first: pb::Chunk,
+        more: &mut (impl Stream<Item = Result<pb::Chunk, Error>> + Unpin),
+    ) -> Result<(), Error> {
+        let header = pb::upload_request::Header {
+            file: self.id().to_vec(),
+            scheme: self.record.scheme.clone(),
+        };
+        let (sender, queue) = mpsc::channel(2);
+        let parts = stream::iter([Part::Header(header), Part::Chunk(first)])
+            .chain(ReceiverStream::new(queue));
+        let mut storage = self.provider.client();
+        let mut call = std::pin::pin!(
+            storage.upload(parts.map(|part| pb::UploadRequest { part: Some(part) }))
+        );
+        let failed = |status| self.provider.failure(&status);
+        let feed = async move {
+            while let Ok(Some(chunk)) = timeout(LULL, more.next()).await {
+                let part = Part::Chunk(chunk?);
+                if self.provider.step(async { Ok(sender.send(part).await) }).await?.is_err() {
+                    return Ok(false);
+                }
+            }
+            Ok::<bool, Error>(true)
+        };
+        // A server that says "done" before it has been sent everything has not stored everything.
+        let early = || Error::Unreachable("the storage server ended the upload early".into());
+        let all_queued = tokio::select! {
+            fed = feed => fed?,
+            reply = &mut call => return Err(reply.map_or_else(failed, |_| early())),
+        };
+        self.provider.step(call).await?;
+        if all_queued { Ok(()) } else { Err(early()) }
+    }
+
+    /// Has the server keep `content` for its proofs, and gives the bytes that took.
+    pub(super) async fn attach(
+        &self,
+        content: Vec<u8>,
+        batch: Option<Batch>,
+    ) -> Result<u64, Error> {
+        let (digest, bytes) = (Digest::of(&content), content.len() as u64);
+        if self.is_attached(digest).await? {
+            return Ok(0);
+        }
+        let batch = batch.map(|batch| batch.to_wire());
+        let request =
+            pb::AttachRequest { file: self.id().to_vec(), digest: digest.to_vec(), content, batch };
+        self.provider.ask(self.provider.client().attach(request)).await.map(|_| bytes)
+    }
+
+    pub(crate) async fn is_attached(&self, digest: Digest) -> Result<bool, Error> {
+        let request = pb::AttachRequest {
+            file: self.id().to_vec(),
+            digest: digest.to_vec(),
+            ..Default::default()
+        };
+        Ok(self.provider.ask(self.provider.client().attach(request)).await?.held)
+    }
+
+    /// The chunks that the server finds whole, or only those that no version has. It has
+    /// time to read about `size` bytes for that.
+    pub(super) async fn chunks_held(
+        &self,
+        size: Option<u64>,
+        spare_only: bool,
+    ) -> Result<HashSet<ChunkId>, Error> {
+        let request = pb::ListChunksRequest { file: self.id().to_vec(), check: true, spare_only };
+        let mut pages = self.provider.ask(self.provider.client().list_chunks(request)).await?;
+        let (mut held, began) = (HashSet::new(), Instant::now());
+        // Chunks may be half the usual size, and as many again may be left from another version.
+        let most = size.map_or(Table::MAX_ROWS, |size| Table::MAX_ROWS.min(64 + (size >> 18)));
+        // The list only saves work, so one that is too long, slow or garbled is simply cut short.
+        while (held.len() as u64) < most {
+            let earned = self.verifier().time_to_read(0, (held.len() * MAX_LEN) as u64);
+            let deadline = began + self.provider.stall_limit() + earned;
+            let page = timeout_at(deadline, pages.message())
+                .await
+                .ok()
+                .filter(|_| Instant::now() < deadline);
+            let page = page.transpose().map_err(|status| self.provider.failure(&status))?;
+            let Some(page) = page.flatten() else { break };
+            held.extend(page.chunks.iter().filter_map(|id| ChunkId::parse(id).ok()));
+        }
+        Ok(held)
+    }
+
+    /// The same, for all that a stored version has.
+    pub(super) async fn chunks_held_of(&self, table: &Table) -> Result<HashSet<ChunkId>, Error> {
+        self.chunks_held(Some((table.rows().len() * FIXED_PLAINTEXT) as u64), false).await
+    }
+}

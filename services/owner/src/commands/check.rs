@@ -1,0 +1,134 @@
+//! `verify`, `locate` and `repair`, which all check every byte.
+
+use std::{ffi::OsString, fmt, ops::Range};
+
+use holdproof_client::{Checked, File, Repaired, Verdict};
+use holdproof_runtime::text;
+use serde_json::{Value, json};
+
+use crate::{
+    cli::Repair,
+    console::Report,
+    error::{Error, Exit},
+    session::Session,
+    typed,
+};
+
+/// Ranges that are printed for one file. JSON has them all.
+const SHOWN: usize = 20;
+
+/// Bytes of a file.
+pub(super) struct Ranges<'a>(pub(super) &'a [Range<u64>]);
+
+pub(super) async fn verify(session: &Session<'_>, names: &[OsString]) -> Result<(), Error> {
+    let files = session.select(names).await?;
+    session.count_bytes_of(&files);
+    session.each(&files, async |file| Ok(found(file, &file.verify().await?))).await;
+    Ok(())
+}
+
+pub(super) async fn locate(session: &Session<'_>, names: &[OsString]) -> Result<(), Error> {
+    let files = session.select(names).await?;
+    session.console.count_bytes(None);
+    session.each(&files, async |file| Ok(found(file, &file.locate().await?))).await;
+    Ok(())
+}
+
+pub(super) async fn repair(
+    session: &Session<'_>,
+    Repair { files: asked, from }: Repair,
+) -> Result<(), Error> {
+    let files = session.select(&asked.names).await?;
+    session.console.count_bytes(None);
+    let work = async |file: &File| {
+        let copy = from.as_ref().map(|from| typed::copy_of(file.name(), from, &asked.names));
+        let done = file.repair(copy.as_deref()).await?;
+        Ok(repaired(&file.name().to_string(), &done, copy.is_some()))
+    };
+    session.each(&files, work).await;
+    Ok(())
+}
+
+pub(super) fn exit_of(verdict: Verdict) -> Exit {
+    match verdict {
+        Verdict::Passed => Exit::Done,
+        Verdict::Failed => Exit::Damage,
+        Verdict::Unanswered => Exit::CouldNotCheck,
+        Verdict::Superseded => Exit::Error,
+    }
+}
+
+fn found(file: &File, it: &Checked) -> Report {
+    let next = match it.damaged_chunks {
+        0 => None,
+        chunks if chunks <= it.parity_chunks => Some("holdproof repair NAME"),
+        _ => Some("holdproof repair NAME --from ORIGINAL"),
+    };
+    Report { next, ..checked(&file.name().to_string(), it, "passed") }
+}
+
+/// `if_whole` is the first word when nothing is damaged.
+pub(super) fn checked(name: &str, it: &Checked, if_whole: &str) -> Report {
+    let ranges = Ranges(&it.damaged);
+    let text = match (&it.reason, it.damaged_chunks) {
+        (None, 0) => format!("{if_whole:<10}  {name}  every byte is there"),
+        (None, chunks) => {
+            format!(
+                "unanswered  {name}  the server cannot read {}{ranges}",
+                text::count(chunks, "chunk")
+            )
+        }
+        (Some(reason), 0) => format!("failed      {name}  {reason}"),
+        (Some(_), chunks) => {
+            let of_parity = match it.damaged_parity_chunks {
+                0 => String::new(),
+                parity => format!(", {parity} of them parity"),
+            };
+            format!(
+                "failed      {name}  {}{of_parity}{ranges}",
+                text::count(chunks, "damaged chunk")
+            )
+        }
+    };
+    let fields = json!({
+        "verdict": it.verdict.to_string(),
+        "reason": it.reason,
+        "damaged": ranges.to_json(),
+        "damaged_chunks": it.damaged_chunks,
+        "damaged_parity_chunks": it.damaged_parity_chunks,
+        "bytes_received": it.bytes_received,
+    });
+    Report { exit: exit_of(it.verdict), ..Report::new(text, fields) }
+}
+
+pub(super) fn repaired(name: &str, it: &Repaired, had_copy: bool) -> Report {
+    let mut report = checked(name, &it.checked, if it.was_damaged { "repaired" } else { "intact" });
+    if it.bytes_sent > 0 {
+        let (chunks, sent) = (text::count(it.chunks, "chunk"), text::size(it.bytes_sent));
+        report.text += &format!("\n  restored {chunks}; sent {sent}");
+    }
+    report.next = (report.exit != Exit::Done).then_some(match had_copy {
+        true => "the server does not keep what it is sent; tell its operator, then `holdproof repair NAME --from ORIGINAL`",
+        false => "holdproof repair NAME --from ORIGINAL, or with no original, holdproof get NAME --salvage -o PATH",
+    });
+    report.with("repaired_chunks", it.chunks).with("bytes_sent", it.bytes_sent)
+}
+
+impl Ranges<'_> {
+    pub(super) fn to_json(&self) -> Value {
+        self.0.iter().map(|it| json!({ "offset": it.start, "length": it.end - it.start })).collect()
+    }
+}
+
+/// One line for each, after the line that it is added to.
+impl fmt::Display for Ranges<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for range in self.0.iter().take(SHOWN) {
+            write!(f, "\n  {} bytes at offset {}", range.end - range.start, range.start)?;
+        }
+        match self.0.len().saturating_sub(SHOWN) {
+            0 => Ok(()),
+            more => write!(f, "\n  and {more} more ranges; --json lists them all"),
+        }
+    }
+}
