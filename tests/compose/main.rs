@@ -1,9 +1,9 @@
 //! The real compose files, on a real Docker engine. `make test-compose` builds the image first.
 #![allow(clippy::unwrap_used)]
 
+#[path = "../e2e/harness/port.rs"]
+mod port;
 mod project;
-
-use std::time::Duration;
 
 use crate::project::{Project, eventually};
 
@@ -71,7 +71,7 @@ fn up_gives_a_confined_cloud_whose_data_survives_down() {
 
 #[test]
 fn replicas_record_each_audit_once_and_survive_a_kill_and_a_partition() {
-    // More files than one auditor runs at once, so that a stalled server holds up both.
+    // More files than one auditor runs at once.
     const FILES: u64 = 24;
     let cloud = Project::up(&["deploy/compose/scale-out.yml"]);
     cloud.shell("$COMPOSE exec -T keys holdproof-keys invite | holdproof init --invite -");
@@ -98,12 +98,12 @@ fn replicas_record_each_audit_once_and_survive_a_kill_and_a_partition() {
     cloud.await_healthy();
 
     // Kill an auditor that has challenges out. Each must still be answered, exactly once.
-    cloud.shell("$COMPOSE pause storage storage-2");
-    std::thread::sleep(Duration::from_secs(3));
+    cloud.shell("$COMPOSE stop auditor && $COMPOSE pause storage storage-2");
     eventually("every file has a challenge out", || {
         cloud.count("watched WHERE pending IS NOT NULL") == FILES
     });
     cloud.sql("CREATE TABLE open AS SELECT file, pending FROM watched");
+    cloud.shell("$COMPOSE start auditor");
     cloud.shell("$COMPOSE kill auditor-2 && $COMPOSE unpause storage storage-2");
     // In a `PendingAudit`, the seed follows the id, the time and two headers.
     let answers = "open JOIN audit_log USING (file) WHERE verdict = 1 \
@@ -111,7 +111,7 @@ fn replicas_record_each_audit_once_and_survive_a_kill_and_a_partition() {
     eventually("every challenge is answered", || cloud.count(answers) >= FILES);
     cloud.await_more_passes();
     assert_eq!(cloud.count(answers), FILES);
-    assert!(cloud.logged("auditor", "late=true") >= FILES - 16, "the survivor took over");
+    assert!(cloud.logged("auditor", "late=true") >= FILES, "the survivor took over");
 
     // Either storage server is enough.
     cloud.shell("$COMPOSE kill storage");

@@ -2,7 +2,6 @@
 
 use std::{
     collections::BTreeSet,
-    net::TcpListener,
     path::Path,
     process::{Command, Stdio},
     time::{Duration, Instant},
@@ -11,18 +10,20 @@ use std::{
 use serde_json::Value;
 use tempfile::TempDir;
 
+use crate::port::Port;
+
 pub(crate) struct Project {
     env: Vec<(&'static str, String)>,
     _scratch: TempDir,
+    _ports: [Port; 4],
 }
 
 impl Project {
     pub(crate) fn up(overrides: &[&str]) -> Self {
         std::env::var("COMPOSE").expect("run this with `make test-compose`");
         let scratch = tempfile::tempdir().unwrap();
-        let listeners = [(); 4].map(|()| TcpListener::bind("127.0.0.1:0").unwrap());
-        let [keys, storage, auditor, dashboard] =
-            listeners.map(|it| it.local_addr().unwrap().port().to_string());
+        let ports = [(); 4].map(|()| Port::any());
+        let [keys, storage, auditor, dashboard] = ports.each_ref().map(Port::to_string);
         let binaries = Path::new(env!("CARGO_BIN_EXE_holdproof")).parent().unwrap().display();
         let env = vec![
             ("PATH", format!("{binaries}:{}", std::env::var("PATH").unwrap())),
@@ -39,7 +40,7 @@ impl Project {
             ("HOLDPROOF_HOME", scratch.path().join("home").display().to_string()),
             ("SCRATCH", scratch.path().display().to_string()),
         ];
-        let project = Self { env, _scratch: scratch };
+        let project = Self { env, _scratch: scratch, _ports: ports };
         project.shell("$COMPOSE up -d");
         project.await_healthy();
         project

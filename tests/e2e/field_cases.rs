@@ -3,22 +3,24 @@
 use std::{
     ffi::OsStr,
     fs,
-    io::Write,
     os::unix::{
         ffi::OsStrExt,
-        fs::{PermissionsExt, symlink},
+        fs::{FileExt, PermissionsExt, symlink},
     },
+    sync::atomic::{AtomicU8, Ordering::Relaxed},
+    time::{Duration, UNIX_EPOCH},
 };
 
 use holdproof_runtime::Role;
 
 use crate::harness::{
-    Backends, Cloud, MIB, Output, binary, clock, eventually, files_under, noise, under,
+    Backends, Cloud, MIB, Output, binary, clock, eventually, files_under, noise, relay::Relay,
+    under,
 };
 
 #[test]
 fn odd_names_come_back_exactly_and_are_shown_as_text() {
-    let cloud = Cloud::start();
+    let cloud = Cloud::shared();
     let owner = cloud.owner();
     let names: [&[u8]; 6] = [b"x\xFE", b"x\xFF", b"line\nbreak", b"\x1b[31mred", b"<b>&", b"-dash"];
     fs::create_dir_all(owner.dir.join("in/empty/emptier")).unwrap();
@@ -39,7 +41,7 @@ fn odd_names_come_back_exactly_and_are_shown_as_text() {
 
 #[test]
 fn nothing_is_written_outside_the_target() {
-    let cloud = Cloud::start();
+    let cloud = Cloud::shared();
     let owner = cloud.owner();
     owner.write("d/sub/file", b"content");
     for name in ["../escape", "/etc/escape", "a/../../escape"] {
@@ -59,7 +61,7 @@ fn nothing_is_written_outside_the_target() {
 
 #[test]
 fn links_pipes_and_missing_paths_are_named_and_the_rest_is_stored() {
-    let cloud = Cloud::start();
+    let cloud = Cloud::shared();
     let owner = cloud.owner();
     owner.write("d/good", b"good");
     owner.write("other/d", b"same last part");
@@ -77,15 +79,20 @@ fn links_pipes_and_missing_paths_are_named_and_the_rest_is_stored() {
 #[test]
 fn a_file_that_keeps_changing_is_not_stored() {
     let cloud = Cloud::start();
-    let owner = cloud.owner();
-    owner.write("f", &noise(1, 16 * MIB));
-    let mut put = owner.spawn("put f");
-    let mut file = fs::File::options().write(true).open(owner.dir.join("f")).unwrap();
-    while put.try_wait().unwrap().is_none() {
-        file.write_all(b"x").unwrap();
-        std::thread::sleep(std::time::Duration::from_millis(1));
-    }
-    Output::wait(put).expect(1).says("changed while it was being read");
+    let mut owner = cloud.owner();
+    owner.write("f", &noise(1, 2 * MIB));
+    // Each attempt makes a call while it has the file open, and each call changes the file's start.
+    let relay = Relay::start(&cloud.storage, &[owner.identity()]);
+    owner.redirect(Role::Storage, &relay.url);
+    let (file, calls) =
+        (fs::File::options().write(true).open(owner.dir.join("f")).unwrap(), AtomicU8::new(0));
+    relay.on(move |call| {
+        let count = calls.fetch_add(1, Relaxed);
+        file.write_all_at(&[count], 0).unwrap();
+        file.set_modified(UNIX_EPOCH + Duration::from_secs(count.into())).unwrap();
+        call.pass()
+    });
+    owner.run("put f").expect(1).says("changed while it was being read");
     assert!(owner.files("ls", 0).is_empty());
 }
 
@@ -133,7 +140,7 @@ fn an_expired_invite_or_one_for_a_service_makes_no_owner() {
 
 #[test]
 fn a_file_or_folder_that_cannot_be_read_is_named_and_the_rest_is_stored() {
-    let cloud = Cloud::start();
+    let cloud = Cloud::shared();
     let owner = cloud.owner();
     (0..9).for_each(|i| owner.write(&format!("d/{i}"), b"content"));
     owner.write("d/shut/inside", b"content");
@@ -190,7 +197,7 @@ fn clocks_an_hour_apart_are_skew_and_never_damage() {
 
 #[test]
 fn every_file_of_keys_reads_the_same_after_windows_has_saved_it() {
-    let cloud = Cloud::start();
+    let cloud = Cloud::shared();
     let owner = cloud.owner();
     let content = owner.store(1000, "");
     owner.write("passphrase", b"open sesame\n");

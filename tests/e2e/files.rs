@@ -40,7 +40,7 @@ fn files_of_every_awkward_size_come_back_and_pass() {
 
 #[test]
 fn standard_input_goes_in_and_standard_output_comes_out() {
-    let cloud = Cloud::start();
+    let cloud = Cloud::shared();
     let (owner, content) = (cloud.owner(), noise(2, 3 * MIB));
     owner.run("put -").expect(2).says("--name");
     owner.pipe("put - --name dump", &content).expect(0).says("stored");
@@ -68,7 +68,7 @@ fn repeated_chunks_are_stored_and_audited_once() {
 
 #[test]
 fn a_taken_name_keeps_its_content() {
-    let cloud = Cloud::start();
+    let cloud = Cloud::shared();
     let owner = cloud.owner();
     let mut content = owner.store(3 * MIB, "");
     let id = owner.file("ls", 0)["id"].clone();
@@ -89,7 +89,7 @@ fn a_taken_name_keeps_its_content() {
 
 #[test]
 fn get_places_files_as_cp_would_and_never_replaces_unasked() {
-    let cloud = Cloud::start();
+    let cloud = Cloud::shared();
     let owner = cloud.owner();
     owner.write("a/b/run.sh", b"one");
     owner.write("c/run.sh", b"two");

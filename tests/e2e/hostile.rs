@@ -12,7 +12,7 @@ use std::{
 use axum::response::Response;
 use futures::{StreamExt, future::pending, stream};
 use holdproof_proto::v1 as pb;
-use holdproof_records::{Receipt, Signed};
+use holdproof_records::{Receipt, Signed, Timestamp};
 use holdproof_runtime::Role;
 
 use crate::harness::{
@@ -212,7 +212,10 @@ fn files_that_pass_slowly_starve_no_other_audit() {
     owner.files("delegate --all --every 1s", 0);
     let passed = || cloud.auditor.database.number("SELECT COUNT(last_passed) FROM delegations");
     eventually("all have passed", || passed() == 4);
-    std::thread::sleep(Duration::from_secs(10));
+    eventually("all are due again, and so come before a fifth", || {
+        let due = format!("lease IS NOT NULL OR due_at < {}", Timestamp::now().0);
+        cloud.auditor.database.number(&format!("SELECT COUNT(*) FROM delegations WHERE {due}")) == 4
+    });
     owner.store(1000, "");
     owner.file("delegate f", 0);
     eventually("a fifth has its turn", || passed() == 5);

@@ -8,7 +8,7 @@ use std::{
 
 use rustix::process::Signal;
 
-use crate::harness::{Output, Owner, binary, files_under, signal};
+use crate::harness::{Output, Owner, Port, binary, files_under, signal};
 
 struct Up(Child);
 
@@ -38,6 +38,15 @@ impl Drop for Up {
     }
 }
 
+fn four_ports_in_a_row() -> Vec<Port> {
+    loop {
+        let first = Port::any().number();
+        if let Some(ports) = (first..first + 4).map(Port::at).collect() {
+            return ports;
+        }
+    }
+}
+
 #[test]
 fn up_serves_and_starts_again_from_its_folder() {
     let scratch = tempfile::tempdir().unwrap();
@@ -45,7 +54,8 @@ fn up_serves_and_starts_again_from_its_folder() {
     let local =
         |subcommand| Output::of(binary("holdproof-local").args([subcommand, "--dir"]).arg(&dir));
     local("invite").expect(1).says("holdproof-local up");
-    let up = Up::start(&dir, &["--port", "0"]);
+    let ports = four_ports_in_a_row();
+    let up = Up::start(&dir, &["--port", &ports[0].to_string()]);
     local("up").expect(1).says("served already");
     owner.pipe("init --invite -", &local("invite").expect(0).stdout).expect(0);
     let content = owner.store(1000, "");

@@ -111,7 +111,7 @@ fn a_log_of_many_pages_is_read_to_its_start() {
 
 #[test]
 fn in_csv_a_name_stays_text() {
-    let cloud = Cloud::start();
+    let cloud = Cloud::shared();
     let owner = cloud.owner();
     owner.write("f", b"x");
     for (name, cell) in

@@ -11,7 +11,7 @@ use tonic_reflection::pb::v1::{
 };
 
 use crate::harness::{
-    Backends, Cloud, MIB, Output, Service, block_on, cheat::Cheat, eventually, free_port, noise,
+    Backends, Cloud, MIB, Output, Port, Service, block_on, cheat::Cheat, eventually, noise,
     provided, web,
 };
 
@@ -54,10 +54,10 @@ fn each_service_has_health_and_reflection_for_members_only() {
 
 #[test]
 fn metrics_count_the_work_and_one_request_id_follows_an_audit() {
-    let ports = [free_port(), free_port(), free_port()];
+    let ports = [(); 3].map(|()| Port::any());
     let cloud = Cloud::start_with(Backends::from_environment(), |cloud| {
         for (service, port) in
-            [&mut cloud.keys, &mut cloud.storage, &mut cloud.auditor].into_iter().zip(ports)
+            [&mut cloud.keys, &mut cloud.storage, &mut cloud.auditor].into_iter().zip(&ports)
         {
             service.set("metrics-listen", format!("127.0.0.1:{port}"));
             service.set("log-format", "json");
@@ -178,21 +178,21 @@ fn open_the_way(port: u16) -> Shutdown {
 #[test]
 fn a_database_that_is_late_or_goes_away_is_waited_for() {
     let mut cloud = Cloud::start_with(POSTGRES, |_| {});
-    let (owner, port) = (cloud.owner(), free_port());
+    let (owner, port) = (cloud.owner(), Port::any());
     owner.write("f", &noise(1, 1000));
     let name = cloud.storage.database.url.rsplit('/').next().unwrap().to_owned();
     cloud.storage.stop();
     cloud.storage.set("database", format!("postgres://test@127.0.0.1:{port}/{name}"));
     cloud.storage.spawn();
     eventually("it waits", || cloud.storage.log().contains("waiting for the database"));
-    let way = open_the_way(port);
+    let way = open_the_way(port.number());
     eventually("it serves", || healthy(&cloud.storage));
     owner.file("put f", 0);
 
     way.cancel();
     eventually("it is not healthy", || !healthy(&cloud.storage));
     assert_eq!(owner.file("audit f --timeout 1s", 4)["verdict"], "unanswered");
-    let _way = open_the_way(port);
+    let _way = open_the_way(port.number());
     eventually("it is healthy again", || healthy(&cloud.storage));
     owner.file("audit f", 0);
 }

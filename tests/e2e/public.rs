@@ -67,7 +67,7 @@ fn the_auditor_gets_no_secret_and_the_powers_are_stored_once() {
 
 #[test]
 fn a_private_scheme_cannot_be_published() {
-    let cloud = Cloud::start();
+    let cloud = Cloud::shared();
     let owner = cloud.owner();
     owner.store(1000, "");
     owner.run("publish f -o p").expect(1).says("--scheme zss or bls");
@@ -76,7 +76,7 @@ fn a_private_scheme_cannot_be_published() {
 
 #[test]
 fn a_publication_with_anothers_receipt_cannot_blame_the_server() {
-    let cloud = Cloud::start();
+    let cloud = Cloud::shared();
     let owner = cloud.owner();
     owner.store(1000, "--scheme bls");
     owner.file("publish f -o p", 0);

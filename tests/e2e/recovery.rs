@@ -1,12 +1,17 @@
 //! Losing the owner's machine.
 
-use std::{fs, os::unix::fs::PermissionsExt};
+use std::{
+    fs,
+    io::Write,
+    os::unix::fs::PermissionsExt,
+    process::{Command, Stdio},
+};
 
 use holdproof_runtime::Role;
 use holdproof_schemes::Registry;
 use serde_json::Value;
 
-use crate::harness::{Cloud, Owner, eventually, noise};
+use crate::harness::{Cloud, Output, Owner, eventually, noise};
 
 fn recovery(cloud: &Cloud, flags: &str) -> String {
     format!("init --invite {} --recover key {flags}", cloud.invite(Role::Owner).display())
@@ -164,4 +169,31 @@ fn a_sealed_key_needs_its_passphrase_however_the_files_were_saved() {
     owner.run("key export -o plain").expect(0);
     stranger.write("key", &owner.read("plain"));
     stranger.run(&recovery(&cloud, "")).expect(1).says("already has other keys");
+}
+
+#[test]
+fn a_sealed_key_goes_both_ways_with_the_age_tool() {
+    let cloud = Cloud::shared();
+    let owner = cloud.owner();
+    let content = owner.store(1000, "");
+    owner.write("pass", b"correct horse\n");
+    owner.run("key export -o plain").expect(0);
+    owner.run("key export -o ours --passphrase-file pass").expect(0);
+    // It takes a passphrase only from a terminal, which `script` gives it.
+    for (flags, typed) in [("-d -o opened ours", 1), ("-p -a -o key plain", 2)] {
+        let mut age = Command::new("script");
+        age.args(["-qec", &format!("age {flags}"), "/dev/null"]).current_dir(&owner.dir);
+        let mut age = age.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+        let mut keyboard = age.stdin.take().unwrap();
+        keyboard.write_all(&owner.read("pass").repeat(typed)).unwrap();
+        Output::wait(age).expect(0);
+    }
+    assert!(owner.read("opened") == owner.read("plain"));
+    lose_home(&owner);
+    let invite = cloud.invite(Role::Owner);
+    owner.file(
+        &format!("init --invite {} --recover key --passphrase-file pass", invite.display()),
+        0,
+    );
+    owner.assert_holds("f", &content);
 }

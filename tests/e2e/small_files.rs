@@ -2,7 +2,7 @@
 
 use crate::harness::{
     Backends, Cloud, MIB, Owner, noise,
-    relay::{Relay, lost},
+    relay::{Relay, lost, reply_once},
 };
 
 fn write_folder(owner: &Owner) -> Vec<Vec<u8>> {
@@ -67,10 +67,28 @@ fn a_batch_whose_request_or_reply_is_lost_is_stored_all_the_same() {
                 _ => call.pass().await,
             }
         });
-        assert_eq!(owner.files("put d", 0).len(), contents.len());
+        let put = owner.run("put d --json").expect(0);
+        assert_eq!(put.json()["files"].as_array().unwrap().len(), contents.len());
+        let [warning] = Vec::from_iter(put.stderr.lines()).try_into().unwrap();
+        assert!(warning.starts_with("warning: a batch of small files was not stored"), "{warning}");
+        assert!(warning.contains("lost on the way"), "{warning}");
         assert_whole(&owner, &contents);
     }
     assert_eq!(cloud.storage.database.number("SELECT COUNT(*) FROM versions"), 300);
+}
+
+#[test]
+fn a_batch_without_its_receipts_is_not_taken_for_stored() {
+    let cloud = Cloud::start();
+    let mut owner = cloud.owner();
+    let (contents, relay) =
+        (write_folder(&owner), Relay::start(&cloud.storage, &[owner.identity()]));
+    owner.redirect(cloud.storage.role, &relay.url);
+    relay.on(|call| async {
+        if call.method == "StoreSmall" { reply_once(Vec::new()) } else { call.pass().await }
+    });
+    owner.run("put d").expect(0).says("receipt is not valid");
+    assert_whole(&owner, &contents);
 }
 
 #[test]

@@ -156,7 +156,7 @@ fn no_token_serves_two_audits_whoever_is_killed() {
 
 #[test]
 fn a_lot_that_arrives_twice_is_spent_once() {
-    let cloud = Cloud::start();
+    let cloud = Cloud::shared();
     let owner = cloud.owner();
     owner.store(1000, &format!("{SAMPLING} --tokens 100"));
     // Keeps the lot as it would be if the auditor's confirmation were lost.

@@ -107,7 +107,7 @@ fn a_small_change_moves_about_two_chunks() {
 
 #[test]
 fn a_folder_gains_new_files_and_keeps_those_that_are_gone() {
-    let cloud = Cloud::start();
+    let cloud = Cloud::shared();
     let owner = cloud.owner();
     for name in ["same", "changed", "gone"] {
         owner.write(&format!("d/{name}"), name.as_bytes());
@@ -208,7 +208,7 @@ fn after_a_kill_at_any_point_the_file_is_old_or_new_and_a_rerun_finishes() {
 
 #[test]
 fn a_commit_whose_receipt_was_lost_is_finished_and_not_done_twice() {
-    let cloud = Cloud::start();
+    let cloud = Cloud::shared();
     let owner = cloud.owner();
     let content = owner.store(1000, "");
     owner.write("more", b"once");
@@ -426,13 +426,13 @@ fn with_only_newer_content_an_update_replaces_a_damaged_or_lost_version() {
         owner.store(5000, &format!("--scheme {}", profile.name));
         cloud.store.flip_a_bit();
         owner.file("audit f", 3);
-        owner.pipe("update f -", b"second").expect(0).says("builds on none");
+        owner.pipe("update f -", b"second").expect(0).says("the whole file was uploaded again");
         assert_eq!(owner.status()["health"], "intact");
 
         for table in ["files", "versions", "table_pages", "attachments"] {
             cloud.storage.database.run(&format!("DELETE FROM {table}"));
         }
-        owner.pipe("update f -", b"third").expect(0).says("builds on none");
+        owner.pipe("update f -", b"third").expect(0).says("the whole file was uploaded again");
         owner.pipe("append f -", b"!").expect(0);
         owner.file("audit f", 0);
         owner.assert_holds("f", b"third!");

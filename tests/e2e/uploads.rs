@@ -123,7 +123,7 @@ fn the_server_refuses_chunks_that_are_not_what_they_claim() {
 
 #[test]
 fn racing_puts_of_one_name_store_one_whole_content() {
-    let cloud = Cloud::start();
+    let cloud = Cloud::shared();
     let owner = cloud.owner();
     let contents = [1, 2, 3].map(|seed| noise(seed, 4 * MIB));
     for (i, content) in contents.iter().enumerate() {

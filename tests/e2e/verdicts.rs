@@ -121,7 +121,7 @@ fn a_store_that_hangs_or_cannot_be_read_is_never_damage() {
 
 #[test]
 fn a_catalog_that_is_no_database_is_named_and_left_as_it_is() {
-    let cloud = Cloud::start();
+    let cloud = Cloud::shared();
     let (owner, text) = (cloud.owner(), "some other file ".repeat(100));
     owner.write("home/catalog.db", text.as_bytes());
     owner.run("ls").expect(1).says("catalog.db").says("not a database");
@@ -130,7 +130,7 @@ fn a_catalog_that_is_no_database_is_named_and_left_as_it_is() {
 
 #[test]
 fn a_damaged_ledger_is_the_owners_error_and_not_the_servers_fault() {
-    let cloud = Cloud::start();
+    let cloud = Cloud::shared();
     for damage in [
         "UPDATE watched SET audit_key = zeroblob(32)",
         "UPDATE watched_pages SET content = CAST(zeroblob(32) || substr(content, 33) AS BLOB)",

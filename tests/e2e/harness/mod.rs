@@ -2,11 +2,14 @@
 
 pub(crate) mod cheat;
 mod database;
+pub(crate) mod embedded;
 pub(crate) mod log;
 mod owner;
+mod port;
 pub(crate) mod postgres;
 pub(crate) mod relay;
 mod service;
+mod shared;
 mod store;
 pub(crate) mod web;
 
@@ -14,13 +17,9 @@ use std::{
     collections::BTreeMap,
     ffi::OsStr,
     fs,
-    net::TcpListener,
     path::{Path, PathBuf},
     process::Command,
-    sync::{
-        LazyLock,
-        atomic::{AtomicU32, Ordering},
-    },
+    sync::LazyLock,
     time::{Duration, Instant},
 };
 
@@ -30,6 +29,7 @@ use tempfile::TempDir;
 pub(crate) use self::{
     database::Database,
     owner::{Output, Owner},
+    port::Port,
     service::Service,
     store::Store,
 };
@@ -216,18 +216,6 @@ pub(crate) fn block_on<T>(work: impl Future<Output = T>) -> T {
 
 pub(crate) fn unique() -> String {
     format!("t{}", hex::encode(holdproof_records::random::<6>()))
-}
-
-/// A port that stays ours while a service restarts: it is below those that the system hands out.
-pub(crate) fn free_port() -> u16 {
-    static NEXT: AtomicU32 = AtomicU32::new(0);
-    loop {
-        let step = std::process::id() * 499 + NEXT.fetch_add(1, Ordering::Relaxed);
-        let port = 12_000 + (step % 20_000) as u16;
-        if TcpListener::bind(("127.0.0.1", port)).is_ok() {
-            return port;
-        }
-    }
 }
 
 pub(crate) fn noise(seed: u64, len: usize) -> Vec<u8> {

@@ -4,13 +4,13 @@ use std::{os::unix::fs::chown, path::Path, process::Command};
 
 use tempfile::TempDir;
 
-use super::{Database, Output, Service, free_port, provided};
+use super::{Database, Output, Port, Service, provided};
 
 const NOBODY: u32 = 65_534;
 
 pub(crate) struct Postgres {
     dir: TempDir,
-    port: u16,
+    port: Port,
 }
 
 /// One of Postgres's own programs.
@@ -20,7 +20,7 @@ pub(crate) fn program(name: &str) -> Command {
 
 impl Postgres {
     pub(crate) fn new() -> Self {
-        let server = Self { dir: tempfile::tempdir().unwrap(), port: free_port() };
+        let server = Self { dir: tempfile::tempdir().unwrap(), port: Port::any() };
         if rustix::process::geteuid().is_root() {
             chown(&server.dir, Some(NOBODY), None).unwrap();
         }

@@ -10,12 +10,12 @@ use std::{
 use holdproof_runtime::{Identity, Link, Role};
 use rustix::process::Signal;
 
-use super::{Database, binary, block_on, eventually, free_port, under, unique};
+use super::{Database, Port, binary, block_on, eventually, under, unique};
 
 pub(crate) struct Service {
     pub(crate) role: Role,
     pub(crate) dir: PathBuf,
-    pub(crate) port: u16,
+    pub(crate) port: Port,
     pub(crate) database: Database,
     pub(crate) env: BTreeMap<String, String>,
     /// A program to run it under, which must replace itself with the service.
@@ -32,7 +32,7 @@ impl Service {
         let mut service = Self {
             role,
             dir,
-            port: free_port(),
+            port: Port::any(),
             database,
             env: BTreeMap::new(),
             wrapper: Vec::new(),
@@ -136,11 +136,9 @@ impl Service {
     pub(crate) fn log(&self) -> String {
         String::from_utf8_lossy(&fs::read(&self.log).unwrap_or_default()).into()
     }
-}
 
-impl Drop for Service {
-    fn drop(&mut self) {
-        self.kill();
+    /// At the end of a test: shows the log's end if the test has failed, and else looks for a panic.
+    pub(super) fn check_log(&self) {
         let log = self.log();
         if std::thread::panicking() {
             let lines: Vec<&str> =
@@ -149,5 +147,12 @@ impl Drop for Service {
         } else {
             assert!(!log.contains("panicked"), "{log}");
         }
+    }
+}
+
+impl Drop for Service {
+    fn drop(&mut self) {
+        self.kill();
+        self.check_log();
     }
 }
