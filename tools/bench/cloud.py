@@ -104,7 +104,7 @@ class Cloud:
         subprocess.run(timed, cwd=self.dir, capture_output=True, check=True)
         return time.perf_counter() - started
 
-    def ruler(self, *words: str) -> float:
+    def baseline(self, *words: str) -> float:
         return float(subprocess.check_output([BIN / "holdproof-bench", *words], cwd=self.dir))
 
     def remove(self, name: str) -> None:

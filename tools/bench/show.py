@@ -22,12 +22,12 @@ def span(seconds: float) -> str:
     return f"{seconds * 1000:.0f} ms" if seconds < 1 else f"{seconds:.1f} s"
 
 
-def against_rulers() -> None:
-    header("work", "ours", "ruler", "it took", "ratio", "target", "")
+def comparison_header() -> None:
+    header("work", "ours", "baseline", "it took", "ratio", "target", "")
 
 
-def compare(work: str, ours: float, ruler: str, theirs: float, target: float) -> None:
-    """One row of `against_rulers`, for two times."""
+def compare(work: str, ours: float, baseline: str, theirs: float, target: float) -> None:
+    """One row under `comparison_header`, for two times."""
     ratio = ours / theirs
     verdict = "met" if ratio <= target else "**missed**"
-    row(work, span(ours), ruler, span(theirs), f"{ratio:.3g}", f"≤ {target}", verdict)
+    row(work, span(ours), baseline, span(theirs), f"{ratio:.3g}", f"≤ {target}", verdict)

@@ -1,4 +1,4 @@
-"""The parts that have targets. Each ruler runs in turn with what it is the ruler of."""
+"""The parts that have targets. Each baseline runs in turn with the work that it measures."""
 
 import filecmp
 import os
@@ -7,7 +7,7 @@ import time
 from statistics import median
 
 from cloud import GIB, MIB, Cloud
-from show import against_rulers, compare, header, row, size, span
+from show import compare, comparison_header, header, row, size, span
 
 PUT_TARGETS = {"sampling": 1.5, "secdpos": 1.5, "zss": 2.5, "bls": 2.5}
 SCHEMES = ("algebraic", "capdp", *PUT_TARGETS)
@@ -61,10 +61,10 @@ def rulers() -> None:
                 elif "own_tokens_left" not in audit.files[0] and f"full {scheme}" not in times:
                     note(f"full {scheme}", cloud.owner("audit", "f", "--full").seconds)
                 cloud.remove("f")
-        note("multiply", cloud.ruler("multiply", "f"))
+        note("multiply", cloud.baseline("multiply", "f"))
 
     took = {name: median(runs) for name, runs in times.items()}
-    against_rulers()
+    comparison_header()
     compare("`audit --full`", took["full algebraic"], "`b3sum`", took["b3sum"], 0.5)
     compare("`audit`", took["audit algebraic"], "`restic check`, 1%", took["check"], 0.04)
     compare("`put`", took["put algebraic"], "`restic backup`", took["backup"], 0.5)
@@ -86,10 +86,10 @@ def small() -> None:
     with Cloud() as cloud:
         cloud.folder("d", 10_000, 4096)
         for number in range(ROUNDS):
-            plain.append(cloud.ruler("fsync", f"plain-{number}", "10000"))
+            plain.append(cloud.baseline("fsync", f"plain-{number}", "10000"))
             os.sync()
             ours.append(cloud.owner("put", "d", f"--name=d{number}").seconds)
-    against_rulers()
+    comparison_header()
     compare("`put`, 10,000 files of 4 KiB", median(ours), "an fsync loop", median(plain), 2)
 
 
@@ -125,7 +125,7 @@ def large() -> None:
         os.sync()
         pairs = [[cloud.owner("audit", name).seconds for name in ("f1", "f10")] for _ in range(15)]
         one, ten = (median(times) for times in zip(*pairs, strict=True))
-        against_rulers()
+        comparison_header()
         compare("`audit`, 10 GiB", ten, "`audit`", one, 1.5)
 
         header("database", "for each GiB")
@@ -162,7 +162,7 @@ def fleet() -> None:
         for _ in range(ROUNDS):
             cloud.run("auditor", f"UPDATE delegations SET {rest}")
             cloud.warm()
-            bare.append(cloud.ruler("calls", "home"))
+            bare.append(cloud.baseline("calls", "home"))
             cloud.run("auditor", "UPDATE delegations SET due_at = 0")
             # An auditor with nothing due looks again within a second.
             time.sleep(1)
@@ -173,7 +173,7 @@ def fleet() -> None:
             )
         cloud.run("auditor", "UPDATE delegations SET active = 0")
 
-        against_rulers()
+        comparison_header()
         rate, calls = median(rates), median(bare)
         verdict = "met" if rate / calls >= 0.1 else "**missed**"
         figures = f"{rate:.0f}/s", "bare calls", f"{calls:.0f}/s", f"{rate / calls:.3g}"

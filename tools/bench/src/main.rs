@@ -1,7 +1,7 @@
-//! What `bench.py` needs done in Rust: rulers, a slow network, and each scheme's steps alone.
+//! What `bench.py` needs done in Rust: baselines, a slow network, and each scheme's steps alone.
 
+mod baselines;
 mod network;
-mod rulers;
 mod steps;
 
 use std::{error::Error, net::SocketAddr, path::PathBuf, time::Duration};
@@ -26,11 +26,11 @@ enum Command {
 
 fn main() -> Fallible<()> {
     match Command::parse() {
-        Command::Multiply { file } => println!("{}", rulers::multiply(&file)?.as_secs_f64()),
+        Command::Multiply { file } => println!("{}", baselines::multiply(&file)?.as_secs_f64()),
         Command::Fsync { folder, count } => {
-            println!("{}", rulers::fsync(&folder, count)?.as_secs_f64())
+            println!("{}", baselines::fsync(&folder, count)?.as_secs_f64())
         }
-        Command::Calls { home } => println!("{}", rulers::calls(&home)?),
+        Command::Calls { home } => println!("{}", baselines::calls(&home)?),
         Command::Relay { to, milliseconds } => {
             network::relay(to, Duration::from_millis(milliseconds))?
         }
