@@ -1,27 +1,37 @@
-.PHONY: demo test test-compose test-package lint fuzz bench package build build-tools
+.PHONY: demo test test-compose test-package test-release lint fuzz bench package build build-tools
 
-# The whole story on this machine. `make demo FILE=path` uses a file of your own.
-demo: build
-	$${CARGO_TARGET_DIR:-target}/release/holdproof-local demo $${FILE:+"$$FILE"}
+# The whole story on this machine. `make demo FILE=path` uses a file of your own. Only the
+# cryptography is optimised, which more than halves the wait; `PROFILE=release` optimises it all.
+PROFILE = dev
+demo: build-tools
+	cargo run --locked --profile $(PROFILE) --bin holdproof-local -- demo $${FILE:+"$$FILE"}
 
-# Every test, on SQLite, Postgres and S3.
+# Every test on SQLite, and those that depend on the engine or the store on Postgres and S3.
 test: build-tools
 	scripts/test
 
-# The real compose file, end to end. Needs a Docker engine.
-test-compose:
+# The real compose files, end to end, with the programs of the test build. Needs a Docker engine.
+test-compose: build-tools
 	scripts/test-compose
 
-# The .deb and `cargo install`, each running the demo away from this checkout.
+# The .deb of the test build, running the demo away from this checkout.
 test-package: build-tools
 	scripts/test-package
+
+# What is too slow for every commit. Needs a Docker engine. The library is checked alone, since in
+# the workspace other crates turn on features for it.
+test-release: build-tools
+	cargo clippy --locked -p holdproof-client --lib --examples -- -D warnings
+	scripts/test --all-on-postgres
+	scripts/test-package --from-source
+	scripts/test-compose --from-source
 
 lint: build-tools
 	cargo fmt --all --check
 	cargo clippy --locked --workspace --all-targets --test compose -- -D warnings
-	cargo check --locked --workspace
-	"$$(scripts/python-tools)/ruff" check .
-	"$$(scripts/python-tools)/ruff" format --check .
+	needs=$$(cargo tree --locked -p holdproof-client --edges normal --prefix none) && ! echo "$$needs" | grep ^clap
+	"$$(scripts/python-tools)/ruff" check . scripts/free-port
+	"$$(scripts/python-tools)/ruff" format --check . scripts/free-port
 	"$$(scripts/python-tools)/mypy" --strict --cache-dir target/mypy tools
 
 # Ten minutes of libFuzzer on each group of decoders. `make fuzz TARGETS=proofs` runs one.
