@@ -1,4 +1,4 @@
-.PHONY: demo test test-compose test-package test-release lint fuzz bench package build build-tools
+.PHONY: demo test test-compose test-package test-release lint fuzz bench package build build-tools test-tools
 
 # The whole story on this machine. `make demo FILE=path` uses a file of your own. Only the
 # cryptography is optimised, which more than halves the wait; `PROFILE=release` optimises it all.
@@ -7,7 +7,7 @@ demo: build-tools
 	cargo run --locked --profile $(PROFILE) --bin holdproof-local -- demo $${FILE:+"$$FILE"}
 
 # Every test on SQLite, and those that depend on the engine or the store on Postgres and S3.
-test: build-tools
+test: test-tools
 	scripts/test
 
 # The real compose files, end to end, with the programs of the test build. Needs a Docker engine.
@@ -20,7 +20,7 @@ test-package: build-tools
 
 # What is too slow for every commit. Needs a Docker engine. The library is checked alone, since in
 # the workspace other crates turn on features for it.
-test-release: build-tools
+test-release: test-tools
 	cargo clippy --locked -p holdproof-client --lib --examples -- -D warnings
 	scripts/test --all-on-postgres
 	scripts/test-package --from-source
@@ -53,3 +53,7 @@ build: build-tools
 # GMP's build needs these.
 build-tools:
 	@scripts/need m4=m4 cc=gcc
+
+test-tools: build-tools
+	@scripts/need chromium=chromium faketime=faketime age=age script=bsdutils /usr/bin/time=time
+	@scripts/python-tools >/dev/null

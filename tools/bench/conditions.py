@@ -79,9 +79,15 @@ def places() -> None:
 def steps() -> None:
     header("scheme", "tag", "prove", "verify", "prove ownership")
     lines = subprocess.check_output([BIN / "holdproof-bench", "steps"], text=True).splitlines()
-    times = {(scheme, step): span(float(seconds)) for scheme, step, seconds in map(str.split, lines)}
+    times = {
+        (scheme, step): span(float(seconds)) for scheme, step, seconds in map(str.split, lines)
+    }
     for scheme in SCHEMES:
-        row(f"`{scheme}`", *(times[scheme, it] for it in ("tag", "prove", "verify")), times.get((scheme, "own"), ""))
+        row(
+            f"`{scheme}`",
+            *(times[scheme, it] for it in ("tag", "prove", "verify")),
+            times.get((scheme, "own"), ""),
+        )
 
 
 def changes() -> None:
