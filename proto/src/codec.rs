@@ -15,8 +15,7 @@ use tonic::{
 /// In one gRPC message, at any depth. The statuses of 1,024 files take 20,000.
 const MAX_FIELDS: usize = 1 << 15;
 
-/// Decodes a message. One with at most `fields` fields is accepted, and one with half as many again
-/// is not.
+/// Decodes a message. Up to `fields` fields are accepted; 1.5 times as many, or more, are refused.
 pub fn decode<M: Message + Default>(bytes: impl Buf, fields: usize) -> Option<M> {
     // A field is read in two or three steps: its key, then its value or its length and content.
     let mut metered = Metered { bytes, steps: Some(3 * fields) };

@@ -35,7 +35,7 @@ struct Watch {
     /// Whose steps count.
     caller: Option<PartyId>,
     steps: usize,
-    /// The fault, and the first step at which it may strike.
+    /// The fault, and the first step at which it may be injected.
     armed: Option<(Fault, usize)>,
     fired: bool,
     challenges: Vec<(PartyId, FileId, [u8; 32])>,
@@ -50,7 +50,7 @@ pub(super) struct Stage {
     dice: Dice,
     /// About how many steps each kind of command takes.
     lengths: HashMap<&'static str, usize>,
-    struck: Vec<(&'static str, Fault)>,
+    injected: Vec<(&'static str, Fault)>,
 }
 
 impl Stage {
@@ -82,13 +82,13 @@ impl Stage {
             watch,
             dice: Dice::new(seed),
             lengths: HashMap::new(),
-            struck: Vec::new(),
+            injected: Vec::new(),
         }
     }
 
-    /// Runs a command under a fault, which may come too late to strike. Says if it was acknowledged.
+    /// Runs a command under a fault, which may come too late to count. Says if it was acknowledged.
     #[track_caller]
-    pub(super) fn strike(&mut self, kind: &'static str, words: &str, codes: &[i32]) -> bool {
+    pub(super) fn inject(&mut self, kind: &'static str, words: &str, codes: &[i32]) -> bool {
         let length = *self.lengths.get(kind).unwrap_or(&2);
         let fault = self.arm(self.owner.identity().party(), length, true);
         let mut command = self.owner.spawn(words);
@@ -117,13 +117,13 @@ impl Stage {
     /// Runs a command under a fault, and again until it succeeds.
     #[track_caller]
     pub(super) fn finish(&mut self, kind: &'static str, words: &str, codes: &[i32]) {
-        if !self.strike(kind, words, codes) {
+        if !self.inject(kind, words, codes) {
             self.calmly(words);
         }
     }
 
-    /// Has the auditor audit at once, with the command `words`, and strikes at that.
-    pub(super) fn strike_the_auditors_audit(&mut self, words: &str) {
+    /// Has the auditor audit at once, with the command `words`, and injects a fault into that.
+    pub(super) fn inject_into_the_auditors_audit(&mut self, words: &str) {
         let fault = self.arm(self.cloud.auditor.identity().party(), 2, false);
         let command = self.owner.spawn(words);
         for _ in 0..25_000 {
@@ -152,19 +152,19 @@ impl Stage {
         self.watch.lock().unwrap().challenges.clone()
     }
 
-    pub(super) fn struck(&self) -> usize {
-        self.struck.len()
+    pub(super) fn injected(&self) -> usize {
+        self.injected.len()
     }
 
     pub(super) fn tally(&self) -> String {
         let mut counts = [BTreeMap::<String, u32>::new(), BTreeMap::new()];
-        for (kind, fault) in &self.struck {
+        for (kind, fault) in &self.injected {
             *counts[0].entry(kind.to_string()).or_default() += 1;
             *counts[1].entry(format!("{fault:?}")).or_default() += 1;
         }
         format!(
             "{} faults, {} challenges\n{:?}\n{:?}",
-            self.struck(),
+            self.injected(),
             self.challenges().len(),
             counts[0],
             counts[1]
@@ -193,7 +193,7 @@ impl Stage {
 
     /// What is killed is then started again.
     fn inflict(&mut self, kind: &'static str, fault: Fault, kill_owner: impl FnOnce()) {
-        self.struck.push((kind, fault));
+        self.injected.push((kind, fault));
         std::thread::sleep(Duration::from_micros(1 << self.dice.below(16)));
         let role = match fault {
             Fault::KillKeys => Role::Keys,

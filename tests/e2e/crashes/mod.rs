@@ -1,7 +1,7 @@
-//! A seeded run of commands, each struck by a fault at a random point.
+//! A seeded run of commands, each with a fault injected at a random point.
 //!
 //! `TEST_FAULTS` is how many faults, and `TEST_SEED` picks them. The seed fixes the commands, the
-//! faults and the calls that they strike at; the instant within a call is up to the machine.
+//! faults and the calls that they hit; the instant within a call is up to the machine.
 
 mod faults;
 
@@ -41,7 +41,7 @@ fn nothing_is_lost_blamed_spent_twice_or_left_behind() {
         counted: HashSet::new(),
     };
     for round in 0.. {
-        if run.stage.struck() >= faults as usize {
+        if run.stage.injected() >= faults as usize {
             break;
         }
         run.step(round);
@@ -62,7 +62,7 @@ impl Run {
             (3, Some(name)) if self.files[&name].changes => self.update(&name, round),
             (4, Some(name)) if self.files[&name].changes => self.repair(&name),
             (3 | 5, Some(name)) => self.stage.finish("audit", &format!("audit {name}"), &[0, 4]),
-            (4, Some(name)) => self.stage.strike_the_auditors_audit(&self.delegation(&name)),
+            (4, Some(name)) => self.stage.inject_into_the_auditors_audit(&self.delegation(&name)),
             (_, name) => self.remove(&name.unwrap()),
         }
     }
@@ -83,7 +83,7 @@ impl Run {
         let (name, content) = (format!("f{round}"), noise(round, size));
         self.stage.owner.write(&name, &content);
         let words = format!("put {name} --scheme {scheme}");
-        let acknowledged = self.stage.strike("put", &words, &[0, 4]);
+        let acknowledged = self.stage.inject("put", &words, &[0, 4]);
         let held = self.download(&name);
         assert!(
             held.as_ref().map_or(!acknowledged, |held| *held == content),
@@ -117,7 +117,7 @@ impl Run {
         );
         self.stage.owner.write(name, &new);
         let words = format!("update {name} {name}");
-        let acknowledged = self.stage.strike("update", &words, &[0, 4]);
+        let acknowledged = self.stage.inject("update", &words, &[0, 4]);
         let held = self.download(name).unwrap();
         assert!(held == new || (held == old && !acknowledged), "{name} is neither version");
         self.stage.finish("update", &words, &[0, 4]);
@@ -140,7 +140,7 @@ impl Run {
     fn remove(&mut self, name: &str) {
         self.check_never_blamed(name);
         assert!(self.download(name).unwrap() == self.files.remove(name).unwrap().content);
-        self.stage.strike("rm", &format!("rm {name}"), &[0, 4]);
+        self.stage.inject("rm", &format!("rm {name}"), &[0, 4]);
         if self.is_listed(name) {
             self.stage.calmly(&format!("rm {name}"));
         }
