@@ -144,19 +144,27 @@ fn a_file_or_folder_that_cannot_be_read_is_named_and_the_rest_is_stored() {
     let owner = cloud.owner();
     (0..9).for_each(|i| owner.write(&format!("d/{i}"), b"content"));
     owner.write("d/shut/inside", b"content");
-    let set_mode = |mode| {
-        ["d/4", "d/shut"].map(|it| {
+    owner.write("d/listed/file", b"content");
+    owner.write("d/listed/folder/inside", b"content");
+    let set_modes = |modes: [u32; 3]| {
+        std::iter::zip(["d/4", "d/shut", "d/listed"], modes).for_each(|(it, mode)| {
             fs::set_permissions(owner.dir.join(it), fs::Permissions::from_mode(mode)).unwrap()
         })
     };
-    set_mode(0);
-    let mut put = owner.command("put d");
+    set_modes([0, 0, 0o400]);
+    let mut put = owner.command("--json put ./d");
     if rustix::process::geteuid().is_root() {
         put = under(&["setpriv", "--bounding-set=-all", "--inh-caps=-all"], &put);
     }
     let output = Output::of(&mut put);
-    set_mode(0o700);
-    output.expect(1).says("d/4: Permission denied").says("d/shut: Permission denied");
+    set_modes([0o700; 3]);
+    let said = output.expect(1).json();
+    let denied = said["files"].as_array().unwrap().iter();
+    let denied = denied.filter(|it| it["error"].to_string().contains("Permission denied"));
+    let mut names: Vec<_> = denied.map(|it| it["name"].as_str().unwrap()).collect();
+    names.sort();
+    // What cannot even be looked at goes by its path, and the rest by the name that it would have.
+    assert_eq!(names, ["./d/listed/file", "./d/listed/folder", "d/4", "d/shut"]);
     assert_eq!(owner.files("ls", 0).len(), 8);
 }
 

@@ -8,14 +8,15 @@ use std::{fs, path::Path, time::Duration};
 
 use holdproof_client::{
     Auditing, Config, Edit, Error, ErrorKind, File, Input, Name, Outcome, Owner, PutOptions,
-    Registry, Strength, Target, Terms, Verdict,
+    RecoveryKey, Registry, Strength, Target, Terms, Tokens, Verdict,
 };
 use holdproof_runtime::Role;
 
 use crate::harness::{
     Cloud, MIB, block_on,
     embedded::{Embedded, status},
-    noise,
+    eventually, noise,
+    relay::{self, Relay},
 };
 
 #[test]
@@ -67,6 +68,79 @@ fn damage_and_mistakes_come_as_values() {
     assert!(matches!(block_on(file.repair(Some(&cloud.write(b"other")))), Err(Error::Differs)));
     let repaired = block_on(file.repair(Some(&cloud.write(&content)))).unwrap();
     assert_eq!((repaired.checked.verdict, repaired.chunks), (Verdict::Passed, 1));
+}
+
+#[test]
+fn options_out_of_range_are_refused_before_anything_is_done() {
+    fn refused<T>(result: Result<T, Error>) {
+        let error = result.err().unwrap();
+        assert!(matches!(error, Error::OutOfRange(_)), "{error}");
+        assert_eq!(error.kind(), ErrorKind::Usage);
+    }
+    let (cloud, hour) = (Embedded::start(Registry::standard()), Duration::from_secs(3600));
+    let (config, invite) = (cloud.config(Registry::standard()), cloud.invite());
+    let mut endless = config.clone();
+    endless.timeout = Duration::MAX;
+    refused(block_on(Owner::init(&endless, &invite)));
+    let owner = block_on(Owner::init(&config, &invite)).unwrap();
+    refused(block_on(Owner::open(&endless)));
+
+    let file = cloud.put(&owner, "f", &noise(1, MIB), "secdpos").unwrap();
+    for count in [0, Tokens::MOST + 1] {
+        let (name, mut options) = (Name::new(b"g").unwrap(), PutOptions::default());
+        (options.dedup, options.tokens.count) = (true, Some(count));
+        refused(block_on(owner.put(&name, Input::Path(cloud.write(&noise(2, MIB))), &options)));
+        refused(block_on(file.renew(options.tokens, None)));
+    }
+    for period in [Duration::ZERO, Duration::from_millis(999), Duration::MAX] {
+        refused(block_on(file.delegate(&Terms::every(period))));
+        let mut terms = Terms::every(hour);
+        terms.full_every = Some(period);
+        refused(block_on(file.delegate(&terms)));
+    }
+    for passphrase in ["", "two\nlines"] {
+        let (key, path) = (RecoveryKey::of(&config).unwrap(), cloud.path());
+        refused(key.write(&path, || Ok(Some(passphrase.to_owned().into()))));
+        assert!(!path.exists());
+    }
+    assert_eq!(block_on(owner.files_and_uploads(None)).unwrap().len(), 1);
+    assert_eq!(status(&owner, &file).auditing, Auditing::No);
+    assert_eq!(block_on(file.verify()).unwrap().verdict, Verdict::Passed);
+}
+
+#[test]
+fn a_file_that_outlives_its_owner_still_asks_for_revocations() {
+    let cloud = Embedded::start(Registry::standard());
+    let config = cloud.config(Registry::standard());
+    let _kept = cloud.put(&cloud.enrol(&config), "f", b"one", "algebraic").unwrap();
+    let list = config.home.join("revoked");
+    fs::remove_file(&list).unwrap();
+    eventually("the list has been fetched again", || list.exists());
+}
+
+#[test]
+fn the_auditor_hears_of_an_edit_whose_receipt_was_lost_by_a_file_older_than_its_delegation() {
+    let cloud = Cloud::start();
+    let user = cloud.owner();
+    user.store(1000, "");
+    user.write("more", b"more");
+    let (relay, mut config) =
+        (Relay::start(&cloud.storage, &[user.identity()]), Config::new(user.home()));
+    config.storage_url = Some(relay.url.parse().unwrap());
+    let owner = block_on(Owner::open(&config)).unwrap();
+    let file = block_on(owner.file(&Name::new(b"f").unwrap())).unwrap();
+    block_on(file.delegate(&Terms::every(Duration::from_secs(3600)))).unwrap();
+
+    let edit = Edit { insert: Some(Input::Path(user.dir.join("more"))), ..Edit::default() };
+    relay.on(|call| async move {
+        let commits = call.method == "CommitVersion";
+        let reply = call.pass().await;
+        if commits { relay::lost() } else { reply }
+    });
+    assert!(matches!(block_on(file.edit(edit.clone(), |_| {})), Err(Error::Unreachable(_))));
+    relay.on(|call| call.pass());
+    assert_eq!(block_on(file.edit(edit, |_| {})).unwrap().file.version, 2);
+    assert_eq!(user.catalog().number("SELECT told FROM files"), 2);
 }
 
 /// A program can spawn these. It is enough that this compiles.

@@ -2,7 +2,7 @@
 
 use std::{path::PathBuf, sync::Arc, time::Duration};
 
-use holdproof_runtime::{Clock, Endpoints, Identity, Role, ServiceUrl, SystemClock};
+use holdproof_runtime::{Clock, Endpoints, Identity, Role, ServiceUrl, SystemClock, text::PERIODS};
 use holdproof_schemes::Registry;
 
 use crate::{error::Error, progress::Progress};
@@ -13,7 +13,8 @@ use crate::{error::Error, progress::Progress};
 pub struct Config {
     /// The folder with the keys and the catalog. Several processes may share one.
     pub home: PathBuf,
-    /// How long a service has to answer, before the allowance for what it must read.
+    /// How long a service has to answer, before the allowance for what it must read. From a second
+    /// to 100 years.
     pub timeout: Duration,
     /// Where the key server is, if not where the invite said.
     pub keys_url: Option<ServiceUrl>,
@@ -36,7 +37,7 @@ pub struct Config {
 pub enum Upkeep {
     /// Nothing, so opening needs no network.
     None,
-    /// It renews its certificate and hears of revocations, for as long as it is open.
+    /// It renews its certificate and hears of revocations, while it or one of its files is kept.
     Certificate,
     /// On opening, it also tells the auditor of any versions that it missed.
     Full,
@@ -56,6 +57,13 @@ impl Config {
             progress: Arc::new(()),
             upkeep: Upkeep::Full,
         }
+    }
+
+    pub(crate) fn check(&self) -> Result<(), Error> {
+        if !PERIODS.contains(&self.timeout) {
+            return Err(Error::OutOfRange("the timeout must be from a second to 100 years"));
+        }
+        Ok(())
     }
 
     pub(crate) fn identity(&self) -> Result<Identity, Error> {

@@ -18,6 +18,10 @@ use crate::{
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
+    /// An option is outside the range that these words give. Nothing was done.
+    #[error("{0}")]
+    OutOfRange(&'static str),
+
     // The home.
     /// Nobody has enrolled in this home.
     #[error("{} has no keys", shown(.0))]
@@ -262,7 +266,7 @@ pub enum Error {
 /// What an [`Error`] means for the caller.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ErrorKind {
-    /// The options contradict each other, or name something unknown.
+    /// The options are out of range, contradict each other, or name something unknown.
     Usage,
     /// The work was not done. That says nothing about what is stored.
     Failed,
@@ -281,7 +285,9 @@ impl Error {
             _ => ErrorKind::CouldNotCheck,
         };
         match self {
-            UnknownScheme(_) | TokensNotCounted | ParityWithDedup => ErrorKind::Usage,
+            OutOfRange(_) | UnknownScheme(_) | TokensNotCounted | ParityWithDedup => {
+                ErrorKind::Usage
+            }
             Unreachable(_) | FalseLog(_) | LogChanged(_) | HealthUnknown(_)
             | NotCrossChecked(_) | TokensSpent => ErrorKind::CouldNotCheck,
             Damaged(_) | ChunkLost(_) | SharedCopyDamaged | RolledBack(_) | InvalidEvidence(_)

@@ -1,6 +1,10 @@
 //! An open home: what is the same for every volume, at whichever provider.
 
-use std::{path::PathBuf, sync::Arc, time::Duration};
+use std::{
+    path::PathBuf,
+    sync::{Arc, Weak},
+    time::Duration,
+};
 
 use holdproof_records::{Deletion, FileId, Secret, Signed};
 use holdproof_runtime::{Identity, Role, ServiceUrl, blocking, db::Db};
@@ -78,11 +82,12 @@ impl Home {
         }
     }
 
-    /// Does so for ever. What other processes hear does not reach this one.
-    pub(crate) async fn keep_refreshing(self: Arc<Self>) {
+    /// Does so for as long as anything uses the home. What other processes hear does not reach this one.
+    pub(crate) async fn keep_refreshing(home: Weak<Self>) {
         loop {
             tokio::time::sleep(REFRESH).await;
-            self.refresh().await;
+            let Some(home) = home.upgrade() else { return };
+            home.refresh().await;
         }
     }
 

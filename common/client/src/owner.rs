@@ -6,7 +6,6 @@ use holdproof_proto::v1 as pb;
 use holdproof_records::{FileId, PartyId};
 use holdproof_runtime::{Identity, Invite, Role, blocking};
 use holdproof_schemes::plan::Strength;
-use tokio_util::task::AbortOnDropHandle;
 
 use crate::{
     catalog::{self, Entry},
@@ -33,13 +32,13 @@ const STATUSES_PER_CALL: usize = 256;
 /// An open home, and its links to the services. Each link is made when it is first needed.
 pub struct Owner {
     site: Site,
-    _refresher: Option<AbortOnDropHandle<()>>,
 }
 
 impl Owner {
     /// Makes keys in a home that has none, joins with the invite in a file, and opens the home.
     /// For an invite, `-` is standard input.
     pub async fn init(config: &Config, invite: &Path) -> Result<Self, Error> {
+        config.check()?;
         if Identity::exists(&config.home) {
             return Err(Error::HasKeys(config.home.clone()));
         }
@@ -68,14 +67,14 @@ impl Owner {
 
     /// Opens a home that has keys.
     pub async fn open(config: &Config) -> Result<Self, Error> {
+        config.check()?;
         let home = Arc::new(Home::open(config).await?);
         let provider = home.provider(&config.endpoints(&home.identity.endpoints).storage_url)?;
-        let mut refresher = None;
         if config.upkeep >= Upkeep::Certificate {
             home.refresh_if_due().await;
-            refresher = Some(AbortOnDropHandle::new(tokio::spawn(home.clone().keep_refreshing())));
+            tokio::spawn(Home::keep_refreshing(Arc::downgrade(&home)));
         }
-        let owner = Self { site: Site { home, provider: provider.into() }, _refresher: refresher };
+        let owner = Self { site: Site { home, provider: provider.into() } };
         if config.upkeep >= Upkeep::Full {
             owner.tell_auditor().await?;
         }

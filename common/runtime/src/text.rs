@@ -1,17 +1,20 @@
 //! Reading and writing the small things that people type and see.
 
-use std::{fmt::Write, os::unix::ffi::OsStrExt, path::Path, time::Duration};
+use std::{fmt::Write, ops::RangeInclusive, os::unix::ffi::OsStrExt, path::Path, time::Duration};
 
 use bytesize::ByteSize;
 
 const UNITS: [&str; 7] = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"];
-const CENTURY: Duration = Duration::from_secs(100 * 365 * 86_400);
+
+/// What a period or a timeout can be: from a second to 100 years.
+pub const PERIODS: RangeInclusive<Duration> =
+    Duration::from_secs(1)..=Duration::from_secs(100 * 365 * 86_400);
 
 /// Reads a duration like `90s`, `6h` or `7d`, of at least a second.
 pub fn parse_period(text: &str) -> Result<Duration, String> {
     humantime::parse_duration(text.trim())
         .ok()
-        .filter(|period| (Duration::from_secs(1)..=CENTURY).contains(period))
+        .filter(|period| PERIODS.contains(period))
         .ok_or_else(|| "write a duration from 1s to 100 years, like 90s, 6h or 7d".into())
 }
 

@@ -252,7 +252,8 @@ pub(crate) struct Put {
 #[derive(Args, Clone, Copy)]
 pub(crate) struct Tokens {
     /// How many audits to prepare, where the scheme counts them [default: about 1000]
-    #[arg(long = "tokens", value_name = "N", value_parser = value_parser!(u32).range(1..=100_000))]
+    #[arg(long = "tokens", value_name = "N")]
+    #[arg(value_parser = value_parser!(u32).range(1..=i64::from(holdproof_client::Tokens::MOST)))]
     count: Option<u32>,
     /// How surely each of them finds 1% loss; 100% is every block [default: 99%]
     #[arg(long, value_name = "SHARE")]

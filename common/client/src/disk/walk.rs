@@ -82,14 +82,17 @@ impl Found {
             self.add_empty(empty.take().filter(|(folder, _)| !path.starts_with(folder)));
             let is_folder =
                 entry.as_ref().is_ok_and(|it| it.depth() == 0 || it.file_type().is_dir());
-            match top.join(path.strip_prefix(root).unwrap_or(&path)) {
-                Ok(name) if is_folder => empty = Some((path, name)),
-                Ok(name) => {
-                    let metadata = entry.and_then(|entry| entry.metadata());
-                    self.add(path, name, metadata.map_err(cause));
-                }
+            let named = top.join(path.strip_prefix(root).unwrap_or(&path)).map_err(Error::from);
+            let found = named.and_then(|name| match entry.map(|entry| entry.metadata()) {
+                Ok(Err(error)) => Err(Error::Io(path.clone(), cause(error))),
+                Ok(metadata) => Ok((name, metadata)),
+                Err(unlisted) => Ok((name, Err(unlisted))),
+            });
+            match found {
+                Ok((name, _)) if is_folder => empty = Some((path, name)),
+                Ok((name, metadata)) => self.add(path, name, metadata.map_err(cause)),
                 Err(error) => {
-                    self.skipped.push((path.as_os_str().as_bytes().to_vec(), error.into()));
+                    self.skipped.push((path.as_os_str().as_bytes().to_vec(), error));
                     if is_folder {
                         entries.skip_current_dir();
                     }

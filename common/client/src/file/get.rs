@@ -85,6 +85,7 @@ async fn write_out(
     out: Arc<fs::File>,
     GetOptions { salvage }: GetOptions,
 ) -> Result<Downloaded, Error> {
+    let lost_version = stored.volume.lost_version().await?;
     let (mut done, mut lost) = (Downloaded::whole(stored), HashSet::new());
     let mut contents = stored.contents(0..stored.data_rows().len());
     let (writer, written) = write_behind(out);
@@ -115,6 +116,5 @@ async fn write_out(
     };
     let (fetched, written) = tokio::join!(fetched, written);
     fetched.and(written.map_err(Error::Output))?;
-    let lost_version = stored.volume.lost_version().await?;
     Ok(Downloaded { holes: stored.bytes_in(&lost), lost_version, ..done })
 }

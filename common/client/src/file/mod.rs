@@ -24,7 +24,7 @@ use crate::{
     name::Name,
     volume::{
         Site, Volume,
-        audit::{Audited, check_confidence},
+        audit::Audited,
         delegate::{Delegated, Terms},
         evidence::Exported,
         logs::History,
@@ -134,8 +134,8 @@ impl File {
         from: Option<&Path>,
     ) -> Result<Option<Renewed>, Error> {
         let stored = self.volume.load().await?;
+        tokens.check(&stored.profile())?;
         let Some(order) = stored.order(tokens) else { return Ok(None) };
-        check_confidence(&stored.profile(), tokens.confidence)?;
         let _room = self.volume.home.room_for(None).await;
         let copy = open_copy(&stored, from).await?;
         stored.renew(order, copy.as_ref()).await.map(Some)

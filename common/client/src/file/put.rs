@@ -21,7 +21,6 @@ use crate::{
     name::Name,
     volume::{
         Site, Volume,
-        audit::check_confidence,
         commit::Reply,
         create::{Created, Extras},
         tokens::Tokens,
@@ -68,7 +67,7 @@ impl PutOptions {
         if self.tokens != Tokens::default() && !profiles.clone().any(|it| it.counted()) {
             return Err(Error::TokensNotCounted);
         }
-        profiles.clone().try_for_each(|it| check_confidence(&it, self.tokens.confidence))?;
+        profiles.clone().try_for_each(|it| self.tokens.check(&it))?;
         if self.parity.is_some() && profiles.any(|it| it.dedup.is_some()) {
             return Err(Error::ParityWithDedup);
         }

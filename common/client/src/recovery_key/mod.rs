@@ -37,6 +37,10 @@ impl RecoveryKey {
         }
         let mut text = Zeroizing::new(format!("{}\n", *armour::wrap(KIND, self.0.expose())));
         if let Some(passphrase) = passphrase()? {
+            // The command line could never give such a one, so the key would be of no use to it.
+            if passphrase.is_empty() || passphrase.contains('\n') {
+                return Err(Error::OutOfRange("a passphrase must be one line, not empty").into());
+            }
             text = age::seal(text.as_bytes(), &passphrase, WORK).into();
         }
         Ok(files::create_private(path, text.as_bytes()).map_err(Error::from)?)

@@ -5,7 +5,7 @@ use std::time::Duration;
 use futures::stream;
 use holdproof_proto::v1::{self as pb, advance_request, delegate_request::Part};
 use holdproof_records::{Grant, PartyId, Revocation, Share, Signed, Table};
-use holdproof_runtime::within;
+use holdproof_runtime::{text::PERIODS, within};
 use holdproof_schemes::plan::Strength;
 use holdproof_verifier::{
     Watched,
@@ -23,7 +23,7 @@ use crate::{
     remote::auditor::{Runway, on_our_clock},
 };
 
-/// What the auditor is to do. Start from [`Terms::every`].
+/// What the auditor is to do. Start from [`Terms::every`]. A period is from a second to 100 years.
 #[derive(Clone)]
 #[non_exhaustive]
 pub struct Terms {
@@ -60,6 +60,9 @@ impl Terms {
 impl Volume {
     /// `name` is what the auditor calls it, if the terms allow that.
     pub(crate) async fn delegate(&self, terms: &Terms, name: &[u8]) -> Result<Delegated, Error> {
+        if !terms.full_every.iter().chain([&terms.every]).all(|period| PERIODS.contains(period)) {
+            return Err(Error::OutOfRange("a period must be from a second to 100 years"));
+        }
         let (remote, id) = (&self.home.auditor, self.id());
         let (auditor, watched) = (remote.key().await?, self.watched().await?);
         let strongest = if terms.full_every.is_some() { Strength::FULL } else { terms.strength };

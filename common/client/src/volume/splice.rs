@@ -69,7 +69,7 @@ impl Volume {
         let resuming = lock.metadata().is_ok_and(|metadata| metadata.len() > 0);
         match self.submit_draft().await? {
             // If the auditor is down, the version stays in the outbox.
-            Some(Reply::Receipted(_)) if self.record.delegation.is_open() => {
+            Some(Reply::Receipted(_)) if self.current().await?.record.delegation.is_open() => {
                 _ = self.tell_auditor(None).await
             }
             Some(Reply::Refused(_) | Reply::Damaged(_)) => {

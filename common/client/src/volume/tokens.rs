@@ -12,13 +12,13 @@ use holdproof_verifier::ledger::{
     tokens::{self, Lot, Stock},
 };
 
-use super::{Volume, download::Fault, stored::Stored};
+use super::{Volume, audit::check_confidence, download::Fault, stored::Stored};
 use crate::{chunks::seal::Tagger, disk::source::Source, error::Error, remote::auditor::Runway};
 
 /// What to make, for a scheme that counts its audits.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Tokens {
-    /// How many audits to prepare. Each scheme has a default.
+    /// How many audits to prepare, from 1 to [`Self::MOST`]. Each scheme has a default.
     pub count: Option<u32>,
     /// How surely each finds a loss of 1%. The default is 99%, and 100% is every block.
     pub confidence: Option<Share>,
@@ -35,6 +35,17 @@ pub struct Renewed {
 }
 
 impl Tokens {
+    /// The most that can be made at once.
+    pub const MOST: u32 = 100_000;
+
+    /// Whether a scheme can make these.
+    pub(crate) fn check(self, profile: &Profile) -> Result<(), Error> {
+        if self.count.is_some_and(|count| !(1..=Self::MOST).contains(&count)) {
+            return Err(Error::OutOfRange("from 1 to 100,000 tokens can be made at once"));
+        }
+        check_confidence(profile, self.confidence)
+    }
+
     /// So many, each over every block.
     pub(crate) fn whole(count: u32) -> Self {
         Self { count: Some(count), confidence: Some(Share::ALL) }
