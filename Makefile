@@ -1,7 +1,7 @@
 .PHONY: demo test test-compose test-package test-release lint fuzz bench package build build-tools test-tools
 
 # The whole story on this machine. `make demo FILE=path` uses a file of your own. Only the
-# cryptography is optimised, which more than halves the wait; `PROFILE=release` optimises it all.
+# cryptography is optimised, which about halves the wait; `PROFILE=release` optimises it all.
 PROFILE = dev
 demo: build-tools
 	cargo run --locked --profile $(PROFILE) --bin holdproof-local -- demo $${FILE:+"$$FILE"}
