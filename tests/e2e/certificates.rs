@@ -211,5 +211,8 @@ fn a_revocation_that_would_do_nothing_is_an_error() {
         .operate(&format!("revoke --invite-file {}", invite.display()))
         .expect(0)
         .says("Nobody had used it");
-    cloud.newcomer().run(&format!("init --invite {}", invite.display())).expect(1).says("revoked");
+    // If the key server hears of that during the call, it cuts the call off. That happens only once.
+    let init = || cloud.newcomer().run(&format!("init --invite {}", invite.display()));
+    let answer = Some(init()).filter(|it| it.code != Some(4)).unwrap_or_else(init);
+    answer.expect(1).says("revoked");
 }
