@@ -152,13 +152,16 @@ fn a_file_or_folder_that_cannot_be_read_is_named_and_the_rest_is_stored() {
         })
     };
     set_modes([0, 0, 0o400]);
-    let mut put = owner.command("--json put ./d");
-    if rustix::process::geteuid().is_root() {
-        put = under(&["setpriv", "--bounding-set=-all", "--inh-caps=-all"], &put);
-    }
-    let output = Output::of(&mut put);
+    let [text, json] = ["put d", "--json put ./d"].map(|words| {
+        let mut put = owner.command(words);
+        if rustix::process::geteuid().is_root() {
+            put = under(&["setpriv", "--bounding-set=-all", "--inh-caps=-all"], &put);
+        }
+        Output::of(&mut put)
+    });
     set_modes([0o700; 3]);
-    let said = output.expect(1).json();
+    text.expect(1).says("d/4: Permission denied").says("d/shut: Permission denied");
+    let said = json.expect(1).json();
     let denied = said["files"].as_array().unwrap().iter();
     let denied = denied.filter(|it| it["error"].to_string().contains("Permission denied"));
     let mut names: Vec<_> = denied.map(|it| it["name"].as_str().unwrap()).collect();
