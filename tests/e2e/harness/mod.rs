@@ -160,8 +160,11 @@ pub(crate) fn binary(name: &str) -> Command {
 
 /// The variables that set a process's clock this many seconds ahead.
 pub(crate) fn clock(ahead: i64) -> BTreeMap<String, String> {
-    let library =
-        Output::of(Command::new("faketime").args(["-m", "-f", "+0", "printenv", "LD_PRELOAD"]));
+    // `faketime` names a semaphore after its process id, and fails if an earlier process with that id
+    // was killed under its library and left one. So the one that is about to be used is removed first.
+    let script = "rm -f /dev/shm/sem.faketime_sem_$$ /dev/shm/faketime_shm_$$
+                  exec faketime -m -f +0 printenv LD_PRELOAD";
+    let library = Output::of(Command::new("sh").args(["-c", script]));
     let variables = [
         ("LD_PRELOAD", library.expect(0).text().trim().to_owned()),
         ("FAKETIME", format!("{ahead:+}")),
