@@ -23,6 +23,7 @@ fn main() -> Result<(), Box<dyn Error>> {
 }
 
 const SECRET_MESSAGES: &[&str] = &[
+    "Debt",
     "Draft",
     "Invite",
     "Manifest",

@@ -12,3 +12,10 @@ pub mod v1 {
 
 /// The encoded `FileDescriptorSet`, for gRPC reflection.
 pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
+
+/// A debt may hold a token, and is part of messages that can be shown.
+impl std::fmt::Debug for v1::Debt {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("Debt(..)")
+    }
+}

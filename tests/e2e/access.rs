@@ -156,7 +156,7 @@ fn calls() -> Vec<(Role, &'static str, Call)> {
             !client.get_status(pb::GetStatusRequest { files: vec![loot.file().to_vec()] }).await?.get_ref().files.is_empty()
         };
         Auditor "GetHistory": |client, loot| {
-            client.get_history(pb::GetHistoryRequest { file: loot.file().to_vec(), before: 0, proofs: true }).await.map(|_| true)?
+            client.get_history(pb::GetHistoryRequest { file: loot.file().to_vec(), before: 0, proofs: true, limit: 0 }).await.map(|_| true)?
         };
         Auditor "OpenDashboard": |client, loot| {
             client.open_dashboard(pb::OpenDashboardRequest { file: loot.file().to_vec() }).await.map(|_| true)?

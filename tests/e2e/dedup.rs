@@ -8,7 +8,7 @@ use holdproof_proto::v1::{
     storage_client::StorageClient, upload_request as upload,
 };
 use holdproof_records::{
-    Challenge, ChunkId, Commit, Digest, FileId, Secret, Signed, Table, Timestamp, oprf,
+    Challenge, ChunkId, Commit, Digest, FileId, Scope, Secret, Signed, Table, Timestamp, oprf,
 };
 use holdproof_runtime::{Identity, Role, Transport};
 use holdproof_schemes::{Layout, Registry};
@@ -16,7 +16,7 @@ use tokio::time::timeout;
 use tonic::Code;
 
 use crate::harness::{
-    Backends, Cloud, MIB, Output, Owner, block_on, cheat::Cheat, eventually, noise,
+    Backends, Cloud, MIB, Output, Owner, block_on, cheat::Cheat, eventually, log, noise,
 };
 
 fn owner_of(cloud: &Cloud, content: &[u8]) -> Owner {
@@ -198,6 +198,39 @@ fn the_root_the_ids_and_95_percent_of_the_ciphertext_get_nothing() {
         Err(Code::FailedPrecondition)
     );
     assert_eq!(intruder.commit(), Ok(()));
+}
+
+#[test]
+fn one_who_may_audit_cannot_have_the_server_answer_its_own_ownership_challenge() {
+    let cloud = Cloud::start();
+    let owner = owner_of(&cloud, &noise(1, MIB));
+    owner.file("put f --dedup --tokens 64", 0);
+    owner.file("audit f", 0);
+    let token =
+        log::entries(&owner.catalog()).remove(0).response.unwrap().challenge.clone().unwrap();
+    let asked = Intruder::new(&cloud, &owner).claim().unwrap();
+    let nonce = blake3::derive_key("holdproof v1 secdpos ownership nonce", &asked.seed);
+    let hint = [&nonce[..], &token.hint[32..]].concat();
+
+    let mut storage = StorageClient::new(cloud.storage.link(&owner.identity()).transport());
+    let receipt = Some(owner.version().receipt().to_wire());
+    let mut prove = |challenge: Challenge| {
+        let access = Some(pb::Access { receipt: receipt.clone(), grant: None });
+        let request = pb::ProveRequest { access, challenge: Some(challenge.to_wire()) };
+        block_on(storage.prove(request)).map(drop).map_err(|status| status.code())
+    };
+    assert_eq!(prove(token.clone()), Ok(()));
+    for relayed in [
+        asked.clone(),
+        Challenge { hint: hint.clone(), ..asked.clone() },
+        Challenge { hint, scope: token.scope.clone(), ..asked.clone() },
+        Challenge { scope: Scope::Range(0..1), ..token },
+    ] {
+        assert_eq!(prove(relayed), Err(Code::InvalidArgument));
+    }
+    let copy =
+        pb::CheckCopyRequest { file: owner.file_id().to_vec(), challenge: Some(asked.to_wire()) };
+    assert_eq!(block_on(storage.check_copy(copy)).unwrap_err().code(), Code::InvalidArgument);
 }
 
 #[test]

@@ -10,7 +10,7 @@ use serde_json::Value;
 use crate::harness::{Cloud, MIB, Owner, block_on, cheat::Cheat, eventually, log};
 
 /// What a stranger with no home makes of the owner's export.
-fn judged(cloud: &Cloud, owner: &Owner, export_flags: &str) -> Value {
+pub(crate) fn judged(cloud: &Cloud, owner: &Owner, export_flags: &str) -> Value {
     let exported = owner.file(&format!("evidence export f -o bundle --force {export_flags}"), 0);
     let stranger = cloud.newcomer();
     stranger.write("bundle", &owner.read("bundle"));

@@ -62,7 +62,7 @@ fn on_a_full_disk_files_still_audit_and_download_and_rm_makes_room() {
 
 #[test]
 fn a_server_with_no_file_handles_admits_no_loss_and_recovers() {
-    let cloud = Cloud::start_with(Backends { s3: false, ..Backends::from_environment() }, |_| {});
+    let cloud = Cloud::on_a_folder();
     let owner = cloud.owner();
     owner.store(MIB, "");
     let mut connected = StorageClient::new(cloud.storage.link(&owner.identity()).transport());

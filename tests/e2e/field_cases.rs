@@ -14,8 +14,7 @@ use std::{
 use holdproof_runtime::Role;
 
 use crate::harness::{
-    Backends, Cloud, MIB, Output, binary, clock, eventually, files_under, noise, relay::Relay,
-    under,
+    Cloud, MIB, Output, binary, clock, eventually, files_under, noise, relay::Relay, under,
 };
 
 #[test]
@@ -173,7 +172,7 @@ fn a_file_or_folder_that_cannot_be_read_is_named_and_the_rest_is_stored() {
 
 #[test]
 fn one_file_of_ten_that_cannot_be_checked_is_counted_and_named() {
-    let cloud = Cloud::start_with(Backends { s3: false, ..Backends::from_environment() }, |_| {});
+    let cloud = Cloud::on_a_folder();
     let owner = cloud.owner();
     (0..10).for_each(|i| owner.write(&format!("d/{i}"), &noise(1, if i == 6 { 900 } else { 9 })));
     owner.files("put d", 0);

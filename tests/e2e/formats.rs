@@ -12,7 +12,7 @@ use crate::harness::{Backends, Cloud, Output, Owner, clock, copy, eventually, po
 const SCHEMES: [&str; 6] = ["algebraic", "bls", "capdp", "sampling", "secdpos", "zss"];
 const HOUR: i64 = 3600;
 
-fn fixtures(engine: &str) -> Vec<PathBuf> {
+pub(crate) fn fixtures(engine: &str) -> Vec<PathBuf> {
     let folders = fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures")).unwrap();
     let folders: Vec<PathBuf> = folders
         .map(|it| it.unwrap().path())
@@ -22,11 +22,20 @@ fn fixtures(engine: &str) -> Vec<PathBuf> {
     folders
 }
 
-/// Starts a fixture, with every clock `age` seconds after its making, whatever the date here.
 fn restore(fixture: &std::path::Path, age: i64) -> (Cloud, Owner) {
+    restore_with(fixture, age, |_| {})
+}
+
+/// Starts a fixture, with every clock `age` seconds after its making, whatever the date here.
+pub(crate) fn restore_with(
+    fixture: &std::path::Path,
+    age: i64,
+    prepare: impl FnOnce(&mut Cloud),
+) -> (Cloud, Owner) {
     let postgres = fixture.join("storage.sql").exists();
     let mut cloud = Cloud::empty(Backends { postgres, s3: false });
     copy(fixture, &cloud.path(""));
+    prepare(&mut cloud);
     let mut owner = cloud.newcomer();
     copy(&fixture.join("owner"), &owner.dir);
     let made = owner.identity().trust.holder().valid.start + Peer::BACKDATE;
@@ -126,7 +135,7 @@ fn a_newer_format_is_refused_and_left_as_it_is() {
         ("invite", "-v1:", "-v2:", "init --invite invite --home new", 1),
         ("plain-key", "-v1:", "-v2:", "init --invite invite --recover plain-key --home new", 1),
         ("publication", "-v1\n", "-v2\n", "audit --public publication", 1),
-        ("evidence/zss", "-v1\n", "-v2\n", "evidence verify evidence/zss", 3),
+        ("evidence/zss", "-v1\n", "-v2\n", "evidence verify evidence/zss", 1),
     ] {
         let (original, mut newer) = (owner.read(file), owner.read(file));
         let at = newer.windows(old.len()).position(|it| it == old.as_bytes()).unwrap();

@@ -218,7 +218,7 @@ fn a_flood_of_challenges_is_refused_for_that_caller_and_file_alone() {
 
 #[test]
 fn a_grantee_whose_calls_hang_holds_up_only_itself() {
-    let cloud = Cloud::start_with(Backends { s3: false, ..Backends::from_environment() }, |_| {});
+    let cloud = Cloud::on_a_folder();
     let (owner, grantee) = (cloud.owner(), cloud.owner());
     owner.store(1000, "");
     let grant = Grant { file: owner.file_id(), auditor: None, serial: 1 };

@@ -60,7 +60,7 @@ fn up_serves_and_starts_again_from_its_folder() {
     owner.pipe("init --invite -", &local("invite").expect(0).stdout).expect(0);
     let content = owner.store(1000, "");
     owner.file("delegate f --every 1s", 0);
-    assert_eq!(files_under(&dir.join("storage/objects")).len(), 1);
+    assert_eq!(files_under(&dir.join("storage/objects/v1")).len(), 1);
     drop(up);
     let _up = Up::start(&dir, &[]);
     owner.await_passes(2);

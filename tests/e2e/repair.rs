@@ -4,7 +4,7 @@ use holdproof_records::Row;
 use holdproof_schemes::Registry;
 use serde_json::{Value, json};
 
-use crate::harness::{Backends, Cloud, MIB, Owner, cheat::Cheat, eventually, noise};
+use crate::harness::{Cloud, MIB, Owner, cheat::Cheat, eventually, noise};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Harm {
@@ -294,14 +294,12 @@ fn damage_to_the_servers_records_is_found_and_mended_with_no_copy() {
 
 #[test]
 fn an_object_that_cannot_be_read_blames_nobody_and_is_worked_around() {
-    let cloud = Cloud::start_with(Backends { s3: false, ..Backends::from_environment() }, |_| {});
+    let cloud = Cloud::on_a_folder();
     for flags in ["--parity 10%", "--scheme sampling --tokens 8"] {
         let owner = cloud.owner();
         let content = owner.store(3 * MIB, flags);
         let rows = owner.rows();
-        let path = cloud.storage.dir.join("objects").join(cloud.object(rows[0]).as_ref());
-        std::fs::remove_file(&path).unwrap();
-        std::os::unix::fs::symlink(&path, &path).unwrap();
+        let _ = cloud.make_unreadable(rows[0]);
 
         for command in ["verify f", "locate f"] {
             let found = owner.file(command, 4);

@@ -142,7 +142,7 @@ fn a_new_scheme_needs_only_a_line_in_the_registry() {
     assert_eq!(owner("delegate f --every 1s").0, 0);
     eventually("the auditor passes it", || owner("status").1["audits_passed"].as_u64() >= Some(2));
 
-    let object = files_under(&Cloud::objects(dir)).remove(0);
+    let object = files_under(&Cloud::objects(dir).join("v1")).remove(0);
     fs::write(&object, noise(2, fs::read(&object).unwrap().len())).unwrap();
     eventually("the auditor catches the damage", || owner("status").0 == 3);
     assert_eq!(owner("audit f --full").1["reason"], "the toy is broken");

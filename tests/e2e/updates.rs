@@ -457,19 +457,3 @@ fn a_version_that_builds_on_none_does_not_overwrite_a_rivals_update() {
     owner.pipe("append f -", b"!").expect(0);
     owner.assert_holds("f", b"the rival's!");
 }
-
-#[test]
-fn a_server_that_stalls_until_the_next_update_faces_a_larger_sample() {
-    let cloud = Cloud::start();
-    let owner = cloud.owner();
-    owner.store(12 * MIB, "");
-    let cheat = Cheat::start(&cloud, &owner);
-    let usual = owner.file("audit f", 0)["blocks_checked"].as_u64().unwrap();
-    cheat.lie(|_| Err(tonic::Status::unavailable("later")));
-    for _ in 0..2 {
-        owner.file(&cheat.aimed("audit f"), 4);
-        owner.pipe("append f -", b"x").expect(0);
-    }
-    let samples = [(); 2].map(|()| owner.file("audit f", 0)["blocks_checked"].as_u64().unwrap());
-    assert_eq!(samples.map(|sample| (sample + 9) / usual), [3, 1]);
-}

@@ -6,7 +6,7 @@ use crate::harness::{Backends, Cloud, MIB, eventually, files_under};
 
 #[test]
 fn one_flipped_bit_in_256_mib_fails_a_full_audit_and_a_download() {
-    let cloud = Cloud::start_with(Backends { s3: false, ..Backends::from_environment() }, |_| {});
+    let cloud = Cloud::on_a_folder();
     let owner = cloud.owner();
     owner.store(256 * MIB, "");
     assert_eq!(owner.file("audit f --full", 0)["verdict"], "passed");
@@ -108,7 +108,7 @@ fn a_store_that_hangs_or_cannot_be_read_is_never_damage() {
     let mut cloud = Cloud::start_with(backends, |cloud| cloud.storage.set("store-timeout", "2s"));
     let owner = cloud.owner();
     owner.store(1000, "");
-    let [object] = files_under(&cloud.storage.dir.join("objects")).try_into().unwrap();
+    let [object] = files_under(&cloud.storage.dir.join("objects/v1")).try_into().unwrap();
     std::fs::remove_file(&object).unwrap();
     std::os::unix::fs::symlink(&object, &object).unwrap();
     owner.run("audit f").expect(4).says("object store failed");

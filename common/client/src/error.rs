@@ -255,6 +255,9 @@ pub enum Error {
     /// The logs would not pass an outsider's check.
     #[error("its logs make no valid evidence: {0}")]
     InvalidLogs(records::Error),
+    /// A later release has written it, so nothing can be said of it here.
+    #[error(transparent)]
+    NewerFormat(records::Error),
     /// The bundle does not check out.
     #[error(transparent)]
     InvalidEvidence(records::Error),

@@ -2,10 +2,11 @@
 
 use std::{collections::HashMap, path::Path, sync::Arc};
 
-use holdproof_proto::v1 as pb;
+use futures::{StreamExt, stream};
 use holdproof_records::{FileId, PartyId};
 use holdproof_runtime::{Identity, Invite, Role, blocking};
 use holdproof_schemes::plan::Strength;
+use holdproof_verifier::health::Report;
 
 use crate::{
     catalog::{self, Entry},
@@ -23,11 +24,12 @@ use crate::{
     progress::Notice,
     recover::{Recovered, recover},
     recovery_key::RecoveryKey,
-    remote::auditor::{DashboardLink, on_our_clock, skew},
+    remote::auditor::DashboardLink,
     volume::{Site, Volume, publish::PublicAudit, status::Status},
 };
 
 const STATUSES_PER_CALL: usize = 256;
+const LOGS_AT_ONCE: usize = 8;
 
 /// An open home, and its links to the services. Each link is made when it is first needed.
 pub struct Owner {
@@ -170,9 +172,23 @@ impl Owner {
             if theirs.is_ok() {
                 theirs = self.auditors_view(&volumes).await.map_err(Arc::new);
             }
-            for (file, volume) in files.iter().zip(volumes) {
-                let view = theirs.as_ref().map(|all| all.get(&file.id().to_vec()));
-                each(file, async { volume?.status(view).await }.await);
+            let view = |file: &File| {
+                theirs.as_ref().map(|all| all.get(&file.id().to_vec()).cloned()).map_err(Arc::clone)
+            };
+            let views: Vec<_> = files.iter().map(view).collect();
+            let status =
+                async |(volume, view): (Result<Volume, Error>, _)| volume?.status(view).await;
+            let mut statuses =
+                stream::iter(volumes.into_iter().zip(views)).map(status).buffered(LOGS_AT_ONCE);
+            for file in files {
+                let Some(status) = statuses.next().await else { break };
+                // What is left of the batch is under way, and the next is not waited for.
+                if let Err(Error::HealthUnknown(why)) = &status
+                    && matches!(**why, Error::Unreachable(_))
+                {
+                    theirs = Err(why.clone());
+                }
+                each(file, status);
             }
         }
     }
@@ -216,7 +232,7 @@ impl Owner {
     async fn auditors_view(
         &self,
         volumes: &[Result<Volume, Error>],
-    ) -> Result<HashMap<Vec<u8>, pb::FileStatus>, Error> {
+    ) -> Result<HashMap<Vec<u8>, Report>, Error> {
         let delegated = volumes.iter().flatten().filter(|it| it.record.delegation.is_open());
         let (home, ids): (_, Vec<FileId>) = (&self.site.home, delegated.map(Volume::id).collect());
         if ids.is_empty() {
@@ -224,13 +240,12 @@ impl Owner {
         }
         let asked = home.db.now();
         let (statuses, call) = (home.auditor.statuses(&ids).await?, asked..home.db.now());
-        if let Some(skew) = statuses.first().and_then(|status| skew(status, call.end)) {
+        let reports: Vec<Report> =
+            statuses.into_iter().map(|status| Report { status, call: call.clone() }).collect();
+        if let Some(skew) = reports.first().and_then(Report::skew) {
             home.progress.notice(Notice::AuditorClockSkew(skew));
         }
-        Ok(statuses
-            .into_iter()
-            .map(|it| (it.file.clone(), on_our_clock(it, call.clone())))
-            .collect())
+        Ok(reports.into_iter().map(|it| (it.status.file.clone(), it)).collect())
     }
 }
 

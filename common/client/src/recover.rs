@@ -6,10 +6,10 @@
 use std::collections::HashMap;
 
 use holdproof_proto::v1 as pb;
-use holdproof_records::{self as records, Digest, FileId, Manifest, Version};
+use holdproof_records::{self as records, Digest, FileId, Manifest, Mark, Version};
 use holdproof_runtime::{blocking, db};
 use holdproof_schemes::Profile;
-use holdproof_verifier::{Finding, ledger};
+use holdproof_verifier::{Finding, health::Report, ledger};
 
 use crate::{
     catalog::{self, Delegation, Entry, Record},
@@ -17,7 +17,6 @@ use crate::{
     file::{FileInfo, written::EachFile},
     home::Home,
     name::Name,
-    remote::auditor::on_our_clock,
     volume::{Site, tokens::Tokens},
 };
 
@@ -125,6 +124,13 @@ async fn recover_one(
         let state = if status.delegated { Delegation::Accepted } else { Delegation::Revoked };
         let final_status = (!status.delegated).then_some(status);
         catalog::set_delegation(&mut tx, id, serial, state, final_status).await?;
+        // The lost home may have reported a check of every byte, which is in no log that is left.
+        if let Some(began) = status.last_cleared.filter(|_| status.last_failed.is_none()) {
+            ledger::clear(&mut tx, id, Mark::from_wire(began)).await?;
+        }
+        if !status.delegated && status.open_since.is_some() {
+            ledger::inherit(&mut tx, id, profile.counted(), status, None).await?;
+        }
         let (has, had) = (commit.version, theirs.commit().version);
         catalog::raise_signed(&mut tx, id, had).await?;
         if had >= has && theirs.commit().digest() != commit.digest() {
@@ -171,8 +177,10 @@ async fn witnessed(home: &Home) -> Result<HashMap<FileId, Witnessed>, Error> {
                 continue;
             };
             if version.commit().signer() == home.identity.party() {
-                let (id, status) =
-                    (version.commit().file, on_our_clock(status, asked..home.db.now()));
+                let (id, status) = (
+                    version.commit().file,
+                    Report { status, call: asked..home.db.now() }.on_our_clock(),
+                );
                 after = id.to_vec();
                 all.insert(id, Witnessed { status, version, name: entry.name });
             }

@@ -73,13 +73,15 @@ impl Challenge {
         pb::Challenge { seed: self.seed.to_vec(), scope: Some(scope), hint: self.hint.clone() }
     }
 
-    /// Reads the message. A challenge of no blocks, which anyone could answer, is refused.
+    /// Reads the message. A challenge of no blocks, which anyone could answer, is refused. So is one
+    /// that lists its blocks, which is a [`Listing`](crate::Listing).
     pub fn from_wire(wire: Option<pb::Challenge>) -> Result<Self, Error> {
         const MALFORMED: Error = Error::Malformed("challenge");
         let wire = wire.ok_or(MALFORMED)?;
         let scope = match wire.scope.ok_or(MALFORMED)? {
             pb::challenge::Scope::Sample(count) => Scope::Sample(count),
             pb::challenge::Scope::Range(range) => Scope::Range(range.start..range.end),
+            pb::challenge::Scope::Listed(_) => return Err(MALFORMED),
         };
         if scope.blocks() == 0 || wire.hint.len() > MAX_HINT {
             return Err(MALFORMED);

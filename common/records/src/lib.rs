@@ -6,6 +6,7 @@ pub mod chunk;
 mod health;
 mod ids;
 mod keys;
+mod listing;
 mod log;
 mod manifest;
 pub mod oprf;
@@ -21,12 +22,14 @@ pub use challenge::{Batch, Challenge, Scope, Token};
 pub use health::{Health, Mark, Standing, Verdict};
 pub use ids::{ChunkId, Digest, FileId, PartyId, Root};
 pub use keys::{Secret, SigningKey, random};
+pub use listing::{Asked, BlockRun, Listing};
 pub use log::{LogEntry, Seal};
 pub use manifest::Manifest;
 pub use share::{ParseShareError, Share};
 pub use signed::{Signed, Statement};
 pub use statements::{
-    Answer, Commit, Deletion, Enrolment, Grant, Parent, Receipt, Response, Revocation, Version,
+    Answer, Commit, Deletion, Enrolment, Extent, Grant, Parent, Receipt, Response, Revocation,
+    Version,
 };
 pub use table::{Row, Table, TableBuilder};
 pub use time::Timestamp;

@@ -103,7 +103,7 @@ mod tests {
             };
             let mut body = response.encode_to_vec();
             // A field that nobody knows, again and again.
-            body.extend([0x78, 0].repeat((len - body.len()) / 2));
+            body.extend([0xF8, 0x7F, 0].repeat((len - body.len()) / 3));
             let signature = key.sign(&[b"holdproof v1 response\0", &body[..]].concat()).into();
             Signed::<Response>::verify(Some(pb::Signed {
                 body,
@@ -111,7 +111,7 @@ mod tests {
                 signature,
             }))
         };
-        assert!(padded(Response::MAX_BODY + 2).is_err());
+        assert!(padded(Response::MAX_BODY + 3).is_err());
         let longest = Some(padded(Response::MAX_BODY).unwrap());
         let audit = pb::AuditEntry {
             number: 1,

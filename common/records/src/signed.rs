@@ -38,7 +38,13 @@ pub struct Signed<T> {
 impl<T: Statement> Signed<T> {
     /// Signs `statement`.
     pub fn new(statement: T, key: &SigningKey) -> Self {
-        let body = statement.to_wire().encode_to_vec();
+        let wire = statement.to_wire();
+        Self::with_wire(statement, &wire, key)
+    }
+
+    /// Signs `wire`, which says all that `statement` does, and perhaps more.
+    pub(crate) fn with_wire(statement: T, wire: &T::Wire, key: &SigningKey) -> Self {
+        let body = wire.encode_to_vec();
         let signature = key.sign(&Self::message(&body));
         Self { statement, signer: key.party(), body, signature }
     }
@@ -92,6 +98,11 @@ impl<T: Statement> Signed<T> {
     /// How another statement refers to this one.
     pub fn digest(&self) -> Digest {
         Digest::of(&[&self.signer.0[..], &Self::message(&self.body)].concat())
+    }
+
+    /// The message that was signed.
+    pub(crate) fn signed_wire(&self) -> T::Wire {
+        T::Wire::decode(&self.body[..]).unwrap_or_default()
     }
 
     fn message(body: &[u8]) -> Vec<u8> {

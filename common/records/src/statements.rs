@@ -4,7 +4,8 @@ use holdproof_proto::v1::{self as pb, grant::Grantee, response::Answer as WireAn
 use prost::Message;
 
 use crate::{
-    Challenge, ChunkId, Digest, Error, FileId, PartyId, Root, Signed, Statement, Table, Timestamp,
+    Challenge, ChunkId, Digest, Error, FileId, PartyId, Root, Signed, SigningKey, Statement, Table,
+    Timestamp,
 };
 
 /// Owner: "this is a version of my file".
@@ -92,12 +93,24 @@ pub struct Response {
     pub file: FileId,
     /// The version that it is for.
     pub version: u64,
-    /// What was asked, if it was a proof.
+    /// What was asked, if it was a proof of a sample or a range.
     pub challenge: Option<Challenge>,
     /// On the server's clock.
     pub time: Timestamp,
     /// What the server has to say.
     pub answer: Answer,
+}
+
+/// What a server signs beside a [`Response`] to a challenge, so that a reader with no record table
+/// can tell what the proof covers. A 0.1.0 server signs none of it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Extent {
+    /// The blocks in the version.
+    pub blocks_total: Option<u64>,
+    /// For a range of whole chunks, the hash of their ids.
+    pub chunks: Option<Digest>,
+    /// For a challenge that lists its blocks, [its digest](crate::Listing::digest).
+    pub listed: Option<Digest>,
 }
 
 /// The substance of a [`Response`].
@@ -189,6 +202,30 @@ impl Version {
     /// Reads and checks what [`Self::encode`] stored.
     pub fn decode(bytes: &[u8]) -> Result<Self, Error> {
         Self::from_wire(pb::Version::decode(bytes).ok())
+    }
+}
+
+impl Signed<Response> {
+    /// Signs a response together with its extent.
+    pub fn with_extent(response: Response, extent: Extent, key: &SigningKey) -> Self {
+        let bytes = |digest: Option<Digest>| digest.map(|it| it.to_vec()).unwrap_or_default();
+        let wire = pb::Response {
+            blocks_total: extent.blocks_total.unwrap_or_default(),
+            chunks_digest: bytes(extent.chunks),
+            listed_digest: bytes(extent.listed),
+            ..Statement::to_wire(&response)
+        };
+        Self::with_wire(response, &wire, key)
+    }
+
+    /// The extent that was signed with it.
+    pub fn extent(&self) -> Extent {
+        let wire = self.signed_wire();
+        Extent {
+            blocks_total: Some(wire.blocks_total).filter(|total| *total > 0),
+            chunks: Digest::parse(&wire.chunks_digest).ok(),
+            listed: Digest::parse(&wire.listed_digest).ok(),
+        }
     }
 }
 
@@ -346,6 +383,7 @@ impl Statement for Response {
             challenge: self.challenge.as_ref().map(Challenge::to_wire),
             time: self.time.0,
             answer: Some(answer),
+            ..Default::default()
         }
     }
 

@@ -26,6 +26,11 @@ impl Row {
         Self { id: ChunkId::of(ciphertext), len: ciphertext.len() as u32 }
     }
 
+    /// The ids of these rows, joined.
+    pub fn ids(rows: &[Self]) -> Vec<u8> {
+        rows.iter().flat_map(|row| row.id.0).collect()
+    }
+
     /// How many bytes of the file the chunk holds.
     pub fn plaintext_len(&self) -> usize {
         (self.len as usize).saturating_sub(chunk::OVERHEAD)

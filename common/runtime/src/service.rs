@@ -55,8 +55,9 @@ pub struct Settings {
     /// An invite to enrol with, if the folder has no keys yet, or after a revocation
     #[arg(long, value_name = "FILE")]
     invite: Option<PathBuf>,
+    /// Its database.
     #[command(flatten)]
-    database: Database,
+    pub database: Database,
     /// Where to serve Prometheus metrics, in plain HTTP [default: nowhere]
     #[arg(long, value_name = "IP:PORT", value_parser = parse_address)]
     metrics_listen: Option<SocketAddr>,

@@ -1,12 +1,14 @@
 //! Where each block of a version lies.
 
-use std::ops::Range;
+use std::{collections::HashMap, ops::Range};
 
 use holdproof_records::{
-    Row, Share, Table,
+    BlockRun, Challenge, ChunkId, Row, Scope, Share, Table,
     chunk::{FIXED_PLAINTEXT, OVERHEAD},
     parity::fixed_parity,
 };
+
+use crate::sample;
 
 /// How a scheme cuts a chunk into blocks. A chunk's stored object is its bytes, then its tags.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -154,6 +156,53 @@ impl Layout {
         self.starts[chunks.start]..self.starts[chunks.end]
     }
 
+    /// The distinct chunks that `blocks` covers, if it starts and ends where chunks do.
+    pub fn whole_chunks(&self, blocks: &Range<u64>) -> Option<&[Row]> {
+        let edge = |block| self.starts.binary_search(block).ok();
+        self.chunks.get(edge(&blocks.start)?..edge(&blocks.end)?)
+    }
+
+    /// The blocks of a challenge, in order, with neighbours joined; `None` if it does not fit.
+    pub(crate) fn ranges_of(&self, challenge: &Challenge) -> Option<Vec<Range<u64>>> {
+        match &challenge.scope {
+            Scope::Sample(count) => (1..=self.blocks()).contains(count).then(|| {
+                sample::positions(&challenge.seed, *count, self.blocks())
+                    .chunk_by(|a, b| a + 1 == *b)
+                    .map(|run| run[0]..run[0] + run.len() as u64)
+                    .collect()
+            }),
+            Scope::Range(range) => {
+                (!range.is_empty() && range.end <= self.blocks()).then(|| vec![range.clone()])
+            }
+        }
+    }
+
+    /// The same blocks, named by their chunks.
+    pub fn runs_of(&self, challenge: &Challenge) -> Option<Vec<BlockRun>> {
+        let spans = self.ranges_of(challenge)?.into_iter().flat_map(|range| self.spans(range));
+        Some(
+            spans
+                .map(|it| BlockRun { chunk: it.chunk.id, first: it.index, count: it.count })
+                .collect(),
+        )
+    }
+
+    /// Where each of these runs is in this version; `None` for one that is not in it.
+    pub fn place(&self, runs: &[BlockRun]) -> Vec<Option<Range<u64>>> {
+        let mut found: HashMap<ChunkId, Range<u64>> =
+            runs.iter().map(|run| (run.chunk, 0..0)).collect();
+        for (i, chunk) in self.chunks.iter().enumerate() {
+            found.entry(chunk.id).and_modify(|blocks| *blocks = self.blocks_of(i..i + 1));
+        }
+        let place = |run: &BlockRun| {
+            let chunk = &found[&run.chunk];
+            let start = chunk.start + u64::from(run.first);
+            Some(start..start + u64::from(run.count))
+                .filter(|it| !it.is_empty() && it.end <= chunk.end)
+        };
+        runs.iter().map(place).collect()
+    }
+
     /// Cuts `blocks` at the chunk boundaries. Blocks past the end are left out.
     pub fn spans(&self, blocks: Range<u64>) -> impl Iterator<Item = Span> + '_ {
         let first = self.starts.partition_point(|start| *start <= blocks.start) - 1;
@@ -188,6 +237,16 @@ mod tests {
         let next = Span { chunk: b, position: 3, index: 0, count: 1, data: 0..10, tags: 10..12 };
         assert_eq!(spans, [tail, next]);
         assert_eq!(layout.spans(4..9).count(), 0);
+    }
+
+    #[test]
+    fn a_run_keeps_its_blocks_while_its_chunk_moves_and_has_none_once_that_has_left() {
+        let [a, b, c] = [1, 2, 3].map(|byte| Row::of(&[byte; 30]));
+        let layout = |rows: &[Row]| Layout::new(GEOMETRY, &Table::new(rows.into()).unwrap());
+        let mut runs = layout(&[a, b]).runs_of(&Challenge::fresh(Scope::Range(2..5))).unwrap();
+        runs.push(BlockRun { chunk: b.id, first: 2, count: 2 });
+        assert_eq!(layout(&[c, c, b, a]).place(&runs), [Some(8..9), Some(3..5), None]);
+        assert_eq!(layout(&[b]).place(&runs), [None, Some(0..2), None]);
     }
 
     #[test]

@@ -2,9 +2,9 @@
 
 use std::{ops::Range, sync::Arc};
 
-use holdproof_records::{Challenge, FileId, Scope};
+use holdproof_records::{Asked, Challenge, Digest, Extent, FileId, Row, Scope};
 
-use crate::{Error, Layout, Profile, Proving, Run, Span, sample};
+use crate::{Error, Layout, Plugin, Profile, Proving, Run, Span};
 
 /// The blocks that a challenge asks for. Prover and verifier each work it out for themselves.
 #[derive(Clone, Debug)]
@@ -12,39 +12,68 @@ pub struct Query {
     file: FileId,
     layout: Arc<Layout>,
     challenge: Challenge,
-    /// In order, with neighbours joined.
+    /// In order.
     ranges: Vec<Range<u64>>,
     reads_whole_file: bool,
 }
 
 impl Query {
+    /// Resolves either kind of challenge against a version, or says why it does not fit.
+    pub fn of(
+        asked: &Asked,
+        scheme: &dyn Plugin,
+        file: FileId,
+        layout: Arc<Layout>,
+    ) -> Result<Self, Error> {
+        let Asked::Listed(listing) = asked else {
+            return scheme.query(file, layout, asked.challenge());
+        };
+        if scheme.profile().counted() {
+            return Err(Error::Unsupported("this scheme answers only tokens".into()));
+        }
+        let ranges = || {
+            let mut ranges: Vec<Range<u64>> =
+                layout.place(&listing.runs).into_iter().collect::<Option<_>>()?;
+            ranges.sort_by_key(|range| range.start);
+            let apart = ranges.windows(2).all(|pair| pair[0].end <= pair[1].start);
+            (apart && !ranges.is_empty()).then_some(ranges)
+        };
+        Self::over(&scheme.profile(), file, &layout, &asked.challenge(), ranges)
+    }
+
     pub(crate) fn new(
         profile: &Profile,
         file: FileId,
         layout: Arc<Layout>,
         challenge: Challenge,
     ) -> Result<Self, Error> {
-        let total = layout.blocks();
-        let scope = &challenge.scope;
-        let reach = match scope {
-            Scope::Sample(count) => *count,
-            Scope::Range(range) => range.end,
-        };
-        if scope.blocks() == 0 || reach > total {
-            return Err(Error::Unsupported(format!("the challenge does not fit {total} blocks")));
-        }
-        if !profile.fits(scope) {
+        let ranges = || layout.ranges_of(&challenge);
+        Self::over(profile, file, &layout, &challenge, ranges)
+    }
+
+    /// `ranges` is called only for a challenge of a size that one proof can have.
+    fn over(
+        profile: &Profile,
+        file: FileId,
+        layout: &Arc<Layout>,
+        challenge: &Challenge,
+        ranges: impl FnOnce() -> Option<Vec<Range<u64>>>,
+    ) -> Result<Self, Error> {
+        if !profile.fits(&challenge.scope) {
             return Err(Error::Unsupported("the challenge is too large for one proof".into()));
         }
-        let ranges = match scope {
-            Scope::Sample(count) => sample::positions(&challenge.seed, *count, total)
-                .chunk_by(|a, b| a + 1 == *b)
-                .map(|run| run[0]..run[0] + run.len() as u64)
-                .collect(),
-            Scope::Range(range) => vec![range.clone()],
-        };
-        let reads_whole_file = profile.reads_whole_file && matches!(scope, Scope::Sample(_));
-        Ok(Self { file, layout, challenge, ranges, reads_whole_file })
+        let ranges = ranges().ok_or_else(|| {
+            Error::Unsupported(format!("the challenge does not fit {} blocks", layout.blocks()))
+        })?;
+        let reads_whole_file =
+            profile.reads_whole_file && matches!(challenge.scope, Scope::Sample(_));
+        Ok(Self {
+            file,
+            layout: layout.clone(),
+            challenge: challenge.clone(),
+            ranges,
+            reads_whole_file,
+        })
     }
 
     /// The file asked about.
@@ -55,6 +84,16 @@ impl Query {
     /// The challenge.
     pub fn challenge(&self) -> &Challenge {
         &self.challenge
+    }
+
+    /// What a server signs of this beside its proof.
+    pub fn extent(&self) -> Extent {
+        let chunks = match &self.challenge.scope {
+            Scope::Range(blocks) => self.layout.whole_chunks(blocks),
+            Scope::Sample(_) => None,
+        };
+        let chunks = chunks.map(|rows| Digest::of(&Row::ids(rows)));
+        Extent { blocks_total: Some(self.layout.blocks()), chunks, listed: None }
     }
 
     /// The numbers of the challenged blocks, in order.

@@ -1,61 +1,71 @@
-//! Running one audit: open, ask, judge, and in a full audit go on to the next range.
+//! Running one audit: collect what is owed, open a challenge or take up the one left open, and in a
+//! full audit go on from range to range.
 
-use std::{
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{collections::HashSet, sync::Arc, time::Instant};
 
-use holdproof_proto::v1 as pb;
-use holdproof_records::{
-    Answer, Challenge, Digest, FileId, Scope, Table, TableBuilder, Token, Verdict, Version,
-};
-use holdproof_runtime::{blocking, within};
-use holdproof_schemes::{
-    Query,
-    plan::{self, Strength},
-};
-use tonic::{Code, Status};
+use holdproof_records::{FileId, Row, Scope, Share, Timestamp, Token, Verdict, random};
+use holdproof_schemes::plan::{self, Strength};
+use tonic::Status;
 
 use crate::{
-    Error, Finding, Refusal, Successor, Verifier, Watched,
-    judge::{Judgement, judge},
-    ledger::{self, tokens},
+    Error, Finding, Refusal, Verifier, Watched,
+    debt::Debt,
+    exchange::Examiner,
+    finding::Source,
+    judge::Judgement,
+    ledger::{
+        self,
+        open::{self, Open},
+        parts, tokens,
+    },
+    outside::Outside,
     pending::Pending,
+    sweep::Sweep,
 };
 
-/// The slowest store that is still given time to answer: its reading speed, and its time to seek.
-const BYTES_PER_SECOND: u64 = 4 << 20;
-const PER_READ: Duration = Duration::from_millis(10);
-/// How often a server that says "the file changed meanwhile" is asked again at once.
-const RETRIES: u32 = 8;
-/// Past this many, a sample grows no further.
-const MOST_REDRAWS: u64 = 7;
-/// Clocks further apart than this are worth a warning.
-pub const SKEW: Duration = Duration::from_secs(300);
+/// What an audit has to do next.
+enum Step {
+    Collect(Debt),
+    /// It is `late` if it has been asked before. A full audit has its sweep, unless it takes a token.
+    Ask {
+        pending: Pending,
+        late: bool,
+        sweep: Option<Sweep>,
+    },
+}
+
+impl Pending {
+    fn new(file: &Watched, token: Token, damage: Share, first_asked: Timestamp) -> Self {
+        let (id, proof_bytes) = (random(), 0);
+        Self { id, version: 0, first_asked, token, damage, proof_bytes, block_bits: 0 }.about(file)
+    }
+
+    /// The same audit, of the version that `file` has.
+    fn about(self, file: &Watched) -> Self {
+        let block_bits = file.scheme.profile().geometry.block_bits;
+        Self { version: file.version.commit().version, block_bits, ..self }
+    }
+}
 
 impl Verifier {
-    /// Audits `file` with this strength, unless an earlier audit is still open: then it asks that
-    /// one again, and the finding is marked late.
+    /// Audits `file` with this strength, once the server has proved what it owes from earlier
+    /// versions. If an audit is still open it goes on with that one, and the finding is marked late.
     pub async fn audit(&self, file: FileId, strength: Strength) -> Result<Finding, Error> {
-        let mut file = Arc::new(self.watched(file).await?);
-        let (pending, late) = loop {
-            match self.open(&file, strength).await {
-                Err(Error::TokensSpent | Error::TokensTooWeak { .. })
-                    if self.refill(&file, strength).await? => {}
-                // A new version has come since it was loaded.
-                Err(Error::NotWatched) => file = Arc::new(self.watched(file.id()).await?),
-                opened => break opened?,
-            }
-        };
-        self.pursue(file, pending, late).await
+        self.examiner().audit(file, strength).await
+    }
+
+    /// Asks only for what the server owes. There is a finding if it does not pay.
+    pub async fn collect(&self, file: FileId) -> Result<Option<Finding>, Error> {
+        self.examiner().collect_all(file).await
     }
 
     /// Audits with a token that was made just now and is kept nowhere.
     pub async fn audit_with(&self, file: FileId, token: Token) -> Result<Finding, Error> {
-        let file = Arc::new(self.watched(file).await?);
-        let pending = Pending::new(&file.version, token, plan::DEFAULT_DAMAGE, self.db.now());
-        let finding = self.pursue(file, pending, false).await?;
-        Ok(Finding { pending: None, ..finding })
+        let (file, started) = (Arc::new(self.watched(file).await?), Instant::now());
+        let pending = Pending::new(&file, token, plan::DEFAULT_DAMAGE, self.db.now());
+        let mut finding = Finding::new(&file.version);
+        self.examiner().decide(&file, &pending.token.clone().into(), &mut finding).await?;
+        Ok(finding.of_audit(&file, &pending, started.elapsed()))
     }
 
     /// Asks for a proof of some blocks, and records nothing. Gives the bytes of the proof, and what
@@ -65,12 +75,11 @@ impl Verifier {
         file: &Arc<Watched>,
         scope: Scope,
     ) -> Result<Result<(u64, Option<Refusal>), Status>, Error> {
-        let mut open =
-            Pending::new(&file.version, fresh(scope), plan::DEFAULT_DAMAGE, self.db.now());
-        let judgement = self.ask(file, &mut open, &mut Finding::new(&file.version)).await?;
+        let (examiner, mut finding) = (self.examiner(), Finding::new(&file.version));
+        let judgement = examiner.ask(file, &examiner.fresh(scope).into(), &mut finding).await?;
         Ok(judgement.map(|judgement| match judgement {
-            Judgement::Passed => (open.proof_bytes, None),
-            Judgement::Refused(refusal) => (open.proof_bytes, Some(refusal)),
+            Judgement::Passed => (finding.entry.proof_bytes, None),
+            Judgement::Refused(refusal) => (finding.entry.proof_bytes, Some(refusal)),
         }))
     }
 
@@ -79,184 +88,173 @@ impl Verifier {
         ledger::load(&self.db, &self.registry, file).await
     }
 
-    async fn open(&self, file: &Watched, strength: Strength) -> Result<(Pending, bool), Error> {
-        let (profile, blocks) = (file.scheme.profile(), file.layout.blocks());
-        let draw = |undecided: u64| {
-            fresh(match strength.scope(&profile, blocks) {
-                Scope::Range(_) => Scope::Range(plan::next_range(&profile, &file.layout, 0)),
-                // An update ends a challenge that the server was stalling on, and gives it a new draw.
-                // Each such draw is larger, so that its chances add up to little more than one.
-                Scope::Sample(count) => {
-                    let larger =
-                        Scope::Sample(blocks.min(count * (1 + undecided.min(MOST_REDRAWS))));
-                    if profile.fits(&larger) { larger } else { Scope::Sample(count) }
-                }
-            })
-        };
-        if !profile.counted() {
-            let pending = Pending::new(&file.version, draw(0), strength.damage(), self.db.now());
-            if ledger::set_pending_if_idle(&self.db, &file.version, &pending).await? {
-                return Ok((pending, false));
-            }
-        }
-        let mut tx = self.db.write().await?;
-        let (pending, undecided) = ledger::lock_pending(&mut tx, &file.version).await?;
-        if let Some(pending) = pending {
-            return Ok((pending, true));
-        }
-        let token = if profile.counted() {
-            tokens::spend(&mut tx, file.id(), strength.token_blocks(&profile, blocks)).await?
-        } else {
-            draw(undecided)
-        };
-        let pending = Pending::new(&file.version, token, strength.damage(), self.db.now());
-        ledger::set_pending(&mut tx, file.id(), &pending).await?;
-        tx.commit().await?;
-        Ok((pending, false))
-    }
-
-    async fn pursue(
-        &self,
-        file: Arc<Watched>,
-        mut open: Pending,
-        late: bool,
-    ) -> Result<Finding, Error> {
-        let (profile, total) = (file.scheme.profile(), file.layout.blocks());
-        let checked = match open.token.challenge.scope {
-            Scope::Sample(count) => count,
-            Scope::Range(_) => total,
-        };
-        let started = Instant::now();
-        let mut finding = Finding { pending: Some(open.id), ..Finding::new(&file.version) };
-        let mut retries = 0..RETRIES;
-        let (verdict, reason) = loop {
-            let outcome = match (
-                self.ask(&file, &mut open, &mut finding).await?,
-                &open.token.challenge.scope,
-            ) {
-                (Ok(Judgement::Passed), Scope::Range(done)) if done.end < total => {
-                    let next = plan::next_range(&profile, &file.layout, done.end);
-                    open.token = fresh(Scope::Range(next));
-                    ledger::advance_pending(&self.db, file.id(), &open).await?;
-                    continue;
-                }
-                (Ok(Judgement::Passed), _) => Ok((Verdict::Passed, String::new())),
-                (Ok(Judgement::Refused(refusal)), _) => {
-                    self.follow(&file, refusal, &mut finding).await
-                }
-                (Err(status), _) => Err(status),
-            };
-            match outcome {
-                Err(status) if status.code() == Code::Aborted && retries.next().is_some() => {}
-                Err(status) => break (Verdict::Unanswered, self.link.explain(&status)),
-                Ok(concluded) => break concluded,
-            }
-        };
-        finding.conclude(verdict, reason, self.db.now());
-        let elapsed = started.elapsed();
-        match verdict {
-            Verdict::Failed => self.inquire(&file, &open.token.challenge, &mut finding).await?,
-            Verdict::Unanswered | Verdict::Superseded => finding.proof.clear(),
-            Verdict::Passed => {}
-        }
-        let entry = &mut finding.entry;
-        if verdict == Verdict::Passed {
-            entry.time = open.first_asked.0;
-        }
-        (entry.blocks_checked, entry.blocks_total) = (checked, total);
-        (entry.proof_bytes, entry.late) = (open.proof_bytes, late);
-        entry.elapsed_ms = elapsed.as_millis() as u64;
-        entry.guarantee = profile.guarantee_of(checked, total, open.damage);
-        Ok(finding)
-    }
-
-    /// Puts the open challenge to the server. The inner error means that it did not answer.
-    async fn ask(
-        &self,
-        file: &Arc<Watched>,
-        open: &mut Pending,
-        finding: &mut Finding,
-    ) -> Result<Result<Judgement, Status>, Error> {
-        let (file, token) = (file.clone(), open.token.clone());
-        let query = file.scheme.query(file.id(), file.layout.clone(), token.challenge.clone())?;
-        let request = pb::ProveRequest {
-            access: Some(file.access(&file.version)),
-            challenge: Some(token.challenge.to_wire()),
-        };
-        let reply = match within(self.deadline(&query), self.storage().prove(request)).await {
-            Ok(reply) => reply.into_inner(),
-            Err(status) => return Ok(Err(status)),
-        };
-        open.proof_bytes += reply.proof.len() as u64;
-        let now = self.db.now();
-        let proof_len = (file.scheme.profile().proof_len)(&token.challenge.scope);
-        let pb::ProveResponse { response, proof } = reply;
-        let judged = move || judge(&file, &token, &query, response, &proof).map(|it| (it, proof));
-        let ((judgement, response), proof) = blocking(judged).await?;
-        let signed_for = response.as_ref().is_some_and(
-            |it| matches!(it.answer, Answer::Proof(digest) if digest == Digest::of(&proof)),
-        );
-        finding.proof =
-            if signed_for && proof.len() as u64 == proof_len { proof } else { Vec::new() };
-        let apart = response.as_ref().map(|it| it.time.distance(now));
-        (finding.skew, finding.response) = (apart.filter(|apart| *apart > SKEW), response);
-        Ok(Ok(judgement))
-    }
-
-    async fn follow(
-        &self,
-        file: &Watched,
-        refusal: Refusal,
-        finding: &mut Finding,
-    ) -> Result<(Verdict, String), Status> {
-        let (reason, successor) = match refusal {
-            Refusal::Failed(reason) => return Ok((Verdict::Failed, reason)),
-            Refusal::Deleted => ("the owner has deleted the file".into(), Successor::Deleted),
-            Refusal::Newer(newer) => {
-                let table = self.fetch_table(file.access(&newer), &newer).await?;
-                (
-                    format!("the owner has committed version {}", newer.commit().version),
-                    Successor::Version(newer, table),
-                )
-            }
-        };
-        finding.successor = Some(successor);
-        Ok((Verdict::Superseded, reason))
-    }
-
-    /// Fetches the record table of a version.
-    pub async fn fetch_table(
-        &self,
-        access: pb::Access,
-        version: &Version,
-    ) -> Result<Table, Status> {
-        let request = pb::GetTableRequest { access: Some(access) };
-        let wrong = |error: holdproof_records::Error| Status::internal(error.to_string());
-        let allowance = Duration::from_micros(100) * version.commit().rows as u32;
-        within(self.patience + allowance, async {
-            let mut pages = self.storage().get_table(request).await?.into_inner();
-            let mut table = TableBuilder::new(version.commit());
-            while let Some(page) = pages.message().await? {
-                table.push(&page, None).map_err(wrong)?;
-            }
-            table.finish().map_err(wrong)
-        })
-        .await
-    }
-
-    fn deadline(&self, query: &Query) -> Duration {
-        let (reads, bytes) = query.reads().fold((0, 0), |(reads, bytes), span| {
-            (reads + 1, bytes + span.data.end - span.data.start)
-        });
-        self.time_to_read(reads, bytes)
-    }
-
-    /// The deadline for an answer that takes this much reading.
-    pub fn time_to_read(&self, reads: u32, bytes: u64) -> Duration {
-        self.patience + PER_READ * reads + Duration::from_secs(bytes / BYTES_PER_SECOND)
+    pub(crate) fn examiner(&self) -> Examiner<'_, Self> {
+        Examiner { db: &self.db, registry: &self.registry, outside: self }
     }
 }
 
-fn fresh(scope: Scope) -> Token {
-    Token { challenge: Challenge::fresh(scope), expected: Vec::new().into() }
+impl<O: Outside> Examiner<'_, O> {
+    pub(crate) async fn audit(&self, id: FileId, strength: Strength) -> Result<Finding, Error> {
+        let mut file = self.load(id).await?;
+        loop {
+            let finding = match self.next_step(&file, strength).await {
+                Err(Error::TokensSpent | Error::TokensTooWeak { .. })
+                    if self.outside.more_tokens(&file, strength).await? =>
+                {
+                    continue;
+                }
+                // A new version has come since it was loaded.
+                Err(Error::NotWatched) => {
+                    file = self.load(id).await?;
+                    continue;
+                }
+                Err(error) => return Err(error),
+                Ok(Step::Collect(debt)) => self.collect(&file, debt).await?,
+                Ok(Step::Ask { pending, late, sweep }) => {
+                    self.pursue(&file, pending, late, sweep).await?
+                }
+            };
+            if let Some(finding) = finding {
+                return Ok(finding);
+            }
+        }
+    }
+
+    pub(crate) async fn collect_all(&self, id: FileId) -> Result<Option<Finding>, Error> {
+        loop {
+            let (file, mut tx) = (self.load(id).await?, self.db.write().await?);
+            let Some(mut open) = Open::lock_at(&mut tx, &file.version).await? else { continue };
+            let Some(debt) = open.debts.iter().find(|it| !it.owed.is_everything()).cloned() else {
+                open.close(|_, _| false);
+                open.save(&mut tx, id).await?;
+                return Ok(tx.commit().await.map(|()| None)?);
+            };
+            tx.commit().await?;
+            if let Some(finding) = self.collect(&file, debt).await? {
+                return Ok(Some(finding));
+            }
+        }
+    }
+
+    async fn load(&self, id: FileId) -> Result<Arc<Watched>, Error> {
+        ledger::load(self.db, self.registry, id).await.map(Arc::new)
+    }
+
+    /// A challenge is on disk before this gives it out. None is drawn while a debt can be collected,
+    /// so however long a server is away, it owes one sample.
+    async fn next_step(&self, file: &Watched, strength: Strength) -> Result<Step, Error> {
+        let (profile, id, version) = (file.scheme.profile(), file.id(), &file.version);
+        if !profile.counted() {
+            let (pending, sweep) = self.draw(file, strength);
+            if sweep.is_none() && open::begin_if_idle(self.db, version, &pending).await? {
+                return Ok(Step::Ask { pending, late: false, sweep });
+            }
+        }
+        let mut tx = self.db.write().await?;
+        let mut open = Open::lock_at(&mut tx, version).await?.ok_or(Error::NotWatched)?;
+        // 0.1.0 moved on to a new version without keeping what it had asked of the old one.
+        let is_stale =
+            |it: &mut Pending| it.version != version.commit().version && !it.goes_by_ranges();
+        if let Some(stale) = open.pending.take_if(is_stale) {
+            open.owe(Debt::of(&stale, None));
+        }
+        let step = if let Some(debt) = open.debts.iter().find(|it| !it.owed.is_everything()) {
+            Step::Collect(debt.clone())
+        } else if let Some(mut pending) = open.pending.clone() {
+            let mut sweep = None;
+            if pending.goes_by_ranges() {
+                let left = sweep.insert(Sweep::new(file, &parts::chunks(&mut tx, id).await?));
+                let scope = Scope::Range(left.range(file));
+                if (pending.version, &pending.token.challenge.scope)
+                    != (version.commit().version, &scope)
+                {
+                    pending.token = self.fresh(scope);
+                }
+            }
+            Step::Ask { pending: pending.about(file), late: true, sweep }
+        } else if profile.counted() {
+            let token =
+                tokens::spend(&mut tx, id, strength.token_blocks(&profile, file.layout.blocks()))
+                    .await?;
+            let pending = Pending::new(file, token, strength.damage(), self.db.now());
+            Step::Ask { pending, late: false, sweep: None }
+        } else {
+            // Any debts that are left are of everything, and a full audit takes their place.
+            let strength = if open.debts.drain(..).count() > 0 { Strength::FULL } else { strength };
+            let (pending, sweep) = self.draw(file, strength);
+            // An operator who clears an open audit by hand leaves its parts.
+            parts::erase(&mut tx, id).await?;
+            Step::Ask { pending, late: false, sweep }
+        };
+        if let Step::Ask { pending, .. } = &step {
+            open.begin(pending.clone());
+        }
+        open.save(&mut tx, id).await?;
+        tx.commit().await?;
+        Ok(step)
+    }
+
+    fn draw(&self, file: &Watched, strength: Strength) -> (Pending, Option<Sweep>) {
+        let (scope, sweep) = match strength.scope(&file.scheme.profile(), file.layout.blocks()) {
+            Scope::Range(_) => {
+                let sweep = Sweep::new(file, &HashSet::new());
+                (Scope::Range(sweep.range(file)), Some(sweep))
+            }
+            sample => (sample, None),
+        };
+        (Pending::new(file, self.fresh(scope), strength.damage(), self.db.now()), sweep)
+    }
+
+    /// Gives no finding if another process has taken the audit further meanwhile.
+    async fn pursue(
+        &self,
+        file: &Arc<Watched>,
+        mut pending: Pending,
+        late: bool,
+        mut sweep: Option<Sweep>,
+    ) -> Result<Option<Finding>, Error> {
+        let (started, mut finding) = (Instant::now(), Finding::new(&file.version));
+        (finding.source, finding.entry.late) = (Source::Audit(pending.id), late);
+        finding.entry.proof_bytes = pending.proof_bytes;
+        loop {
+            self.decide(file, &pending.token.clone().into(), &mut finding).await?;
+            let Scope::Range(proved) = &pending.token.challenge.scope else { break };
+            sweep = sweep
+                .filter(|_| finding.verdict == Verdict::Passed)
+                .and_then(|it| it.after(proved));
+            let Some(left) = &sweep else { break };
+            let next = Pending {
+                token: self.fresh(Scope::Range(left.range(file))),
+                proof_bytes: finding.entry.proof_bytes,
+                ..pending.clone()
+            };
+            let chunks = file.layout.whole_chunks(proved).unwrap_or_default();
+            if !self.advance(file, [&pending, &next], chunks, &finding).await? {
+                return Ok(None);
+            }
+            pending = next;
+        }
+        Ok(Some(finding.of_audit(file, &pending, started.elapsed())))
+    }
+
+    /// Keeps the answer to one range, and opens the next, unless `was` is no longer what is open.
+    async fn advance(
+        &self,
+        file: &Watched,
+        [was, next]: [&Pending; 2],
+        chunks: &[Row],
+        proved: &Finding,
+    ) -> Result<bool, Error> {
+        let mut tx = self.db.write().await?;
+        let mut open = Open::lock(&mut tx, file.id()).await?;
+        let unchanged =
+            open.pending.as_ref().is_some_and(|it| it.token.challenge == was.token.challenge);
+        let Some(response) = proved.response.as_ref().filter(|_| unchanged) else {
+            return Ok(false);
+        };
+        parts::add(&mut tx, file.layout.blocks(), chunks, response, &proved.proof).await?;
+        open.begin(next.clone());
+        open.save(&mut tx, file.id()).await?;
+        Ok(tx.commit().await.map(|()| true)?)
+    }
 }

@@ -4,7 +4,7 @@ use std::{collections::HashSet, sync::Arc};
 
 use holdproof_proto::v1 as pb;
 use holdproof_records::{
-    Answer, Digest, Error, FileId, LogEntry, PartyId, Signed, Table, Verdict, Version,
+    Answer, Digest, Error, FileId, LogEntry, PartyId, Response, Signed, Table, Verdict, Version,
 };
 use holdproof_schemes::{Claim, Layout, Plugin};
 
@@ -78,17 +78,28 @@ impl Chain {
         entry: &LogEntry,
         proof: &[u8],
     ) -> Option<bool> {
-        let response =
-            entry.response.as_ref().filter(|it| it.receipt == version.receipt().digest())?;
-        if proof.is_empty() || scheme.profile().counted() {
-            return None;
-        }
+        let response = entry.response.as_ref()?;
         let layout = Arc::new(Layout::new(scheme.profile().geometry, table));
-        let Ok(query) = scheme.query(entry.file, layout, response.challenge.clone()?) else {
-            return Some(false);
-        };
-        let claim =
-            Claim { params: &version.commit().params, audit_key, expected: &[], query: &query };
-        Some(matches!(scheme.verify(&claim, proof), Ok(Ok(()))))
+        recheck(scheme, (version, &layout), audit_key, response, proof)
     }
+}
+
+pub(crate) fn recheck(
+    scheme: &dyn Plugin,
+    (version, layout): (&Version, &Arc<Layout>),
+    audit_key: &[u8],
+    response: &Response,
+    proof: &[u8],
+) -> Option<bool> {
+    if response.receipt != version.receipt().digest()
+        || proof.is_empty()
+        || scheme.profile().counted()
+    {
+        return None;
+    }
+    let Ok(query) = scheme.query(response.file, layout.clone(), response.challenge.clone()?) else {
+        return Some(false);
+    };
+    let claim = Claim { params: &version.commit().params, audit_key, expected: &[], query: &query };
+    Some(matches!(scheme.verify(&claim, proof), Ok(Ok(()))))
 }

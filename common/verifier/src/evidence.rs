@@ -1,19 +1,18 @@
 //! A bundle that shows an outsider what became of a file. Checking one takes no key and no network.
 
-use std::fmt;
+use std::{fmt, sync::Arc};
 
 use holdproof_proto::v1 as pb;
 use holdproof_records::{
-    Digest, Error, FileId, Grant, LogEntry, Mark, PartyId, Seal, Signed, SigningKey, Standing,
-    Statement, Table, Timestamp, Verdict, Version,
+    Digest, Error, FileId, Grant, PartyId, Seal, Signed, SigningKey, Statement, Table, Timestamp,
+    Version,
 };
-use holdproof_schemes::Registry;
+use holdproof_schemes::{Layout, Registry};
 use prost::Message;
 
-use crate::{Chain, framing::Kind, inquiry::admission};
+use crate::{Coverage, coverage::Reader, framing::Kind, ruling::Facts};
 
 const KIND: Kind = Kind { title: "evidence", magic: b"holdproof-evidence-v", format: b"1\n" };
-const OWNER: &str = "owner";
 /// In each log.
 pub const MAX_ENTRIES: usize = 10_000;
 /// Six for each entry of both logs, the pages of the largest record table, and room to spare.
@@ -24,11 +23,11 @@ pub const MAX_LEN: u64 = 192 << 20;
 /// What a valid bundle shows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Conclusion {
-    /// The latest audit passed.
+    /// The latest audit passed, it was strong enough, and no challenge is open.
     Intact,
     /// The server has signed for a loss.
     ServerAtFault,
-    /// There is a failure or a silence that the server has not signed for.
+    /// There is a failure or a silence that the server has not signed for, or no pass that will do.
     Unproven,
 }
 
@@ -51,13 +50,14 @@ pub struct Case {
     pub auditor: Option<PartyId>,
     /// The log entries in it.
     pub entries: usize,
-}
-
-/// An entry, with its keeper's role and any proof.
-struct Logged<'a> {
-    by: &'static str,
-    entry: Signed<LogEntry>,
-    proof: &'a [u8],
+    /// When that was so: the time of the pass, of the failure or of the server's admission.
+    pub time: Option<Timestamp>,
+    /// How much was checked, if the finding is about a pass.
+    pub coverage: Option<Coverage>,
+    /// Whether all the proofs of that pass have been checked again here.
+    pub rechecked: bool,
+    /// Whether an audit of the default strength, made now, could show more.
+    pub wants_audit: bool,
 }
 
 /// The bytes of the bundle, signed by the owner so that none can be changed.
@@ -67,8 +67,13 @@ pub fn seal(evidence: &pb::Evidence, owner: &SigningKey) -> Vec<u8> {
     bytes
 }
 
-/// Checks a bundle. An error means that it is invalid.
+/// Checks a bundle. [`Error::NewerFormat`] says nothing of it, and any other error that it is invalid.
 pub fn check(bytes: &[u8]) -> Result<Case, Error> {
+    check_with(bytes, &Registry::standard())
+}
+
+/// The same, for a reader who knows these schemes.
+pub fn check_with(bytes: &[u8], registry: &Registry) -> Result<Case, Error> {
     let (evidence, version) = unseal(bytes)?;
     let (commit, owner) = (version.commit(), version.commit().signer());
     let table = Table::from_pages(commit, evidence.pages)?;
@@ -79,28 +84,42 @@ pub fn check(bytes: &[u8]) -> Result<Case, Error> {
     }
     let auditor = grant.and_then(|grant| grant.auditor);
 
-    let mut log = Vec::new();
-    for (by, keeper, records) in
-        [("auditor", auditor, &evidence.auditor_log), (OWNER, Some(owner), &evidence.owner_log)]
-    {
-        let mut chain = keeper.map(|keeper| Chain::new(&version, keeper));
+    let scheme = registry.for_commit(commit).ok().map(|scheme| {
+        let layout = Arc::new(Layout::new(scheme.profile().geometry, &table));
+        // A second implementation shares no mistake with the one that made the proof.
+        (Registry::second_opinion().for_commit(commit).unwrap_or(scheme), layout)
+    });
+    let read = |keeper: Option<PartyId>, records: Vec<pb::LogRecord>| {
+        let known = scheme.as_ref().map(|(scheme, layout)| (scheme.profile(), layout.clone()));
+        let (mut reader, mut audits) =
+            (keeper.map(|it| Reader::new(&version, known, it)), Vec::new());
         for record in records {
-            let chain = chain.as_mut().ok_or(Error::Mismatch("no grant names the auditor"))?;
-            log.push(Logged { by, entry: chain.older(record)?, proof: &record.proof });
+            let reader = reader.as_mut().ok_or(Error::Mismatch("no grant names the auditor"))?;
+            audits.extend(reader.older(&record)?.1);
         }
-    }
-    let (conclusion, reason) = conclude(&version, &table, &log)?;
-    let (file, server) = (commit.file, version.receipt().signer());
-    Ok(Case {
-        conclusion,
-        reason,
-        file,
+        audits.extend(reader.and_then(|mut reader| reader.cut_off()));
+        Ok(audits)
+    };
+    let (auditors, owners) =
+        (read(auditor, evidence.auditor_log)?, read(Some(owner), evidence.owner_log)?);
+    let blank = Case {
+        conclusion: Conclusion::Unproven,
+        reason: String::new(),
+        file: commit.file,
         version: commit.version,
         owner,
-        server,
+        server: version.receipt().signer(),
         auditor,
-        entries: log.len(),
-    })
+        entries: auditors.len() + owners.len(),
+        time: None,
+        coverage: None,
+        rechecked: false,
+        wants_audit: false,
+    };
+    let pb::Evidence { in_doubt, taken_over, lacks_auditors_log, .. } = evidence;
+    let (version, table) = (&version, &table);
+    Facts { version, table, scheme, auditors, owners, in_doubt, taken_over, lacks_auditors_log }
+        .conclude(blank)
 }
 
 fn unseal(bytes: &[u8]) -> Result<(pb::Evidence, Version), Error> {
@@ -118,86 +137,6 @@ fn unseal(bytes: &[u8]) -> Result<(pb::Evidence, Version), Error> {
         signature: signature.into(),
     }))?;
     Ok((evidence, version))
-}
-
-fn conclude(
-    version: &Version,
-    table: &Table,
-    log: &[Logged<'_>],
-) -> Result<(Conclusion, String), Error> {
-    let open = |clears: fn(&&Logged<'_>) -> bool| {
-        let last_cleared =
-            log.iter().filter(|it| it.is_full_pass()).filter(clears).map(Logged::mark).max();
-        log.iter().filter(move |it| {
-            Standing { last_failed: Some(it.mark()), last_cleared, ..Standing::default() }
-                .is_damaged()
-        })
-    };
-    // That a pass was of every block is its keeper's word, and only the owner's lets the server off.
-    let mut responses = open(|it| it.by == OWNER).flat_map(|it| it.entry.responses());
-    if let Some((time, admitted)) =
-        responses.find_map(|it| Some((it.time, admission(version, table, it)?)))
-    {
-        return Ok((
-            Conclusion::ServerAtFault,
-            format!("at {time} the server signed that {admitted}"),
-        ));
-    }
-    let unproven = |why: String| Ok((Conclusion::Unproven, why));
-    if let Some(Logged { by, entry, .. }) =
-        open(|_| true).find(|it| it.entry.verdict == Verdict::Failed)
-    {
-        let time = entry.mark().time;
-        return unproven(format!(
-            "the {by} logged a failure at {time}, and the server has signed for no loss"
-        ));
-    }
-
-    let of_this_version =
-        log.iter().rev().filter(|it| it.entry.audit.version == version.commit().version);
-    let Some(latest @ Logged { by, entry, proof }) =
-        of_this_version.max_by_key(|it| it.entry.audit.time)
-    else {
-        return unproven("this version has not been audited".into());
-    };
-    let what = format!("the {by}'s latest audit, at {}", latest.mark().time);
-    if entry.verdict != Verdict::Passed {
-        return unproven(format!("{what}, is logged as {}", entry.verdict));
-    }
-    // A scheme or a format that is not known here may be one whose proof ought to be checked.
-    Registry::standard().for_commit(version.commit()).map_err(|_| Error::NewerFormat("scheme"))?;
-    let Ok(scheme) = Registry::second_opinion().for_commit(version.commit()) else {
-        return Ok((
-            Conclusion::Intact,
-            format!(
-                "{what}, passed; that is the {by}'s signed word, since its scheme needs a secret"
-            ),
-        ));
-    };
-    match Chain::recheck(&*scheme, (version, table), &[], entry, proof) {
-        Some(true) => Ok((
-            Conclusion::Intact,
-            format!("{what}, passed; its proof has been checked again here"),
-        )),
-        Some(false) => Err(Error::Mismatch("the proof of the latest pass is wrong")),
-        None => unproven(format!("{what}, passed, but has no proof to check")),
-    }
-}
-
-impl Logged<'_> {
-    fn is_full_pass(&self) -> bool {
-        let audit = &self.entry.audit;
-        self.entry.verdict == Verdict::Passed && audit.blocks_checked == audit.blocks_total
-    }
-
-    /// Of the keeper's time and the server's, the one that favours damage. So no one clock can make a
-    /// pass seem later than a loss.
-    fn mark(&self) -> Mark {
-        let Mark { version, time } = self.entry.mark();
-        let pick =
-            if self.entry.verdict == Verdict::Passed { Timestamp::min } else { Timestamp::max };
-        Mark { version, time: self.entry.responses().map(|it| it.time).fold(time, pick) }
-    }
 }
 
 impl fmt::Display for Conclusion {

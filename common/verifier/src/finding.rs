@@ -3,10 +3,12 @@
 use std::{ops::Range, time::Duration};
 
 use holdproof_proto::v1 as pb;
-use holdproof_records::{FileId, Response, Signed, Table, Timestamp, Verdict, Version};
+use holdproof_records::{
+    FileId, Response, Scope, Share, Signed, Table, Timestamp, Verdict, Version,
+};
 use holdproof_schemes::plan;
 
-use crate::Watched;
+use crate::{Watched, pending::Pending};
 
 /// The result of an audit, not yet recorded.
 pub struct Finding {
@@ -20,11 +22,22 @@ pub struct Finding {
     pub successor: Option<Successor>,
     /// How far the server's clock is from ours, if that is worth a warning.
     pub skew: Option<Duration>,
-    pub(crate) pending: Option<[u8; 16]>,
+    pub(crate) source: Source,
     pub(crate) response: Option<Signed<Response>>,
     /// The proof that `response` is signed for, if it has the length of one.
     pub(crate) proof: Vec<u8>,
     pub(crate) exhibit: Option<Signed<Response>>,
+}
+
+/// What a finding is the result of.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Source {
+    /// Something that the ledger had no part in, such as a download.
+    Check,
+    /// Asking for a debt.
+    Debt,
+    /// The open audit with this id.
+    Audit([u8; 16]),
 }
 
 /// What took the place of the version audited.
@@ -64,10 +77,12 @@ impl Finding {
     ) -> Self {
         let mut finding = Self { exhibit: stamp, ..Self::new(&file.version) };
         finding.conclude(Verdict::Passed, String::new(), time.start);
-        let (entry, blocks) = (&mut finding.entry, file.layout.blocks());
-        entry.elapsed_ms = time.end.since(time.start).as_millis() as u64;
-        (entry.blocks_checked, entry.blocks_total) = (blocks, blocks);
-        entry.guarantee = file.scheme.profile().guarantee_of(blocks, blocks, plan::DEFAULT_DAMAGE);
+        finding.describe(
+            file,
+            file.layout.blocks(),
+            plan::DEFAULT_DAMAGE,
+            time.end.since(time.start),
+        );
         finding
     }
 
@@ -92,11 +107,32 @@ impl Finding {
             entry,
             successor: None,
             skew: None,
-            pending: None,
+            source: Source::Check,
             response: None,
             proof: Vec::new(),
             exhibit: None,
         }
+    }
+
+    /// Completes it as the result of `audit`.
+    pub(crate) fn of_audit(mut self, file: &Watched, audit: &Pending, took: Duration) -> Self {
+        let blocks = match audit.token.challenge.scope {
+            Scope::Sample(count) => count,
+            Scope::Range(_) => file.layout.blocks(),
+        };
+        self.describe(file, blocks, audit.damage, took);
+        if self.verdict == Verdict::Passed {
+            self.entry.time = audit.first_asked.0;
+        }
+        self
+    }
+
+    /// Says what was asked for.
+    pub(crate) fn describe(&mut self, file: &Watched, blocks: u64, damage: Share, took: Duration) {
+        let (entry, total) = (&mut self.entry, file.layout.blocks());
+        (entry.blocks_checked, entry.blocks_total) = (blocks.min(total), total);
+        entry.elapsed_ms = took.as_millis() as u64;
+        entry.guarantee = file.scheme.profile().guarantee_of(blocks, total, damage);
     }
 
     pub(crate) fn conclude(&mut self, verdict: Verdict, reason: String, time: Timestamp) {

@@ -4,16 +4,14 @@
 //! id depends on neither. So after a failure the server is asked to sign for the suspect chunks.
 
 use holdproof_proto::v1 as pb;
-use holdproof_records::{Answer, Challenge, ChunkId, Response, Signed, Table, Version};
-use holdproof_runtime::within;
+use holdproof_records::{Answer, ChunkId, Response, Signed, Table, Version};
+use holdproof_schemes::Query;
 
-use crate::{Error, Finding, Verifier, Watched, judge::authentic};
+use crate::{Finding, Verifier, Watched, exchange::Examiner, judge::authentic, outside::Outside};
 
 const CHUNKS_PER_CALL: usize = 64;
 /// Bounds the reading that one failure costs the server.
 const MOST_SUSPECTS: usize = 1024;
-/// The longest that a chunk can be.
-const CHUNK_BYTES: u64 = 4 << 20;
 
 /// What the server admits in `response`, if that is a loss of something that it gave a receipt for.
 /// It signs about any id that it is asked for, so only those of the table count.
@@ -47,6 +45,22 @@ impl Verifier {
         file: &Watched,
         suspects: impl Iterator<Item = ChunkId>,
     ) -> Option<Finding> {
+        self.examiner().exhibit(file, suspects).await
+    }
+
+    /// The server's signature on its own time. It dates a check that has no challenge, so that the
+    /// owner's clock alone cannot put that check after a loss.
+    pub async fn stamp(&self, file: &Watched) -> Option<Signed<Response>> {
+        self.examiner().ask_once(file, &[file.table.rows().first()?.id.to_vec()]).await
+    }
+}
+
+impl<O: Outside> Examiner<'_, O> {
+    pub(crate) async fn exhibit(
+        &self,
+        file: &Watched,
+        suspects: impl Iterator<Item = ChunkId>,
+    ) -> Option<Finding> {
         let (response, admitted) = self.ask_about(file, suspects).await?;
         let reason = format!("the server says that {admitted}");
         let finding = Finding::damage_at(&file.version, reason, self.db.now());
@@ -54,38 +68,23 @@ impl Verifier {
     }
 
     /// Follows up a failed audit, unless the server has admitted the loss already.
-    pub(crate) async fn inquire(
-        &self,
-        file: &Watched,
-        failed: &Challenge,
-        finding: &mut Finding,
-    ) -> Result<(), Error> {
+    pub(crate) async fn inquire(&self, file: &Watched, failed: &Query, finding: &mut Finding) {
         if finding
             .response
             .as_ref()
             .is_some_and(|it| admission(&file.version, &file.table, it).is_none())
         {
-            let query = file.scheme.query(file.id(), file.layout.clone(), failed.clone())?;
-            let mut last = None;
-            let suspects =
-                query.reads().map(|span| span.chunk.id).filter(|id| last.replace(*id) != Some(*id));
-            finding.exhibit = self.ask_about(file, suspects).await.map(|(response, _)| response);
+            let mut suspects: Vec<ChunkId> = failed.reads().map(|span| span.chunk.id).collect();
+            suspects.dedup();
+            finding.exhibit =
+                self.ask_about(file, suspects.into_iter()).await.map(|(response, _)| response);
         }
-        Ok(())
-    }
-
-    /// The server's signature on its own time. It dates a check that has no challenge, so that the
-    /// owner's clock alone cannot put that check after a loss.
-    pub async fn stamp(&self, file: &Watched) -> Option<Signed<Response>> {
-        self.ask_once(file, &[file.table.rows().first()?.id.to_vec()]).await
     }
 
     async fn ask_once(&self, file: &Watched, chunks: &[Vec<u8>]) -> Option<Signed<Response>> {
-        let deadline = self.time_to_read(chunks.len() as u32, chunks.len() as u64 * CHUNK_BYTES);
         let request =
             pb::ExhibitRequest { access: Some(file.access(&file.version)), chunks: chunks.into() };
-        let reply = within(deadline, self.storage().exhibit(request)).await.ok()?;
-        authentic(&file.version, reply.into_inner().response).ok()
+        authentic(&file.version, self.outside.exhibit(request).await.ok()?.response).ok()
     }
 
     /// Silence, and any answer that is not about the chunks, ends the inquiry.

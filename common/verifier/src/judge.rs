@@ -1,10 +1,10 @@
 //! From the server's reply to a verdict. There is no I/O here, and one way to reach `Passed`.
 
 use holdproof_proto::v1 as pb;
-use holdproof_records::{Answer, Digest, Response, Signed, Token, Version};
+use holdproof_records::{Answer, Asked, Digest, Response, Signed, Version};
 use holdproof_schemes::{Claim, Query};
 
-use crate::{Error, Watched};
+use crate::{Error, Watched, exchange::Question};
 
 /// What one reply shows.
 #[derive(Debug)]
@@ -26,10 +26,10 @@ pub enum Refusal {
     Deleted,
 }
 
-/// Judges the reply to `token`. Also gives the server's signed response, if it has one.
+/// Judges the reply to `question`. Also gives the server's signed response, if it has one.
 pub(crate) fn judge(
     file: &Watched,
-    token: &Token,
+    question: &Question,
     query: &Query,
     response: Option<pb::Signed>,
     proof: &[u8],
@@ -39,15 +39,22 @@ pub(crate) fn judge(
         Ok(response) => response,
         Err(reason) => return Ok((failed(reason), None)),
     };
+    let (said, extent) = (response.extent(), query.extent());
+    let is_ours = match &question.asked {
+        Asked::Drawn(challenge) => response.challenge.as_ref() == Some(challenge),
+        Asked::Listed(listing) => said.listed == Some(listing.digest()),
+    };
+    // Readers of the log go by the extent, so a false one would make a true entry look false.
+    let is_true = said.blocks_total.is_none_or(|it| Some(it) == extent.blocks_total)
+        && said.chunks.is_none_or(|it| Some(it) == extent.chunks);
     let judgement = match &response.answer {
-        _ if response.challenge.as_ref() != Some(&token.challenge) => {
-            failed("the server answered another challenge".into())
-        }
+        _ if !is_ours => failed("the server answered another challenge".into()),
+        _ if !is_true => failed("the server misstates what it was asked".into()),
         Answer::Proof(digest) if *digest == Digest::of(proof) => {
             let claim = Claim {
                 params: &file.version.commit().params,
                 audit_key: &file.audit_key,
-                expected: &token.expected,
+                expected: &question.expected,
                 query,
             };
             match file.scheme.verify(&claim, proof)? {

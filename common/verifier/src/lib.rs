@@ -1,19 +1,29 @@
 //! The verifier's side of an audit, which the owner and the auditor share.
 //!
-//! [`Verifier::audit`] opens a challenge or takes up the one left open, asks the server, and judges
-//! the answer. [`ledger::record`] then closes it, in whatever transaction the caller needs.
+//! [`Verifier::audit`] collects what the server owes, opens a challenge or takes up the one left open,
+//! asks the server, and judges the answer. [`ledger::record`] then closes it, in whatever transaction
+//! the caller needs. [`walk`] checks a log, and [`health`] and [`evidence`] say what logs add up to.
 
 mod audit;
 mod chain;
+mod collect;
+mod coverage;
+mod debt;
 pub mod evidence;
+mod exchange;
 mod finding;
 mod framing;
+pub mod health;
 mod inquiry;
 mod judge;
 mod lease;
 pub mod ledger;
+mod outside;
 mod pending;
 mod publication;
+mod ruling;
+mod sweep;
+pub mod walk;
 
 use std::time::Duration;
 
@@ -22,8 +32,9 @@ use holdproof_runtime::{Link, MAX_REPLY, Transport, db};
 use holdproof_schemes::Registry;
 
 pub use crate::{
-    audit::SKEW,
     chain::Chain,
+    coverage::{Coverage, Logged},
+    exchange::SKEW,
     finding::{Finding, Successor},
     judge::{Refusal, read_refusal},
     ledger::Watched,

@@ -1,8 +1,8 @@
-//! An audit that has begun. It is on disk before the server hears of it, and stays until it has a
-//! verdict other than `unanswered`, so neither stalling nor a crash makes a challenge go away.
+//! An audit that has begun. It is on disk before the server hears of it, and stays until it has passed
+//! or failed, or has turned into a debt. So no stalling, crash or update makes a challenge go away.
 
 use holdproof_proto::v1 as pb;
-use holdproof_records::{Challenge, Error, Share, Timestamp, Token, Version, random};
+use holdproof_records::{Challenge, Error, Scope, Share, Timestamp, Token};
 use prost::Message;
 use zeroize::Zeroizing;
 
@@ -13,22 +13,21 @@ pub(crate) struct Pending {
     pub(crate) id: [u8; 16],
     pub(crate) version: u64,
     pub(crate) first_asked: Timestamp,
-    /// In a full audit, every block before this challenge's range has passed.
     pub(crate) token: Token,
     pub(crate) damage: Share,
     pub(crate) proof_bytes: u64,
+    /// The size of a block; 0 if 0.1.0 opened the audit.
+    pub(crate) block_bits: u32,
 }
 
 impl Pending {
-    pub(crate) fn new(version: &Version, token: Token, damage: Share, now: Timestamp) -> Self {
-        Self {
-            id: random(),
-            version: version.commit().version,
-            first_asked: now,
-            token,
-            damage,
-            proof_bytes: 0,
-        }
+    pub(crate) fn spent_a_token(&self) -> bool {
+        !self.token.expected.is_empty()
+    }
+
+    /// Whether it is a full audit that asks for one range after another.
+    pub(crate) fn goes_by_ranges(&self) -> bool {
+        matches!(self.token.challenge.scope, Scope::Range(_)) && !self.spent_a_token()
     }
 
     pub(crate) fn encode(&self) -> Vec<u8> {
@@ -40,6 +39,7 @@ impl Pending {
             expected: self.token.expected.to_vec(),
             damage: self.damage.billionths(),
             proof_bytes: self.proof_bytes,
+            block_bits: self.block_bits,
         };
         with_checksum(wire.encode_to_vec())
     }
@@ -56,6 +56,7 @@ impl Pending {
             token: Token { challenge, expected: Zeroizing::new(wire.expected) },
             damage: Share::from_billionths(wire.damage)?,
             proof_bytes: wire.proof_bytes,
+            block_bits: wire.block_bits,
         })
     }
 }

@@ -26,6 +26,7 @@ pub(crate) struct Delegation {
     pub(crate) active: bool,
     pub(crate) counted: bool,
     pub(crate) every: Duration,
+    pub(crate) full_every: Option<Duration>,
     pub(crate) schedule: Schedule,
 }
 
@@ -43,14 +44,15 @@ pub(crate) struct Lease {
 
 pub(crate) async fn find(conn: &mut Conn, file: FileId) -> Result<Option<Delegation>, Error> {
     let row = sql!(
-        "SELECT owner, serial, active, counted, every_ms, due_at, full_due_at, overdue_at, attempts
+        "SELECT owner, serial, active, counted, every_ms, full_ms, due_at, full_due_at, overdue_at, attempts
          FROM delegations WHERE file = $1",
         file,
     );
-    let delegation = |(owner, serial, active, counted, every, due, full_due, overdue, attempts)| {
-        let schedule = Schedule { due, full_due, overdue, attempts };
-        Delegation { owner, serial, active, counted, every, schedule }
-    };
+    let delegation =
+        |(owner, serial, active, counted, every, full_every, due, full_due, overdue, attempts)| {
+            let schedule = Schedule { due, full_due, overdue, attempts };
+            Delegation { owner, serial, active, counted, every, full_every, schedule }
+        };
     Ok(row.maybe(conn).await?.map(delegation))
 }
 

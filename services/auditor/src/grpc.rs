@@ -49,8 +49,7 @@ impl auditor_server::Auditor for Service {
     }
 
     async fn revoke(&self, request: Request<pb::RevokeRequest>) -> Reply<pb::RevokeResponse> {
-        let status = self.0.revoke(owner(&request)?, request.into_inner().revocation).await?;
-        Ok(Response::new(pb::RevokeResponse { status }))
+        Ok(Response::new(self.0.revoke(owner(&request)?, request.into_inner().revocation).await?))
     }
 
     async fn forget(&self, request: Request<pb::ForgetRequest>) -> Reply<pb::ForgetResponse> {

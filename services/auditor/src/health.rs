@@ -39,7 +39,12 @@ pub(crate) async fn status(
     file: FileId,
 ) -> Result<Option<pb::FileStatus>, Error> {
     let Some(delegation) = owned(conn, owner, file).await? else { return Ok(None) };
-    Ok(Some(assess(conn, file, &delegation).await?.1))
+    let (_, mut status) = assess(conn, file, &delegation).await?;
+    status.open_since = ledger::silence(conn, file).await?.map(|silence| silence.since.0);
+    if let Some((number, head)) = ledger::newest(conn, file).await? {
+        (status.log_entries, status.log_head) = (number, head.to_vec());
+    }
+    Ok(Some(status))
 }
 
 pub(crate) async fn assess(
@@ -47,7 +52,7 @@ pub(crate) async fn assess(
     file: FileId,
     delegation: &Delegation,
 ) -> Result<(Health, pb::FileStatus), Error> {
-    let Delegation { active, counted, every, schedule, .. } = *delegation;
+    let Delegation { active, counted, every, full_every, schedule, .. } = *delegation;
     let standing = ledger::standing(conn, file).await?;
     let tokens_left = if counted { Some(tokens::stock(conn, file).await?.left) } else { None };
     let now = conn.now();
@@ -67,6 +72,8 @@ pub(crate) async fn assess(
         overdue_at: schedule.overdue.0,
         now: now.0,
         version: ledger::version(conn, file).await?.map_or(0, |version| version.commit().version),
+        full_every_ms: full_every.unwrap_or_default().as_millis() as u64,
+        ..Default::default()
     };
     Ok((health, status))
 }

@@ -35,7 +35,11 @@ use crate::metrics::Metrics;
 
 const SCHEMA: Schema = Schema {
     name: "auditor",
-    migrations: &[ledger::MIGRATION_1, include_str!("../migrations/0002_delegations.sql")],
+    migrations: &[
+        ledger::MIGRATION_1,
+        include_str!("../migrations/0002_delegations.sql"),
+        ledger::MIGRATION_3,
+    ],
 };
 
 /// The auditor's settings.

@@ -85,9 +85,11 @@ impl Auditor {
             );
         }
         let mut schedule = terms.start(self.verifier.db.now());
-        if before.active {
-            // New terms neither excuse a file that is overdue nor put off a full audit.
+        // New terms neither excuse a file that is overdue nor put off a full audit.
+        if before.active || (header.unpaid && !before.every.is_zero()) {
             schedule.overdue = schedule.overdue.min(before.schedule.overdue);
+        }
+        if before.active {
             schedule.full_due =
                 schedule.full_due.map(|due| due.min(before.schedule.full_due.unwrap_or(due)));
         }
@@ -106,7 +108,8 @@ impl Auditor {
             let covered = tokens::stock(&mut tx, file).await?.covers(needed);
             covered.map_err(|error| Status::failed_precondition(error.to_string()))?;
         }
-        let status = review(&mut tx, file).await?.ok_or_else(unknown)?;
+        review(&mut tx, file).await?;
+        let status = status(&mut tx, owner, file).await?.ok_or_else(unknown)?;
         tx.commit().await?;
         self.work_added.notify_one();
         Ok(status)
@@ -140,20 +143,22 @@ impl Auditor {
         &self,
         owner: PartyId,
         revocation: Option<pb::Signed>,
-    ) -> Result<Option<pb::FileStatus>, RpcError> {
+    ) -> Result<pb::RevokeResponse, RpcError> {
         let revocation = Signed::<Revocation>::verify_from(revocation, owner)?;
         let file = revocation.file;
         let mut tx = self.verifier.db.write().await?;
         let Some(delegation) = delegations::lock(&mut tx, file, owner).await? else {
-            return Ok(None);
+            return Ok(pb::RevokeResponse::default());
         };
         if revocation.serial >= delegation.serial {
             delegations::deactivate(&mut tx, file, revocation.serial).await?;
             ledger::unwatch(&mut tx, file).await?;
         }
         let status = status(&mut tx, owner, file).await?;
+        let debts =
+            if status.is_some() { Some(ledger::bequest(&mut tx, file).await?) } else { None };
         tx.commit().await?;
-        Ok(status)
+        Ok(pb::RevokeResponse { status, debts })
     }
 
     pub(crate) async fn forget(
@@ -223,7 +228,9 @@ impl Auditor {
     ) -> Result<Vec<pb::LogRecord>, RpcError> {
         let (mut conn, file) = (self.verifier.db.read().await?, FileId::parse(&request.file)?);
         owned(&mut conn, owner, file).await?.ok_or_else(unknown)?;
-        Ok(ledger::history(&mut conn, file, request.before, request.proofs).await?)
+        let mut page = ledger::history(&mut conn, file, request.before, request.proofs).await?;
+        page.truncate(if request.limit > 0 { request.limit as usize } else { usize::MAX });
+        Ok(page)
     }
 }
 

@@ -4,9 +4,8 @@ use std::{ops::Range, time::Duration};
 
 use holdproof_records::{Timestamp, Verdict, random};
 use holdproof_schemes::plan::Strength;
+use holdproof_verifier::health::PERIODS_OF_GRACE;
 
-/// A file with no pass for this many periods is overdue.
-const PERIODS_OF_GRACE: u32 = 3;
 const FIRST_RETRY: Duration = Duration::from_secs(1);
 const LONGEST_RETRY: Duration = Duration::from_secs(300);
 

@@ -96,7 +96,7 @@ impl Demo {
         ))?;
 
         print("5. Flip one bit of one object on the server's disk")?;
-        let objects = Cloud::objects(&self.cloud());
+        let objects = Cloud::objects(&self.cloud()).join("v1");
         let object = flip_a_bit(&objects).map_err(Error::at(&objects))?;
         say(object.strip_prefix(&self.scratch).unwrap_or(&object).display())?;
 

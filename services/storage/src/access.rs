@@ -5,7 +5,8 @@ use std::{pin::pin, sync::Arc};
 use futures::FutureExt;
 use holdproof_proto::v1 as pb;
 use holdproof_records::{
-    Answer, Challenge, Digest, FileId, Grant, PartyId, Receipt, Response, Signed, Table, Version,
+    Answer, Challenge, Digest, Extent, FileId, Grant, PartyId, Receipt, Response, Signed, Table,
+    Version,
 };
 use holdproof_runtime::{Ration, RpcError, Shutdown, db::Conn};
 use holdproof_schemes::Plugin;
@@ -15,6 +16,7 @@ use tonic::Status;
 use crate::{
     Server,
     index::{Holder, files, versions},
+    marker::not_ours,
 };
 
 /// A caller's right to ask about one version. Only [`Server::authorise`] makes one.
@@ -140,13 +142,24 @@ impl Server {
         ended.drop_guard()
     }
 
-    pub(crate) fn respond(
+    /// Signs an answer. Nothing else does, so no loss is admitted without a look at the marker.
+    pub(crate) async fn respond(
         &self,
         access: &Access,
-        challenge: Option<Challenge>,
+        asked: Option<(Option<Challenge>, Extent)>,
         answer: Answer,
-    ) -> pb::Signed {
-        let (receipt, Receipt { file, version, .. }) = (access.receipt.digest(), &*access.receipt);
+    ) -> Result<pb::Signed, RpcError> {
+        let (receipt, Receipt { file, version, time, .. }) =
+            (access.receipt.digest(), &*access.receipt);
+        match answer {
+            Answer::Proof(_) | Answer::Newer(_) | Answer::Deleted(_) => {}
+            Answer::Holds(id, hash) if id == hash => {}
+            Answer::HasVersion(0) if *time < self.check_store().await?.since => {
+                return Err(not_ours("and the database are newer than a receipt of this server's"));
+            }
+            _ => _ = self.check_store().await?,
+        }
+        let (challenge, extent) = asked.unwrap_or_default();
         let response = Response {
             receipt,
             file: *file,
@@ -155,7 +168,7 @@ impl Server {
             time: self.db.now(),
             answer,
         };
-        Signed::new(response, &self.key).to_wire()
+        Ok(Signed::with_extent(response, extent, &self.key).to_wire())
     }
 }
 

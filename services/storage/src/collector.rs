@@ -72,6 +72,8 @@ impl Server {
         let deletes = stream::iter(objects.clone()).map(|object| self.objects.delete(object));
         deletes.buffer_unordered(DELETES_AT_ONCE).try_collect::<()>().await?;
         self.objects.flush(&objects).await?;
+        // In another store, they would only have seemed to be gone.
+        self.check_store().await?;
         let mut tx = self.db.write().await?;
         garbage::forget(&mut tx, &objects).await?;
         tx.commit().await?;

@@ -177,6 +177,7 @@ impl Server {
                 let found = attachments::find(&mut self.db.read().await?, &holders, digest).await?;
                 found
                     .ok_or_else(|| Status::failed_precondition("an attachment was not uploaded"))?
+                    .0
             }
         };
         let query =

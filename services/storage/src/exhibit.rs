@@ -21,7 +21,7 @@ impl Server {
         ids: &[Vec<u8>],
     ) -> Result<pb::Signed, RpcError> {
         match self.first_not_whole(access, ids).await {
-            Ok(answer) | Err(Stop::Answer(answer)) => Ok(self.respond(access, None, answer)),
+            Ok(answer) | Err(Stop::Answer(answer)) => self.respond(access, None, answer).await,
             Err(Stop::Error(error)) => Err(error),
         }
     }

@@ -54,7 +54,8 @@ impl Server {
                 (access.file().into(), scheme.profile().geometry)
             }
             Err(answer) => {
-                let response = Part::Response(self.respond(&access, None, answer));
+                drop(conn);
+                let response = Part::Response(self.respond(&access, None, answer).await?);
                 return Ok(stream::repeat(reply(response)).take(ids.len()).map(Ok).boxed());
             }
         };
@@ -100,7 +101,9 @@ impl Server {
                 let [data, tags] = parts.try_into().unwrap_or_default();
                 Ok(Part::Chunk(pb::Chunk { id: id.to_vec().into(), data, tags }))
             }
-            Err(Stop::Answer(answer)) => Ok(Part::Response(self.respond(access, None, answer))),
+            Err(Stop::Answer(answer)) => {
+                Ok(Part::Response(self.respond(access, None, answer).await?))
+            }
             Err(Stop::Error(error)) => match Status::from(error) {
                 failure if self.objects.fails_alone(&failure) => {
                     Ok(Part::Unreadable(failure.message().into()))
@@ -131,7 +134,11 @@ impl Server {
         let current = versions::current(&mut conn, id).await?;
         let file =
             files::find(&mut conn, id).await?.map(|file| file.owned_by(owner)).transpose()?;
-        let Some(file) = file else { return Ok(pb::StoredVersion::default()) };
+        drop(conn);
+        let Some(file) = file else {
+            // An owner takes this answer for a loss.
+            return self.check_store().await.map(|_| pb::StoredVersion::default());
+        };
         let (version, manifest) =
             current.map(|(version, manifest)| (version.to_wire(), manifest)).unzip();
         Ok(pb::StoredVersion {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use holdproof_proto::v1::{self as pb, storage_server::Storage};
-use holdproof_records::Challenge;
+use holdproof_records::Asked;
 use holdproof_runtime::{Peer, Role, RpcError};
 use tonic::{Request, Response, Status, Streaming};
 
@@ -131,8 +131,8 @@ impl Storage for Service {
         let caller = Peer::require(&request, VERIFIER)?;
         let pb::ProveRequest { access, challenge } = request.into_inner();
         let access = self.0.authorise(caller, access).await?;
-        let challenge = Challenge::from_wire(challenge).map_err(RpcError::from)?;
-        Ok(Response::new(self.0.prove(&access, challenge).await?))
+        let asked = Asked::from_wire(challenge).map_err(RpcError::from)?;
+        Ok(Response::new(self.0.prove(&access, asked).await?))
     }
 
     async fn exhibit(&self, request: Request<pb::ExhibitRequest>) -> Reply<pb::ExhibitResponse> {

@@ -10,6 +10,7 @@ mod fetch;
 mod grpc;
 mod index;
 mod link;
+mod marker;
 mod metrics;
 mod objects;
 mod prove;
@@ -28,7 +29,7 @@ use std::{sync::Arc, time::Duration};
 use holdproof_proto::v1::storage_server::{SERVICE_NAME, StorageServer};
 use holdproof_records::SigningKey;
 use holdproof_runtime::{
-    Error, MAX_REQUEST, Memory, Role, Shutdown,
+    Error, MAX_REQUEST, Memory, Role, RpcError, Shutdown,
     db::Db,
     service::{Host, Running},
 };
@@ -38,8 +39,8 @@ use tonic::service::Routes;
 
 pub use crate::{cli::main, settings::Settings};
 use crate::{
-    metrics::Metrics, objects::Objects, quota::Quotas, reserve::Reserve, throttle::Throttle,
-    upload::Uploads, write::Writer,
+    marker::Marker, metrics::Metrics, objects::Objects, quota::Quotas, reserve::Reserve,
+    throttle::Throttle, upload::Uploads, write::Writer,
 };
 
 /// What every call works with. All that lasts is in the database and the object store, so any
@@ -48,6 +49,7 @@ struct Server {
     key: SigningKey,
     db: Db,
     objects: Objects,
+    marker: Marker,
     registry: Registry,
     /// The ids of the schemes and formats that new files may use.
     enabled: Vec<String>,
@@ -68,6 +70,13 @@ struct Server {
     metrics: Metrics,
 }
 
+impl Server {
+    /// Fails unless the object store is the one that the database goes with.
+    async fn check_store(&self) -> Result<index::store::Store, RpcError> {
+        self.marker.check(&self.db, &self.objects).await
+    }
+}
+
 /// Serves on `listener` until `shutdown`.
 pub async fn start(
     settings: &Settings,
@@ -82,6 +91,7 @@ pub async fn start(
         key: host.identity.key.clone(),
         db: host.db.clone(),
         objects: Objects::open(settings).await?,
+        marker: Marker::of(host.identity.party()),
         registry,
         enabled,
         grace: settings.collect_after,
@@ -97,6 +107,8 @@ pub async fn start(
         garbage_added: Notify::new(),
         metrics: Metrics::register(&mut host.metrics),
     });
+    // If this fails it has been logged, and is tried again by each call that depends on it.
+    let _ = server.check_store().await;
     let collector = host.shutdown.clone().run_until_cancelled_owned(server.clone().collect());
     let service = StorageServer::new(grpc::Service(server)).max_decoding_message_size(MAX_REQUEST);
     host.serve(listener, SERVICE_NAME, Routes::new(service), async { _ = collector.await }).await

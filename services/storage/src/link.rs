@@ -26,7 +26,7 @@ use crate::{
         files::{self, File},
         shared, usage, versions,
     },
-    prove::{Source, Stop},
+    prove::{Source, Stop, require_token},
 };
 
 const READS_AT_ONCE: usize = 4;
@@ -77,15 +77,13 @@ impl Server {
                 let batch =
                     attachments::newest_batch(&mut tx, &holder).await?.map(|it| it.to_wire());
                 tx.commit().await?;
-                let blocks = self.find_shared(owner, holder, 0).await?.layout().blocks();
+                let blocks = self.find_shared(owner, holder).await?.layout().blocks();
                 let challenge =
                     Challenge::new(seed.0, Scope::Sample(dedup.ownership_sample.min(blocks)));
                 return Ok(pb::ClaimResponse { challenge: Some(challenge.to_wire()), batch });
             }
             tx.commit().await?;
-            match self
-                .make_challenges(self.find_shared(owner, holder.clone(), 0).await?, dedup)
-                .await
+            match self.make_challenges(self.find_shared(owner, holder.clone()).await?, dedup).await
             {
                 Ok(challenges) => made = challenges,
                 // Our copy is damaged. An upload proves ownership too, and mends it.
@@ -130,38 +128,33 @@ impl Server {
         let file = file.filter(|file| file.owner == owner && file.holder.is_shared());
         let file = file.ok_or_else(|| Status::permission_denied("prove ownership first"))?;
         let challenge = Challenge::from_wire(request.challenge)?;
-        let sample = if let Scope::Sample(count) = challenge.scope { count } else { 0 };
-        let shared = Arc::new(self.find_shared(owner, file.holder.clone(), sample).await?);
+        let shared = Arc::new(self.find_shared(owner, file.holder.clone()).await?);
         let source = Source {
             holder: &file.holder,
             geometry: shared.scheme.profile().geometry,
             access: None,
         };
         // The memory is in use until the proof is made.
-        let _memory = shared.clone();
+        let (_memory, layout) = (shared.clone(), shared.layout());
+        require_token(&challenge.scope, &layout, None)?;
         let proof = self.run_prover(source, move || {
-            let query = shared.scheme.query(file.id, shared.layout(), challenge)?;
+            let query = shared.scheme.query(file.id, layout, challenge)?;
             shared
                 .scheme
                 .prover(&shared.first.commit().params, Kept::default(), &query)
                 .map(|prover| (query, prover))
         });
         match proof.await {
-            Ok(proof) => Ok(proof),
+            Ok((_, proof)) => Ok(proof),
             Err(Stop::Answer(_)) => Ok(Vec::new()),
             Err(Stop::Error(error)) => Err(error),
         }
     }
 
-    async fn find_shared(
-        &self,
-        caller: PartyId,
-        holder: Holder,
-        sample: u64,
-    ) -> Result<Shared, RpcError> {
+    async fn find_shared(&self, caller: PartyId, holder: Holder) -> Result<Shared, RpcError> {
         let first =
             shared::find(&mut self.db.read().await?, &holder).await?.ok_or_else(changing)?;
-        let _memory = self.memory.take(caller, first.commit().rows.saturating_add(sample)).await;
+        let _memory = self.memory.take(caller, first.commit().rows).await;
         let mut conn = self.db.read().await?;
         let table =
             versions::table(&mut conn, &holder, first.commit()).await?.ok_or_else(changing)?;

@@ -5,7 +5,7 @@ use std::{ops::Range, sync::Arc};
 use bytes::Bytes;
 use futures::{TryStreamExt, stream::FuturesUnordered};
 use holdproof_proto::v1 as pb;
-use holdproof_records::{Answer, Challenge, ChunkId, Digest, Scope};
+use holdproof_records::{Answer, Asked, Batch, ChunkId, Digest, Extent, Scope};
 use holdproof_runtime::{RpcError, blocking};
 use holdproof_schemes::{Geometry, Kept, Layout, Profile, Proving, Query, Run, Span, plan};
 use tonic::Status;
@@ -55,20 +55,25 @@ impl Server {
     pub(crate) async fn prove(
         &self,
         access: &Access,
-        challenge: Challenge,
+        asked: Asked,
     ) -> Result<pb::ProveResponse, RpcError> {
-        let (answer, proof) = match self.make_proof(access, challenge.clone()).await {
-            Ok(proof) => (Answer::Proof(Digest::of(&proof)), proof),
-            Err(Stop::Answer(answer)) => (answer, Vec::new()),
+        let (answer, extent, proof) = match self.make_proof(access, asked.clone()).await {
+            Ok((extent, proof)) => (Answer::Proof(Digest::of(&proof)), extent, proof),
+            Err(Stop::Answer(answer)) => (answer, Extent::default(), Vec::new()),
             Err(Stop::Error(error)) => return Err(error),
         };
+        let asked = match asked {
+            Asked::Drawn(challenge) => (Some(challenge), extent),
+            Asked::Listed(listing) => (None, Extent { listed: Some(listing.digest()), ..extent }),
+        };
         Ok(pb::ProveResponse {
-            response: Some(self.respond(access, Some(challenge), answer)),
+            response: Some(self.respond(access, Some(asked), answer).await?),
             proof,
         })
     }
 
-    async fn make_proof(&self, access: &Access, challenge: Challenge) -> Result<Vec<u8>, Stop> {
+    async fn make_proof(&self, access: &Access, asked: Asked) -> Result<(Extent, Vec<u8>), Stop> {
+        let challenge = asked.challenge();
         let sample = match challenge.scope {
             Scope::Sample(count) if count > Profile::MAX_SAMPLE => {
                 let limit = format!("a sample has at most {} blocks", Profile::MAX_SAMPLE);
@@ -82,9 +87,9 @@ impl Server {
         let Held { version, scheme, holder, carry } = held;
         let _pin = self.pin(access.file());
         let (commit, geometry) = (version.commit().clone(), scheme.profile().geometry);
-        let attachment =
+        let (attachment, batch) =
             match scheme.attachment(&commit.params, &challenge).map_err(unanswerable)? {
-                None => Vec::new(),
+                None => Default::default(),
                 Some(digest) => {
                     self.attachment(access, [holder.clone(), commit.signer().into()], digest)
                         .await?
@@ -101,9 +106,12 @@ impl Server {
         {
             return Err(Status::invalid_argument("that range is too long for one proof").into());
         }
+        if scheme.profile().dedup.is_some() {
+            require_token(&challenge.scope, &layout, batch)?;
+        }
         let source = Source { holder: &holder, geometry, access: Some(access) };
         self.run_prover(source, move || {
-            let query = scheme.query(commit.file, layout, challenge)?;
+            let query = Query::of(&asked, &*scheme, commit.file, layout)?;
             scheme
                 .prover(&commit.params, Kept { attachment: &attachment, carry: &carry }, &query)
                 .map(|prover| (query, prover))
@@ -116,10 +124,10 @@ impl Server {
         access: &Access,
         holders: [Holder; 2],
         digest: Digest,
-    ) -> Result<Vec<u8>, Stop> {
+    ) -> Result<(Vec<u8>, Option<Batch>), Stop> {
         let mut conn = self.db.read().await?;
-        if let Some(content) = attachments::find(&mut conn, &holders, digest).await? {
-            return Ok(content);
+        if let Some(found) = attachments::find(&mut conn, &holders, digest).await? {
+            return Ok(found);
         }
         self.resolve(&mut conn, access).await?.map_err(Stop::Answer)?;
         Err(Stop::Answer(Answer::LacksAttachment(digest)))
@@ -132,10 +140,10 @@ impl Server {
         start: impl FnOnce() -> Result<(Query, Arc<dyn Proving>), holdproof_schemes::Error>
         + Send
         + 'static,
-    ) -> Result<Vec<u8>, Stop> {
+    ) -> Result<(Extent, Vec<u8>), Stop> {
         let (query, prover) = blocking(start).await.map_err(unanswerable)?;
         self.feed(source, &query, &prover).await?;
-        Ok(blocking(move || prover.finish()).await)
+        Ok(blocking(move || (query.extent(), prover.finish())).await)
     }
 
     /// Reads what the query needs, and hands it to the prover.
@@ -231,10 +239,30 @@ impl Server {
     ) -> Result<Option<Vec<Bytes>>, Status> {
         let Some(Stored { row, object, .. }) = stored else { return Ok(None) };
         let size = u64::from(row.len) + geometry.tags_len(row.len);
-        let parts = self.objects.read(object, size, ranges).await?;
+        let mut parts = self.objects.read(object, size, ranges).await?;
+        if parts.is_none() {
+            // A volume may have been away for just that read.
+            self.check_store().await?;
+            parts = self.objects.read(object, size, ranges).await?;
+        }
         self.metrics.bytes_read.inc_by(parts.iter().flatten().map(|part| part.len() as u64).sum());
         Ok(parts)
     }
+}
+
+/// Where a proof of ownership opens a shared file, only what a token could ask is answered. Any other
+/// sample could be an ownership challenge, and a short range would give its bits away one by one.
+pub(crate) fn require_token(
+    scope: &Scope,
+    layout: &Layout,
+    batch: Option<Batch>,
+) -> Result<(), Status> {
+    let is_token = match scope {
+        Scope::Sample(count) => batch.is_some_and(|batch| batch.sample == *count),
+        Scope::Range(blocks) => *blocks == (0..layout.blocks()),
+    };
+    let refusal = || Status::invalid_argument("a deduplicated file answers only its tokens");
+    is_token.then_some(()).ok_or_else(refusal)
 }
 
 fn unanswerable(error: holdproof_schemes::Error) -> Status {

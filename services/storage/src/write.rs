@@ -99,6 +99,7 @@ impl Server {
         if row.id != ChunkId::parse(&id)? {
             return Err(Status::invalid_argument("a chunk does not match its id").into());
         }
+        self.marker.check_lately(&self.db, &self.objects).await?;
         let object = self.spare_name().await?;
         self.objects.write(object, parts).await?;
         self.metrics.bytes_written.inc_by(size);
@@ -106,8 +107,9 @@ impl Server {
     }
 
     /// Must come between writing objects and indexing them.
-    pub(crate) async fn flush(&self, written: &[Stored]) -> Result<(), Status> {
-        self.objects.flush(&names(written)).await
+    pub(crate) async fn flush(&self, written: &[Stored]) -> Result<(), RpcError> {
+        self.objects.flush(&names(written)).await?;
+        self.check_store().await.map(drop)
     }
 
     /// Makes the objects that were written and not kept due for collection.

@@ -224,7 +224,7 @@ impl Run {
             let counts = ["chunks", "garbage"]
                 .map(|table| storage.database.number(&format!("SELECT COUNT(*) FROM {table}")));
             counts == [needed as i64, 0]
-                && files_under(&storage.dir.join("objects")).len() == needed
+                && files_under(&storage.dir.join("objects/v1")).len() == needed
         });
         for name in self.files.keys() {
             self.stage.calmly(&format!("verify {name}"));

@@ -9,7 +9,7 @@ use holdproof_proto::v1::{
     storage_client::StorageClient,
     storage_server::{Storage, StorageServer},
 };
-use holdproof_records::{Answer, Challenge, Response as Said, Signed, SigningKey};
+use holdproof_records::{Answer, Asked, Challenge, Response as Said, Signed, SigningKey};
 use holdproof_runtime::{MAX_REPLY, Transport};
 use tonic::{Request, Response, Status, Streaming, service::Routes};
 
@@ -30,7 +30,7 @@ struct State {
     honest: StorageClient<Transport>,
     key: SigningKey,
     lie: Mutex<Lie>,
-    asked: Mutex<Vec<Challenge>>,
+    asked: Mutex<Vec<Asked>>,
     /// What to answer to any offer of schemes.
     choice: Mutex<String>,
     /// If set, the chunks to list as whole. Transfers are then honest.
@@ -82,7 +82,7 @@ impl Cheat {
 
     /// Every challenge so far.
     pub(crate) fn asked(&self) -> Vec<Challenge> {
-        self.state.asked.lock().unwrap().clone()
+        self.state.asked.lock().unwrap().iter().map(Asked::challenge).collect()
     }
 
     /// An owner's command, sent here.
@@ -104,7 +104,7 @@ impl Storage for State {
 
     async fn prove(&self, request: Request<pb::ProveRequest>) -> Reply<pb::ProveResponse> {
         let request = request.into_inner();
-        self.asked.lock().unwrap().push(Challenge::from_wire(request.challenge.clone()).unwrap());
+        self.asked.lock().unwrap().push(Asked::from_wire(request.challenge.clone()).unwrap());
         let honest = self.honest.clone().prove(request).await?.into_inner();
         tokio::task::block_in_place(|| (self.lie.lock().unwrap())(honest)).map(Response::new)
     }

@@ -91,7 +91,7 @@ impl Embedded {
     }
 
     pub(crate) fn objects(&self) -> Vec<PathBuf> {
-        files_under(&Cloud::objects(self.dir.path()))
+        files_under(&Cloud::objects(self.dir.path()).join("v1"))
     }
 }
 

@@ -66,6 +66,10 @@ impl Cloud {
         Self::start_with(Backends::from_environment(), |_| {})
     }
 
+    pub(crate) fn on_a_folder() -> Self {
+        Self::start_with(Backends { s3: false, ..Backends::from_environment() }, |_| {})
+    }
+
     /// Sets up as three operators would, with invites. `configure` runs before anything starts.
     pub(crate) fn start_with(backends: Backends, configure: impl FnOnce(&mut Self)) -> Self {
         let mut cloud = Self::empty(backends);
@@ -131,6 +135,17 @@ impl Cloud {
             .into_iter()
             .find(|object| object.filename() == Some(&hex::encode(&name)))
             .unwrap()
+    }
+
+    /// Leaves a link to itself in place of a chunk's object, which cannot be read and is no loss.
+    /// Gives a way to undo that. The store must be a folder.
+    pub(crate) fn make_unreadable(&self, row: holdproof_records::Row) -> impl FnOnce() + use<> {
+        let path = self.storage.dir.join("objects").join(self.object(row).as_ref());
+        let (aside, link) = (self.path(&unique()), self.path(&unique()));
+        fs::hard_link(&path, &aside).unwrap();
+        std::os::unix::fs::symlink(&path, &link).unwrap();
+        fs::rename(link, &path).unwrap();
+        move || fs::rename(aside, path).unwrap()
     }
 
     /// An owner who has not run `init` yet.

@@ -12,6 +12,10 @@ use super::{Service, block_on, provided, unique};
 
 pub(crate) struct Store(Box<dyn ObjectStore>);
 
+fn is_marker(path: &Path) -> bool {
+    path.filename().is_some_and(|name| name.starts_with("store-"))
+}
+
 impl Store {
     pub(super) fn new(storage: &mut Service, s3: bool) -> Self {
         if !s3 {
@@ -44,8 +48,14 @@ impl Store {
     /// The objects, largest first.
     pub(crate) fn list(&self) -> Vec<Path> {
         let mut objects: Vec<ObjectMeta> = block_on(self.0.list(None).try_collect()).unwrap();
+        objects.retain(|object| !is_marker(&object.location));
         objects.sort_by_key(|object| std::cmp::Reverse(object.size));
         objects.into_iter().map(|object| object.location).collect()
+    }
+
+    pub(crate) fn marker(&self) -> Option<Path> {
+        let all: Vec<ObjectMeta> = block_on(self.0.list(None).try_collect()).unwrap();
+        all.into_iter().map(|object| object.location).find(is_marker)
     }
 
     pub(crate) fn read(&self, object: &Path) -> Vec<u8> {

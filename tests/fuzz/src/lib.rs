@@ -14,7 +14,7 @@ use std::{fs, path::PathBuf, sync::LazyLock};
 use holdproof_runtime::{Identity, Role};
 
 // The source files in `private` look for these at the root of their crate.
-use self::private::framing;
+use self::private::{framing, pending};
 
 /// Some decoders. An input's first byte picks one.
 pub struct Target {

@@ -3,12 +3,14 @@
 
 #[path = "../../../common/client/src/recovery_key/age.rs"]
 mod age;
+#[path = "../../../common/verifier/src/debt.rs"]
+mod debt;
 #[path = "../../../common/verifier/src/framing.rs"]
 pub(crate) mod framing;
 #[path = "../../../services/auditor/src/alerts/hosts.rs"]
 mod hosts;
 #[path = "../../../common/verifier/src/pending.rs"]
-mod pending;
+pub(crate) mod pending;
 #[path = "../../../common/runtime/src/config/file.rs"]
 mod settings;
 #[path = "../../../services/owner/src/typed.rs"]
@@ -21,11 +23,13 @@ use std::{
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use holdproof_client::Name;
-use holdproof_records::{Challenge, Scope, Share, Timestamp, Token};
+use holdproof_proto::v1 as pb;
+use holdproof_records::{Challenge, Row, Scope, Share, Table, Timestamp, Token};
 use holdproof_runtime::config;
+use prost::Message;
 use url::Url;
 
-use self::{hosts::Hosts, pending::Pending};
+use self::{debt::Debt, hosts::Hosts, pending::Pending};
 use crate::input;
 
 const KEY: &[u8] = b"a key";
@@ -33,10 +37,11 @@ const PASSPHRASE: &str = "sesame";
 const LISTED: &str = "hooks.example.org:443,[::1]";
 static HOSTS: LazyLock<Hosts> = LazyLock::new(|| hosts(LISTED).unwrap());
 
-/// The settings file, stored names, webhooks and their list of hosts, a sealed key, and an open audit.
+/// The settings file, stored names, webhooks and their list of hosts, a sealed key, an open audit,
+/// and debts.
 pub(crate) fn decode(which: u8, bytes: &[u8]) -> bool {
     let text = String::from_utf8_lossy(bytes);
-    match which % 6 {
+    match which % 7 {
         0 => {
             let known = ["dir", "uploads", "webhook-hosts"].map(String::from).into();
             let values = settings::parse(Path::new("file"), &text, &known);
@@ -48,6 +53,11 @@ pub(crate) fn decode(which: u8, bytes: &[u8]) -> bool {
         4 => {
             let armoured = [age::BEGIN, &BASE64_STANDARD.encode(bytes), age::END].join("\n");
             age::open(&armoured, PASSPHRASE, 2).inspect(|key| assert_eq!(**key, KEY)).is_some()
+        }
+        6 => {
+            let read = |wire| Debt::from_list(wire).ok().map(|debts| Debt::to_list(&debts));
+            let debts = pb::Debts::decode(bytes).ok().and_then(read);
+            debts.inspect(|debts| assert!(read(debts.clone()).as_ref() == Some(debts))).is_some()
         }
         _ => Pending::decode(&framing::with_checksum(bytes.into()))
             .map(|open| open.encode())
@@ -65,7 +75,14 @@ pub(crate) fn seeds() -> Vec<Vec<u8>> {
         token: Token { challenge, expected: vec![4; 32].into() },
         damage: Share::ALL,
         proof_bytes: 5,
+        block_bits: 8,
     };
+    let table = Table::new(vec![Row::of(&[1; 500])]).unwrap();
+    let sample = Pending {
+        token: Token { expected: Vec::new().into(), ..open.token.clone() },
+        ..open.clone()
+    };
+    let debts = [Debt::of(&open, None), Debt::of(&sample, None), Debt::of(&sample, Some(&table))];
     let sealed = age::seal(KEY, PASSPHRASE, 1);
     let sealed: String = sealed.lines().filter(|line| !line.starts_with('-')).collect();
     vec![
@@ -76,6 +93,7 @@ pub(crate) fn seeds() -> Vec<Vec<u8>> {
         input(3, LISTED),
         input(4, BASE64_STANDARD.decode(sealed).unwrap()),
         input(5, framing::checked(&open.encode()).unwrap()),
+        input(6, Debt::to_list(&debts).encode_to_vec()),
     ]
 }
 

@@ -3,13 +3,13 @@
 use aes_gcm::{AeadInOut, Aes256Gcm, KeyInit};
 use holdproof_proto::v1 as pb;
 use holdproof_records::{
-    Challenge, ChunkId, Commit, Deletion, Digest, Enrolment, FileId, Grant, LogEntry, Manifest,
-    Receipt, Response, Revocation, Row, Scope, Seal, Secret, Signed, Statement, Table,
-    TableBuilder, Version,
+    Asked, BlockRun, Challenge, ChunkId, Commit, Deletion, Digest, Enrolment, FileId, Grant,
+    Listing, LogEntry, Manifest, Receipt, Response, Revocation, Row, Scope, Seal, Secret, Signed,
+    Statement, Table, TableBuilder, Version,
     chunk::{ChunkCodec, Chunking},
     oprf, parity,
 };
-use holdproof_schemes::{Layout, Registry, plan};
+use holdproof_schemes::{Layout, Query, Registry, plan};
 use holdproof_verifier::ledger::{batches::HeldBatch, tokens::Lot};
 use prost::Message;
 
@@ -142,12 +142,9 @@ pub(crate) fn table(which: u8, bytes: &[u8]) -> bool {
         registry.profiles().nth(usize::from(which) % registry.profiles().count()).unwrap();
     let layout = Layout::new(profile.geometry, &table);
     assert!(!plan::next_range(&profile, &layout, 0).is_empty());
-    let Ok(challenge) = Challenge::from_wire(Some(challenge)) else { return false };
-    let wanted = challenge.scope.blocks();
-    let Ok(query) = registry.get(profile.name).unwrap().query(FILE, layout.into(), challenge)
-    else {
-        return false;
-    };
+    let Ok(asked) = Asked::from_wire(Some(challenge)) else { return false };
+    let (wanted, scheme) = (asked.challenge().scope.blocks(), registry.get(profile.name).unwrap());
+    let Ok(query) = Query::of(&asked, &*scheme, FILE, layout.into()) else { return false };
     let mut blocks = 0;
     for span in query.spans() {
         for piece in span.pieces(profile.geometry, 100_000) {
@@ -168,17 +165,19 @@ pub(crate) fn table_seeds() -> Vec<Vec<u8>> {
         kept: 3,
     };
     let seed = |which: usize| {
-        let scope = if which < 6 { Scope::Sample(5) } else { Scope::Range(1..7) };
+        let drawn = |scope| Asked::Drawn(Challenge::new([1; 32], scope));
+        let runs = vec![BlockRun { chunk: parent_table().rows()[1].id, first: 0, count: 1 }];
+        let asked = match which {
+            ..6 => drawn(Scope::Sample(5)),
+            6..12 => drawn(Scope::Range(1..7)),
+            _ => Asked::Listed(Listing { seed: [1; 32], runs }),
+        };
         input(
             which,
-            [
-                page.encode_length_delimited_to_vec(),
-                Challenge::new([1; 32], scope).to_wire().encode_to_vec(),
-            ]
-            .concat(),
+            [page.encode_length_delimited_to_vec(), asked.to_wire().encode_to_vec()].concat(),
         )
     };
-    (0..12).map(seed).collect()
+    (0..13).map(seed).collect()
 }
 
 /// Manifests, chunks, parity, tokens, and both sides of the OPRF.

@@ -10,7 +10,7 @@ use holdproof_runtime::{
     sql,
 };
 use holdproof_schemes::Profile;
-use holdproof_verifier::ledger;
+use holdproof_verifier::{ledger, walk::Seen};
 use prost::Message;
 use zeroize::Zeroizing;
 
@@ -18,7 +18,12 @@ use crate::name::Name;
 
 pub(crate) const SCHEMA: Schema = Schema {
     name: "owner",
-    migrations: &[ledger::MIGRATION_1, include_str!("../../migrations/0002_catalog.sql")],
+    migrations: &[
+        ledger::MIGRATION_1,
+        include_str!("../../migrations/0002_catalog.sql"),
+        ledger::MIGRATION_3,
+        include_str!("../../migrations/0004_seen.sql"),
+    ],
 };
 
 /// A name, and the volume that it stands for.
@@ -296,21 +301,30 @@ pub(crate) async fn set_published(
     sql!(update, id, serial, published).run(tx).await.map(drop)
 }
 
-/// The number and digest of the newest entry that has been seen in the auditor's log.
-pub(crate) async fn log_head(conn: &mut Conn, id: FileId) -> Result<Option<(u64, Digest)>, Error> {
-    sql!("SELECT log_number, log_head FROM files WHERE id = $1 AND log_head IS NOT NULL", id)
-        .maybe(conn)
-        .await
+/// What has been seen of the auditor's log.
+pub(crate) async fn seen(conn: &mut Conn, id: FileId) -> Result<Seen, Error> {
+    let select =
+        "SELECT log_number, log_head, log_seen FROM files WHERE id = $1 AND log_head IS NOT NULL";
+    let row: Option<(u64, Digest, Bytes)> = sql!(select, id).maybe(conn).await?;
+    let Some((number, digest, log)) = row else { return Ok(Seen::default()) };
+    let log = log.map(|bytes| pb::SeenLog::decode(&bytes[..])).transpose();
+    Ok(Seen {
+        head: Some((number, digest)),
+        log: log.map_err(|_| records::Error::Malformed("catalog entry"))?,
+    })
 }
 
-/// Moves that head on, or with `None` forgets it.
-pub(crate) async fn set_log_head(
-    db: &Db,
-    id: FileId,
-    head: Option<(u64, Digest)>,
-) -> Result<(), Error> {
-    let update = "UPDATE files SET log_number = $2, log_head = $3 WHERE id = $1 AND ($2 = 0 OR log_number < $2)";
-    db.run(sql!(update, id, head.map_or(0, |it| it.0), head.map(|it| it.1))).await.map(drop)
+/// Moves that on, or with no head forgets it.
+pub(crate) async fn set_seen(db: &Db, id: FileId, Seen { head, log }: &Seen) -> Result<(), Error> {
+    let update = sql!(
+        "UPDATE files SET log_number = $2, log_head = $3, log_seen = $4
+         WHERE id = $1 AND ($2 = 0 OR log_number < $2 OR (log_number = $2 AND log_seen IS NULL))",
+        id,
+        head.map_or(0, |it| it.0),
+        head.map(|it| it.1),
+        log.as_ref().map(Message::encode_to_vec),
+    );
+    db.run(update).await.map(drop)
 }
 
 /// The owner's key for a scheme, if it has been kept and is undamaged.

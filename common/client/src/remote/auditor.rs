@@ -1,14 +1,11 @@
 //! The third-party auditor.
 
-use std::{ops::Range, time::Duration};
+use std::time::Duration;
 
 use holdproof_proto::v1::{self as pb, auditor_client::AuditorClient};
-use holdproof_records::{FileId, Mark, PartyId, Standing, Timestamp};
+use holdproof_records::{FileId, PartyId};
 use holdproof_runtime::{Link, MAX_REPLY, Transport, text};
-use holdproof_verifier::{
-    SKEW,
-    ledger::tokens::{self, SHORT_RUNWAY},
-};
+use holdproof_verifier::ledger::tokens::{self, SHORT_RUNWAY};
 use tonic::{Response, Status};
 
 use super::{ask, failure};
@@ -92,75 +89,5 @@ impl Runway {
     /// Whether there are some, and more should be made soon.
     pub fn is_short(&self) -> bool {
         self.time < SHORT_RUNWAY && self.tokens > 0
-    }
-}
-
-/// How far the auditor's clock is from `now`, if that is worth a warning.
-pub(crate) fn skew(status: &pb::FileStatus, now: Timestamp) -> Option<Duration> {
-    Some(now.distance(Timestamp(status.now))).filter(|skew| *skew > SKEW)
-}
-
-/// Moves the times that decide between damaged and cleared to our clock. The auditor read its own
-/// at some point of the `call`; each time is moved by the end of that span that favours damage.
-pub(crate) fn on_our_clock(mut status: pb::FileStatus, call: Range<Timestamp>) -> pb::FileStatus {
-    let (damaged, theirs) = (standing(&status).is_damaged(), Timestamp(status.now));
-    let moved = |time: i64, ours: Timestamp| (ours - theirs.since(Timestamp(time))).0;
-    if skew(&status, call.end).is_some() {
-        status.last_passed = status.last_passed.map(|time| moved(time, call.start));
-    }
-    let mark = |mark: pb::Mark, ours| pb::Mark { time: moved(mark.time, ours), ..mark };
-    // A check from before its clock was set back cannot be placed.
-    status.last_cleared =
-        status.last_cleared.filter(|it| it.time <= theirs.0).map(|it| mark(it, call.start));
-    status.last_failed = status.last_failed.filter(|_| damaged).map(|it| mark(it, call.end));
-    status
-}
-
-pub(crate) fn standing(status: &pb::FileStatus) -> Standing {
-    Standing {
-        passed: status.audits_passed,
-        failed: status.audits_failed,
-        last_passed: status.last_passed.map(Timestamp),
-        last_failed: status.last_failed.map(Mark::from_wire),
-        last_cleared: status.last_cleared.map(Mark::from_wire),
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    const HOUR: Duration = Duration::from_secs(3600);
-    const MINUTE: Duration = Duration::from_secs(60);
-
-    fn mark(time: Timestamp) -> Mark {
-        Mark { version: 1, time }
-    }
-
-    #[test]
-    fn a_check_from_the_auditors_future_clears_nothing() {
-        let now = Timestamp(0) + HOUR * 24;
-        let last_cleared = Some(mark(now + HOUR).to_wire());
-        let status = pb::FileStatus { now: now.0, last_cleared, ..Default::default() };
-        let ours = Standing { last_failed: Some(mark(now - MINUTE)), ..Standing::default() };
-        assert!(ours.merge(standing(&on_our_clock(status, now..now))).is_damaged());
-    }
-
-    #[test]
-    fn an_auditor_an_hour_ahead_cannot_clear_damage_that_we_found_later() {
-        let now = Timestamp(0) + HOUR * 24;
-        let last_cleared = Some(mark(now + HOUR - MINUTE * 2).to_wire());
-        let status = pb::FileStatus { now: (now + HOUR).0, last_cleared, ..Default::default() };
-        let ours = Standing { last_failed: Some(mark(now - MINUTE)), ..Standing::default() };
-        assert!(ours.merge(standing(&on_our_clock(status, now..now))).is_damaged());
-    }
-
-    #[test]
-    fn we_cannot_clear_damage_that_an_auditor_an_hour_behind_found_later() {
-        let now = Timestamp(0) + HOUR * 24;
-        let last_failed = Some(mark(now - HOUR - MINUTE).to_wire());
-        let status = pb::FileStatus { now: (now - HOUR).0, last_failed, ..Default::default() };
-        let ours = Standing { last_cleared: Some(mark(now - MINUTE * 2)), ..Standing::default() };
-        assert!(ours.merge(standing(&on_our_clock(status, now..now))).is_damaged());
     }
 }

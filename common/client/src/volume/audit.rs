@@ -88,10 +88,15 @@ impl Volume {
 
     /// Audits until a challenge that is fresh, and about the newest version, has a verdict.
     pub(super) async fn audit_now(&self, strength: Strength) -> Result<Audited, Error> {
+        let (began, mut again) = (self.db().now(), false);
         loop {
             let finding = self.verifier().audit(self.id(), strength).await?;
             self.log(&finding).await?;
-            if !finding.wants_another() {
+            // A full audit that we have begun and then carried across an update is fresh enough.
+            let carried = std::mem::replace(&mut again, true)
+                && (finding.verdict, finding.is_full()) == (Verdict::Passed, true)
+                && Timestamp(finding.entry.time) >= began;
+            if carried || !finding.wants_another() {
                 let (audit, skew) = (Audit::of(finding.verdict, &finding.entry), finding.skew);
                 return Ok(Audited { audit, skew, still_damaged: false, tokens_left: None });
             }

@@ -9,8 +9,9 @@ use holdproof_runtime::{text::PERIODS, within};
 use holdproof_schemes::plan::Strength;
 use holdproof_verifier::{
     Watched,
+    health::Report,
     ledger::{
-        batches,
+        self, batches,
         tokens::{self, Lot},
     },
 };
@@ -20,7 +21,7 @@ use super::{Volume, audit::check_confidence};
 use crate::{
     catalog::{self, Delegation},
     error::Error,
-    remote::auditor::{Runway, on_our_clock},
+    remote::auditor::Runway,
 };
 
 /// What the auditor is to do. Start from [`Terms::every`]. A period is from a second to 100 years.
@@ -71,6 +72,8 @@ impl Volume {
         let size = watched.table.rows().iter().map(|row| u64::from(row.len)).sum();
         let _room = self.home.room_for(lots.is_empty().then_some(size)).await;
         let batches = batches::all(&mut self.db().read().await?, id).await?;
+        let unpaid =
+            ledger::silence(&mut self.db().read().await?, id).await?.is_some_and(|it| it.inherited);
         let mut tx = self.db().write().await?;
         let serial = catalog::next_serial(&mut tx, id).await?;
         if !self.record.delegation.is_open() {
@@ -89,6 +92,7 @@ impl Volume {
             confidence: terms.strength.confidence.map(Share::billionths),
             name: if terms.share_name { name.to_vec() } else { Vec::new() },
             webhook: terms.webhook.clone().unwrap_or_default(),
+            unpaid,
         };
         let parts: Vec<pb::DelegateRequest> = [Part::Header(header)]
             .into_iter()
@@ -104,6 +108,9 @@ impl Volume {
         let mut tx = self.db().write().await?;
         catalog::set_delegation(&mut tx, id, serial, Delegation::Accepted, None).await?;
         catalog::set_told(&mut tx, id, watched.version.commit().version).await?;
+        if unpaid && status.as_ref().is_some_and(|it| it.open_since.is_some()) {
+            ledger::hand_back(&mut tx, id).await?;
+        }
         for lot in &lots {
             tokens::handed_over(&mut tx, id, lot).await?;
         }
@@ -169,8 +176,7 @@ impl Volume {
     /// Says if there was anything to revoke. The auditor and the server are both told even if one is
     /// down, and the volume counts as delegated until both have heard.
     pub(crate) async fn revoke(&self) -> Result<bool, Error> {
-        let (auditor, id, delegated) =
-            (&self.home.auditor, self.id(), self.record.delegation.is_open());
+        let (id, delegated) = (self.id(), self.record.delegation.is_open());
         if !delegated && !self.record.published {
             return Ok(false);
         }
@@ -182,11 +188,8 @@ impl Volume {
 
         let mut final_status = Ok(None);
         if delegated {
-            let (request, asked) =
-                (pb::RevokeRequest { revocation: revocation.clone() }, self.db().now());
-            let reply = auditor.ask(auditor.client().revoke(request)).await;
-            let ours = |status| on_our_clock(status, asked..self.db().now());
-            final_status = reply.map(|reply| reply.status.map(ours));
+            final_status =
+                self.take_over(pb::RevokeRequest { revocation: revocation.clone() }).await;
         }
         let request = pb::RevokeGrantsRequest { revocation };
         self.provider.ask(self.provider.client().revoke_grants(request)).await?;
@@ -196,8 +199,31 @@ impl Volume {
             catalog::set_delegation(&mut tx, id, serial, Delegation::Revoked, status.as_ref())
                 .await?;
         }
+        let silence = ledger::silence(&mut tx, id).await?;
         tx.commit().await?;
+        // An audit may just have been under way. A server that has let one go unanswered is not waited for.
+        if silence.is_some_and(|it| it.inherited && it.unanswered == 0)
+            && let Some(unpaid) = self.verifier().collect(id).await?
+        {
+            self.log(&unpaid).await?;
+        }
         Ok(true)
+    }
+
+    /// Ends the auditor's part. What the server owes it is then owed to us. Gives its last status.
+    async fn take_over(&self, request: pb::RevokeRequest) -> Result<Option<pb::FileStatus>, Error> {
+        let (auditor, asked) = (&self.home.auditor, self.db().now());
+        let pb::RevokeResponse { status, debts } =
+            auditor.ask(auditor.client().revoke(request)).await?;
+        let Some(status) = status else { return Ok(None) };
+        let mut report = Report { status, call: asked..self.db().now() };
+        // A log that does not check out is no reason to go on with its auditor.
+        let _ = self.hold_to_log(&mut report).await;
+        let mut tx = self.db().write().await?;
+        ledger::inherit(&mut tx, self.id(), self.profile()?.counted(), &report.status, debts)
+            .await?;
+        tx.commit().await?;
+        Ok(Some(report.on_our_clock()))
     }
 
     /// Deletes it for good. If the auditor could not be told, gives the reason; it then learns of

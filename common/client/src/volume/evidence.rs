@@ -3,15 +3,17 @@
 use std::path::Path;
 
 use holdproof_proto::v1 as pb;
-use holdproof_records::{Grant, PartyId, Signed};
+use holdproof_records::{self as records, Grant, Health, PartyId, Signed};
 use holdproof_runtime::{blocking, files};
-use holdproof_schemes::plan::Strength;
+use holdproof_schemes::plan::{self, Strength};
 use holdproof_verifier::{
     Watched,
     evidence::{self, Case, Conclusion},
+    health::Report,
+    ledger,
 };
 
-use super::Volume;
+use super::{Volume, status::View};
 use crate::{catalog::Delegation, disk::target::Target, error::Error};
 
 /// A bundle of evidence that has been written.
@@ -46,7 +48,10 @@ pub async fn check_evidence(path: &Path, expected: Signers) -> Result<Case, Erro
     let checked = blocking(move || {
         files::read_start(&owned, evidence::MAX_LEN).map(|it| evidence::check(&it))
     });
-    let case = checked.await.map_err(Error::at(path))?.map_err(Error::InvalidEvidence)?;
+    let case = checked.await.map_err(Error::at(path))?.map_err(|error| match error {
+        records::Error::NewerFormat(_) => Error::NewerFormat(error),
+        _ => Error::InvalidEvidence(error),
+    })?;
     for (role, signer, expected) in [
         ("owner", Some(case.owner), expected.owner),
         ("server", Some(case.server), expected.server),
@@ -65,20 +70,30 @@ impl Volume {
         let (version, pages) = (Some(watched.version.to_wire()), watched.table.pages().collect());
         let mut parts = pb::Evidence { version, pages, ..Default::default() };
         let (mut no_auditors_log, mut server_not_asked) = (None, None);
+        // A 0.1.0 auditor names no head, and hands nothing over.
+        let handed_over =
+            self.record.final_status.as_ref().is_some_and(|it| !it.log_head.is_empty());
+        parts.taken_over = self.record.delegation == Delegation::Revoked && handed_over;
+        let view = self.view().await;
         if self.record.delegation != Delegation::Never {
-            match self.auditors_log(&watched, evidence::MAX_ENTRIES).await {
+            match self.auditors_log(&watched, evidence::MAX_ENTRIES, false).await {
                 Ok((auditor, log)) => {
                     let grant = Grant { file: self.id(), auditor: Some(auditor), serial: 0 };
                     parts.grant = Some(Signed::new(grant, &self.home.identity.key).to_wire());
                     parts.auditor_log = log.records;
                 }
-                Err(error) => no_auditors_log = Some(error),
+                Err(error) => (no_auditors_log, parts.lacks_auditors_log) = (Some(error), true),
             }
         }
-        let (mut bundle, mut case) = self.bundle(&watched, parts.clone()).await?;
-        if case.conclusion == Conclusion::Unproven {
-            server_not_asked = self.seek_proof(&watched).await.err();
-            (bundle, case) = self.bundle(&watched, parts).await?;
+        let (mut bundle, mut case) = self.bundle(&watched, &view, parts.clone()).await?;
+        let is_weak = case.wants_audit || parts.lacks_auditors_log;
+        if case.conclusion == Conclusion::Unproven
+            || (case.conclusion == Conclusion::Intact && is_weak)
+        {
+            server_not_asked = self.seek_proof(&watched, is_weak).await.err();
+            // An old pass of our own says too little if neither of the others can be heard.
+            parts.in_doubt = parts.lacks_auditors_log && server_not_asked.is_some();
+            (bundle, case) = self.bundle(&watched, &view, parts).await?;
         }
         let bytes = bundle.len() as u64;
         blocking(move || target.write(&bundle)).await?;
@@ -89,24 +104,43 @@ impl Volume {
     async fn bundle(
         &self,
         watched: &Watched,
+        view: &View,
         parts: pb::Evidence,
     ) -> Result<(Vec<u8>, Case), Error> {
+        let in_doubt = parts.in_doubt || self.is_in_doubt(view).await?;
         let owner_log = self.own_log(watched, evidence::MAX_ENTRIES).await?.records;
-        let bytes = evidence::seal(&pb::Evidence { owner_log, ..parts }, &self.home.identity.key);
-        let checked = blocking(move || evidence::check(&bytes).map(|case| (bytes, case))).await;
+        let bytes =
+            evidence::seal(&pb::Evidence { owner_log, in_doubt, ..parts }, &self.home.identity.key);
+        let registry = self.home.registry.clone();
+        let checked =
+            blocking(move || evidence::check_with(&bytes, &registry).map(|case| (bytes, case)))
+                .await;
         checked.map_err(Error::InvalidLogs)
     }
 
-    /// Asks the server to sign for the chunks that it does not list as whole. If it admits nothing,
-    /// and that costs no token, an audit gives a proof that is fresh.
-    async fn seek_proof(&self, watched: &Watched) -> Result<(), Error> {
+    /// Whether we know of damage, or of an open challenge that the logs may not show yet.
+    async fn is_in_doubt(&self, view: &View) -> Result<bool, Error> {
+        let damaged = match self.status(view.clone()).await {
+            Err(Error::HealthUnknown(_)) => false,
+            status => status?.health == Health::Damaged,
+        };
+        let silence = ledger::silence(&mut self.db().read().await?, self.id()).await?;
+        Ok(damaged || silence.is_some() || view.iter().flatten().any(Report::is_kept_waiting))
+    }
+
+    /// Asks the server to sign for the chunks that it does not list as whole. If it admits nothing, an
+    /// audit gives a proof that is fresh. A token is spent on that only if the last pass `is_weak`.
+    async fn seek_proof(&self, watched: &Watched, is_weak: bool) -> Result<(), Error> {
         let whole = self.chunks_held_of(&watched.table).await?;
         let ids = watched.table.distinct().map(|row| row.id);
         let suspects: Vec<_> = ids.filter(|id| !whole.contains(id)).collect();
         match self.verifier().exhibit(watched, suspects.into_iter()).await {
             Some(admission) => self.log(&admission).await,
-            None if watched.scheme.profile().counted() => Ok(()),
-            None => self.audit_now(Strength::default()).await.map(drop),
+            None if watched.scheme.profile().counted() && !is_weak => Ok(()),
+            None => {
+                let strength = Strength { damage: Some(plan::DEFAULT_DAMAGE), confidence: None };
+                self.audit_now(strength).await.map(drop)
+            }
         }
     }
 }

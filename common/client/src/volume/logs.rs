@@ -1,10 +1,11 @@
 //! Reading a volume's two logs: our own, and the auditor's, which is checked first.
 
-use holdproof_proto::v1 as pb;
-use holdproof_records::{LogEntry, PartyId, Signed, Verdict};
+use holdproof_records::{self as records, PartyId};
 use holdproof_runtime::{blocking, db};
-use holdproof_verifier::{Chain, SKEW, Watched, ledger};
-use prost::Message;
+use holdproof_verifier::{
+    SKEW, Watched, ledger,
+    walk::{Distrust, Log, Seen, Walk},
+};
 
 use super::{Volume, audit::Audit};
 use crate::{
@@ -12,9 +13,6 @@ use crate::{
     error::Error,
     progress::Notice,
 };
-
-/// Past this, a log's older records are held without their proofs.
-const PROOF_BYTES: usize = 16 << 20;
 
 /// The newest audits of a file, from the owner's log and the auditor's.
 #[derive(Debug)]
@@ -36,11 +34,14 @@ pub struct Logged {
     pub by: Keeper,
     /// Its place there, from 1.
     pub number: u64,
-    /// What it says.
+    /// What it says. What a pass covered is worked out from what the server has signed.
     pub audit: Audit,
     /// Whether it is a pass of the auditor's that the server answered long before. Either a clock is
     /// off, or the auditor has logged an old answer as new.
     pub doubtful: bool,
+    /// Whether it is a pass of the auditor's whose coverage cannot be worked out from what the server
+    /// has signed, and so is the auditor's word.
+    pub on_word: bool,
 }
 
 /// Who keeps a log.
@@ -52,48 +53,35 @@ pub enum Keeper {
     Auditor,
 }
 
-/// The newest part of a log, newest first.
-#[derive(Default)]
-pub(super) struct Log {
-    entries: Vec<Signed<LogEntry>>,
-    pub(super) records: Vec<pb::LogRecord>,
-    bytes: usize,
-}
-
-impl Log {
-    fn push(&mut self, entry: Signed<LogEntry>, mut record: pb::LogRecord) {
-        if self.bytes > PROOF_BYTES {
-            record.proof = Vec::new();
-        }
-        self.bytes += record.encoded_len();
-        self.entries.push(entry);
-        self.records.push(record);
-    }
-
-    fn wants_proofs(&self, most: usize) -> bool {
-        self.entries.len() < most && self.bytes <= PROOF_BYTES
-    }
-}
-
 impl Logged {
-    fn of(by: Keeper, entry: &LogEntry) -> Self {
-        let doubtful = (by, entry.verdict) == (Keeper::Auditor, Verdict::Passed)
-            && entry.responses().any(|it| entry.mark().time.since(it.time) > SKEW);
-        let (number, audit) = (entry.audit.number, Audit::of(entry.verdict, &entry.audit));
-        Self { by, number, audit, doubtful }
+    fn of(
+        by: Keeper,
+        holdproof_verifier::Logged { entry, coverage, .. }: holdproof_verifier::Logged,
+    ) -> Self {
+        let mut audit = Audit::of(entry.verdict, &entry.audit);
+        let theirs = coverage.as_ref().filter(|_| by == Keeper::Auditor);
+        let doubtful =
+            theirs.and_then(|it| it.answered).is_some_and(|time| audit.time.since(time) > SKEW);
+        let on_word = theirs.is_some_and(|it| it.on_word);
+        audit.guarantee = coverage.map_or(audit.guarantee, |it| it.guarantee);
+        Self { by, number: entry.audit.number, audit, doubtful, on_word }
     }
 }
 
 impl Volume {
     pub(crate) async fn history(&self, limit: usize) -> Result<History, Error> {
         let (watched, most) = (self.watched().await?, limit.saturating_add(1));
-        let ours = self.own_log(&watched, most).await?.entries;
-        let mut audits: Vec<Logged> = ours.iter().map(|it| Logged::of(Keeper::Owner, it)).collect();
+        let ours = self.own_log(&watched, most).await?.audits;
+        let mut audits: Vec<Logged> =
+            ours.into_iter().map(|it| Logged::of(Keeper::Owner, it)).collect();
         let mut no_auditors_log = None;
         if self.record.delegation != Delegation::Never {
-            match self.auditors_log(&watched, most).await {
-                Ok((_, Log { entries, .. })) => {
-                    audits.extend(entries.iter().map(|it| Logged::of(Keeper::Auditor, it)))
+            match self.auditors_log(&watched, most, false).await {
+                Ok((_, log)) => {
+                    if log.lacks_proof {
+                        self.progress().notice(Notice::NoProofOfLatestPass);
+                    }
+                    audits.extend(log.audits.into_iter().map(|it| Logged::of(Keeper::Auditor, it)))
                 }
                 Err(error) => no_auditors_log = Some(error),
             }
@@ -103,107 +91,57 @@ impl Volume {
         Ok(History { audits, has_more, no_auditors_log })
     }
 
-    /// Forgets the newest entry that has been seen in the auditor's log.
+    /// Forgets what has been seen of the auditor's log.
     pub(crate) async fn forget_auditors_log(&self) -> Result<(), Error> {
-        Ok(catalog::set_log_head(self.db(), self.id(), None).await?)
+        Ok(catalog::set_seen(self.db(), self.id(), &Seen::default()).await?)
     }
 
     pub(super) async fn own_log(&self, watched: &Watched, most: usize) -> Result<Log, Error> {
-        let (mut log, mut chain) =
-            (Log::default(), Chain::new(&watched.version, self.home.identity.party()));
-        while log.entries.len() < most {
-            let before = log.entries.last().map_or(0, |entry| entry.audit.number);
+        let damaged = |why| match why {
+            Distrust::Entry(error) => db::Error::from(error),
+            _ => records::Error::Malformed("log").into(),
+        };
+        let mut walk = Walk::own(watched, most);
+        while let Some(asked) = walk.request() {
             let page = ledger::history(
                 &mut self.db().read().await?,
                 self.id(),
-                before,
-                log.wants_proofs(most),
+                asked.before,
+                asked.proofs,
             )
             .await?;
-            if page.is_empty() {
-                break;
-            }
-            for record in page.into_iter().take(most - log.entries.len()) {
-                log.push(chain.older(&record).map_err(db::Error::from)?, record);
-            }
+            walk.take(page, self.db().now()).map_err(damaged)?;
         }
-        Ok(log)
+        Ok(walk.finish().map_err(damaged)?)
     }
 
-    /// Gives the auditor, and the newest `most` entries of its log. All of it is checked back to the
-    /// entry that was newest last time, so nothing that we have seen can change unnoticed.
+    /// Gives the auditor, and the newest `most` audits of its log, once all that is new in it has been
+    /// checked. With `vouch`, so are all the proofs of its latest full pass.
     pub(super) async fn auditors_log(
         &self,
         watched: &Watched,
         most: usize,
+        vouch: bool,
     ) -> Result<(PartyId, Log), Error> {
-        let seen = catalog::log_head(&mut self.db().read().await?, self.id()).await?;
+        let seen = catalog::seen(&mut self.db().read().await?, self.id()).await?;
         let remote = &self.home.auditor;
-        let auditor = remote.identify().await?;
-        let (mut log, mut chain, mut before) =
-            (Log::default(), Chain::new(&watched.version, auditor), 0);
-        let (mut unconfirmed, oldest) = (seen, seen.map_or(1, |(number, _)| number));
-        while before == 0 || before > oldest || (before > 1 && log.entries.len() < most) {
-            let request = pb::GetHistoryRequest {
-                file: self.id().to_vec(),
-                before,
-                proofs: log.wants_proofs(most),
-            };
+        let auditor = remote.key().await?;
+        let walk = Walk::auditors(watched, auditor, seen, most);
+        let mut walk = if vouch { walk.vouching() } else { walk };
+        while let Some(request) = walk.request() {
             let page = remote.ask(remote.client().get_history(request)).await?.records;
-            match (page.is_empty(), before) {
-                (true, 0) => break,
-                (true, _) => {
-                    return Err(Error::FalseLog(format!("entry {} is missing", before - 1)));
-                }
-                (false, _) => {}
-            }
-            for record in page {
-                let entry =
-                    chain.older(&record).map_err(|error| Error::FalseLog(error.to_string()))?;
-                before = entry.audit.number;
-                unconfirmed.take_if(|head| *head == (before, entry.digest()));
-                if log.entries.len() < most {
-                    log.push(entry, record);
-                }
-            }
+            walk.take(page, self.db().now()).map_err(distrusted)?;
         }
-        if let Some((number, _)) = unconfirmed {
-            return Err(Error::LogChanged(number));
-        }
-        self.recheck_latest_pass(watched, &log).await?;
-        if let Some(head) = log.entries.first() {
-            catalog::set_log_head(self.db(), self.id(), Some((head.audit.number, head.digest())))
-                .await?;
-        }
+        let log = blocking(move || walk.finish()).await.map_err(distrusted)?;
+        catalog::set_seen(self.db(), self.id(), &log.seen).await?;
         Ok((auditor, log))
     }
+}
 
-    /// We have the audit key too, so the latest pass need not rest on the auditor's word.
-    async fn recheck_latest_pass(&self, watched: &Watched, log: &Log) -> Result<(), Error> {
-        let Some(index) = log.entries.iter().position(|entry| entry.verdict == Verdict::Passed)
-        else {
-            return Ok(());
-        };
-        let (entry, proof) = (log.entries[index].clone(), log.records[index].proof.clone());
-        match (proof.is_empty(), index) {
-            (true, 0) => {
-                return Err(Error::FalseLog("it has kept no proof of its latest pass".into()));
-            }
-            // A new pass may have taken the place of this one between two pages.
-            (true, _) => self.progress().notice(Notice::NoProofOfLatestPass),
-            (false, _) => {}
-        }
-        let (scheme, version, table, key) = (
-            watched.scheme.clone(),
-            watched.version.clone(),
-            watched.table.clone(),
-            watched.audit_key.clone(),
-        );
-        match blocking(move || Chain::recheck(&*scheme, (&version, &table), &key, &entry, &proof))
-            .await
-        {
-            Some(false) => Err(Error::FalseLog("the proof of its latest pass is wrong".into())),
-            Some(true) | None => Ok(()),
-        }
+fn distrusted(why: Distrust) -> Error {
+    match why {
+        Distrust::Changed(number) => Error::LogChanged(number),
+        Distrust::Entry(error @ records::Error::NewerFormat(_)) => Error::NewerFormat(error),
+        why => Error::FalseLog(why.to_string()),
     }
 }

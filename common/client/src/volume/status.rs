@@ -4,13 +4,16 @@ use std::{sync::Arc, time::Duration};
 
 use holdproof_proto::v1 as pb;
 use holdproof_records::{Health, Standing, Timestamp};
-use holdproof_verifier::ledger::{self, tokens};
+use holdproof_verifier::{
+    health::{self, Assessment, Report},
+    ledger::{self, tokens},
+};
 
 use super::{Volume, tokens::all_tokens};
 use crate::{
-    catalog::Delegation,
+    catalog::{self, Delegation},
     error::Error,
-    remote::auditor::{Runway, standing},
+    remote::auditor::Runway,
 };
 
 /// What is known of a file, from the auditor's audits and the owner's.
@@ -30,8 +33,16 @@ pub struct Status {
     pub failed: u64,
     /// The latest pass.
     pub last_passed: Option<Timestamp>,
+    /// The latest check of every byte that passed.
+    pub last_full_pass: Option<Timestamp>,
+    /// Whether it is only the auditor's word that this one was of every byte.
+    pub full_pass_on_word: bool,
     /// What the auditor does.
     pub auditing: Auditing,
+    /// How often it audits every byte, if it does.
+    pub full_every: Option<Duration>,
+    /// Why its log is not to be believed, if it is not.
+    pub false_log: Option<String>,
     /// The owner's tokens and the auditor's together, if the scheme counts them.
     pub tokens_left: Option<u64>,
     /// The owner's.
@@ -50,6 +61,15 @@ pub enum Overdue {
     TokensSpent,
     /// Nothing has passed for three periods.
     Late,
+    /// The server has left a challenge of the owner's open, or one that the owner took over by revoking.
+    Unanswered {
+        /// When it was first asked.
+        since: Timestamp,
+        /// Whether only a check of every byte can answer it now.
+        wants_every_byte: bool,
+    },
+    /// The auditor's log does not check out.
+    FalseLog,
 }
 
 /// What the auditor does with a file.
@@ -68,32 +88,52 @@ pub enum Auditing {
     },
 }
 
+/// What the auditor says of a volume, or why it does not.
+pub(crate) type View = Result<Option<Report>, Arc<Error>>;
+
 impl Volume {
-    /// `view` is what the auditor says of it, on our clock.
-    pub(crate) async fn status(
-        &self,
-        view: Result<Option<&pb::FileStatus>, &Arc<Error>>,
-    ) -> Result<Status, Error> {
-        let (record, mut conn) = (&self.record, self.db().read().await?);
-        let view = if record.delegation.is_open() { view } else { Ok(None) };
+    pub(crate) async fn status(&self, view: View) -> Result<Status, Error> {
+        let record = &self.record;
+        let (mut view, mut false_log) =
+            (if record.delegation.is_open() { view } else { Ok(None) }, None);
+        if let Ok(Some(report)) = &mut view {
+            match self.hold_to_log(report).await {
+                Ok(()) => {}
+                Err(error @ (Error::FalseLog(_) | Error::LogChanged(_))) => {
+                    false_log = Some(error.to_string())
+                }
+                Err(error @ Error::Catalog(_)) => return Err(error),
+                // Damage that it has reported still stands.
+                Err(_) if health::standing(&report.status).is_damaged() => {}
+                Err(error) => view = Err(error.into()),
+            }
+        }
+        let mut conn = self.db().read().await?;
         let ours = ledger::standing(&mut conn, record.id).await?;
+        let silence = ledger::silence(&mut conn, record.id).await?;
+        let seen = catalog::seen(&mut conn, record.id).await?.log.unwrap_or_default();
         let counted = self.profile()?.counted();
         let stock = if counted { Some(tokens::stock(&mut conn, record.id).await?) } else { None };
         drop(conn);
         let own_tokens_left = stock.map(|stock| stock.left);
 
-        let live = view.ok().flatten();
-        let theirs = live.or(record.final_status.as_ref()).map(standing).unwrap_or_default();
-        let all = ours.merge(theirs);
-        if let (Err(why), false) = (view, all.is_damaged()) {
+        let report = view.as_ref().ok().and_then(Option::as_ref);
+        let live = report.map(Report::on_our_clock);
+        let assessed = Assessment::new(
+            ours,
+            silence,
+            live.as_ref().or(record.final_status.as_ref()),
+            self.db().now(),
+        );
+        let all = assessed.standing;
+        if let (Err(why), false) = (&view, all.is_damaged()) {
             return Err(Error::HealthUnknown(why.clone()));
         }
-        if let (Some(_), true, false, Some(began)) =
-            (live, theirs.is_damaged(), all.is_damaged(), ours.last_cleared)
-        {
+        let they_see_damage = live.as_ref().is_some_and(|it| health::standing(it).is_damaged());
+        if let (true, false, Some(began)) = (they_see_damage, all.is_damaged(), ours.last_cleared) {
             self.report_intact(began).await;
         }
-        let auditing = live.filter(|status| status.delegated);
+        let auditing: Option<&pb::FileStatus> = live.as_ref().filter(|status| status.delegated);
         // An auditor that was restored from a backup has to be told again.
         if auditing.is_some_and(|status| status.version < record.version) {
             self.tell_auditor(None).await?;
@@ -102,20 +142,32 @@ impl Volume {
             None if view.is_ok() && record.delegation == Delegation::Accepted => {
                 Some(Overdue::Dropped)
             }
+            _ if false_log.is_some() => Some(Overdue::FalseLog),
             _ if auditing.map_or(own_tokens_left, |it| it.tokens_left) == Some(0) => {
                 Some(Overdue::TokensSpent)
             }
-            Some(status) if status.now > status.overdue_at => Some(Overdue::Late),
-            _ => None,
+            _ if assessed.late => Some(Overdue::Late),
+            _ => assessed.silence.map(|it| Overdue::Unanswered {
+                since: it.since,
+                wants_every_byte: it.wants_every_byte,
+            }),
         };
+        let (own_full, their_full) =
+            (ours.last_cleared.map(|it| it.time), seen.last_cleared.map(|it| Timestamp(it.time)));
         let Standing { passed, failed, last_passed, .. } = all;
         Ok(Status {
-            health: all.health(overdue.is_some()),
+            health: assessed.health(overdue.is_some()),
             overdue,
             lost_version: if all.is_damaged() { self.lost_version().await? } else { None },
             passed,
             failed,
             last_passed,
+            last_full_pass: own_full.max(their_full),
+            full_pass_on_word: their_full > own_full && seen.cleared_on_word,
+            full_every: auditing
+                .map(|it| Duration::from_millis(it.full_every_ms))
+                .filter(|it| !it.is_zero()),
+            false_log,
             auditing: match auditing {
                 Some(status) => Auditing::Scheduled {
                     every: Duration::from_millis(status.every_ms),
@@ -128,5 +180,41 @@ impl Volume {
             own_tokens_left,
             runway: auditing.and_then(Runway::of),
         })
+    }
+
+    /// Checks what is new in the auditor's log, and takes from its report what that does not bear out.
+    pub(super) async fn hold_to_log(&self, report: &mut Report) -> Result<(), Error> {
+        let (id, mut conn) = (self.id(), self.db().read().await?);
+        let (ours, silence) =
+            (ledger::standing(&mut conn, id).await?, ledger::silence(&mut conn, id).await?);
+        let mut seen = catalog::seen(&mut conn, id).await?;
+        drop(conn);
+        let vouch = report.would_help(ours, silence);
+        if vouch || !seen.is_as_in(&report.status) {
+            let log = self.auditors_log(&self.watched().await?, 0, vouch).await;
+            if let Err(Error::FalseLog(_) | Error::LogChanged(_)) = log {
+                // A failure that we have seen there stands.
+                report.hold_to(&seen.log.unwrap_or_default(), ours);
+            }
+            let (_, log) = log?;
+            if let Some(began) = log.vouched.and_then(|pass| report.date(pass)) {
+                let mut tx = self.db().write().await?;
+                ledger::vouch(&mut tx, id, began).await?;
+                tx.commit().await?;
+            }
+            seen = log.seen;
+        }
+        report.hold_to(&seen.log.unwrap_or_default(), ours);
+        Ok(())
+    }
+
+    /// What the auditor says of it now.
+    pub(super) async fn view(&self) -> View {
+        if !self.record.delegation.is_open() {
+            return Ok(None);
+        }
+        let (asked, status) =
+            (self.db().now(), self.home.auditor.statuses(&[self.id()]).await?.pop());
+        Ok(status.map(|status| Report { status, call: asked..self.db().now() }))
     }
 }

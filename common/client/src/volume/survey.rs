@@ -5,7 +5,10 @@ use std::{collections::HashSet, ops::Range};
 use futures::TryStreamExt;
 use holdproof_records::{Challenge, ChunkId, Digest, Scope, Verdict};
 use holdproof_schemes::{Chunk, plan};
-use holdproof_verifier::{Finding, ledger::batches};
+use holdproof_verifier::{
+    Finding,
+    ledger::{self, batches},
+};
 use tonic::Code;
 
 use super::{
@@ -60,7 +63,13 @@ impl Stored {
         let finding = match &survey.reason {
             Some(reason) => Finding::damage_at(&watched.version, reason.clone(), ended),
             None if survey.is_whole() => Finding::whole_during(watched, began..ended, stamp),
-            None => return Ok(survey),
+            None => {
+                let unread =
+                    watched.table.distinct().filter(|row| survey.damaged.contains(&row.id));
+                let (unread, mut tx) = (unread.collect::<Vec<_>>(), volume.db().write().await?);
+                ledger::owe(&mut tx, watched, &unread).await?;
+                return Ok(tx.commit().await.map(|()| survey)?);
+            }
         };
         volume.log(&finding).await?;
         Ok(survey)

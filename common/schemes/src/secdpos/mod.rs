@@ -116,11 +116,13 @@ impl Scheme for Secdpos {
 
     fn prover((): (), kept: Kept<'_>, query: &Query) -> Result<Responder, Error> {
         let challenge = query.challenge().clone();
+        let ownership = blake3::derive_key("holdproof v1 secdpos ownership nonce", &challenge.seed);
         if challenge.hint.is_empty() {
-            let nonce = blake3::derive_key("holdproof v1 secdpos ownership nonce", &challenge.seed);
-            return Ok(Responder { challenge, nonce, sealed: None });
+            return Ok(Responder { challenge, nonce: ownership, sealed: None });
         }
-        let hint = Hint::decode(&challenge.hint).ok_or(Error::Malformed("hint"))?;
+        // Under that nonce, the answer to an audit would be the response to an ownership challenge.
+        let hint = Hint::decode(&challenge.hint).filter(|hint| hint.nonce != ownership);
+        let hint = hint.ok_or(Error::Malformed("hint"))?;
         let sealed = kept
             .attachment
             .as_chunks()

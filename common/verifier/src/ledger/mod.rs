@@ -1,11 +1,13 @@
 //! What a verifier remembers of each file: the version to hold the server to, the key, the open
-//! challenge, the tokens and the log.
+//! challenge and debts, the tokens and the log.
 //!
 //! Whatever could make an honest proof fail is checked as it is read, against the commit or a
 //! checksum. Damage to the ledger is then the verifier's own error, and never a verdict.
 
 pub mod batches;
 mod log;
+pub(crate) mod open;
+pub(crate) mod parts;
 pub mod tokens;
 
 use std::sync::Arc;
@@ -20,11 +22,16 @@ use holdproof_runtime::{
 use holdproof_schemes::{Layout, Plugin, Registry};
 use zeroize::Zeroizing;
 
-pub use self::log::{clear, history, record, standing};
-use crate::{Error, pending::Pending};
+pub use self::{
+    log::{clear, history, newest, record, standing, vouch},
+    open::{Silence, bequest, hand_back, inherit, owe, silence},
+};
+use crate::Error;
 
 /// Creates the ledger's tables. It is the first migration of the owner and of the auditor.
 pub const MIGRATION_1: &str = include_str!("../../migrations/0001_ledger.sql");
+/// Adds debts, and the parts of full audits. It is their third.
+pub const MIGRATION_3: &str = include_str!("../../migrations/0003_debts.sql");
 
 /// A file, ready to be audited.
 pub struct Watched {
@@ -103,19 +110,14 @@ pub async fn watch_small(
     sql!("INSERT INTO watched_pages VALUES {}").rows(pages).run(tx).await.map(drop)
 }
 
-/// Erases what it takes to audit the file, and keeps its log. An open challenge that needs no
-/// secret stays open, for a later delegation to ask.
+/// Erases what it takes to audit the file, and keeps its log. What is open stays open, for a later
+/// delegation to ask. If that took a token, the server has seen it.
 pub async fn unwatch(tx: &mut Conn, file: FileId) -> Result<(), db::Error> {
     sql!("UPDATE watched SET access_grant = NULL, audit_key = NULL WHERE file = $1", file)
         .run(tx)
         .await?;
     batches::erase(tx, file).await?;
-    if tokens::erase(tx, file).await? {
-        sql!("UPDATE watched SET pending_id = NULL, pending = NULL WHERE file = $1", file)
-            .run(tx)
-            .await?;
-    }
-    Ok(())
+    tokens::erase(tx, file).await
 }
 
 /// Erases everything about the file.
@@ -127,18 +129,20 @@ pub async fn forget(tx: &mut Conn, file: FileId) -> Result<(), db::Error> {
         "DELETE FROM token_batches WHERE file = $1",
         "DELETE FROM audit_log WHERE file = $1",
         "DELETE FROM proofs WHERE file = $1",
+        "DELETE FROM audit_parts WHERE file = $1",
     ] {
         sql!(statement, file).run(tx).await?;
     }
     Ok(())
 }
 
-/// Moves on to `version`, if it follows the one watched.
+/// Moves on to `version`, if it follows the one watched. What was asked of that one stays owed.
 pub async fn adopt(tx: &mut Conn, version: &Version, table: &Table) -> Result<(), db::Error> {
     let file = version.commit().file;
     let known =
         sql!("SELECT version FROM watched WHERE file = $1 FOR UPDATE", file).maybe(tx).await?;
-    if known.is_some_and(|known| version.follows(&known)) {
+    if let Some(known) = known.filter(|known| version.follows(known)) {
+        open::carry_over(tx, &known).await?;
         sql!("UPDATE watched SET version = $2 WHERE file = $1", file, version).run(tx).await?;
         put_pages(tx, file, table).await?;
     }
@@ -184,58 +188,9 @@ pub(crate) async fn load(db: &Db, registry: &Registry, file: FileId) -> Result<W
     Ok(checked.await.map_err(db::Error::from)?)
 }
 
-/// Locks the file's row. Gives its open audit, and how many have been opened since one was decided.
-/// `version` must still be the one watched.
-pub(crate) async fn lock_pending(
-    tx: &mut Conn,
-    version: &Version,
-) -> Result<(Option<Pending>, u64), Error> {
-    let row = sql!(
-        "SELECT pending, undecided FROM watched
-         WHERE file = $1 AND version = $2 AND audit_key IS NOT NULL FOR UPDATE",
-        version.commit().file,
-        version,
-    );
-    let (pending, undecided): (Option<Vec<u8>>, u64) =
-        row.maybe(tx).await?.ok_or(Error::NotWatched)?;
-    let pending =
-        pending.map(|bytes| Pending::decode(&bytes)).transpose().map_err(db::Error::from)?;
-    // A challenge about an earlier version no longer has an answer.
-    Ok((pending.filter(|pending| pending.version == version.commit().version), undecided))
-}
-
-pub(crate) async fn set_pending(
-    tx: &mut Conn,
-    file: FileId,
-    open: &Pending,
-) -> Result<(), db::Error> {
-    let update = "UPDATE watched SET pending_id = $2, pending = $3, undecided = undecided + 1 WHERE file = $1";
-    sql!(update, file, open.id, open.encode()).run(tx).await.map(drop)
-}
-
-/// The usual case, in one statement: the last audit has had its verdict, and `version` is still watched.
-pub(crate) async fn set_pending_if_idle(
-    db: &Db,
-    version: &Version,
-    open: &Pending,
-) -> Result<bool, db::Error> {
-    let update = sql!(
-        "UPDATE watched SET pending_id = $3, pending = $4, undecided = 1
-         WHERE file = $1 AND version = $2 AND audit_key IS NOT NULL AND pending IS NULL AND undecided = 0",
-        version.commit().file,
-        version,
-        open.id,
-        open.encode(),
-    );
-    Ok(db.run(update).await? == 1)
-}
-
-/// Notes the progress of a full audit, unless someone else has closed it.
-pub(crate) async fn advance_pending(
-    db: &Db,
-    file: FileId,
-    open: &Pending,
-) -> Result<(), db::Error> {
-    let update = "UPDATE watched SET pending = $3 WHERE file = $1 AND pending_id = $2";
-    db.run(sql!(update, file, open.id, open.encode())).await.map(drop)
+/// The record table of the version that is watched, unless it is damaged.
+async fn table(conn: &mut Conn, version: &Version) -> Result<Option<Table>, db::Error> {
+    let select = "SELECT content FROM watched_pages WHERE file = $1 ORDER BY page";
+    let pages = sql!(select, version.commit().file).all(conn).await?;
+    Ok(Table::from_pages(version.commit(), pages).ok())
 }

@@ -168,10 +168,10 @@ pub(crate) async fn spend(tx: &mut Conn, file: FileId, needed: u64) -> Result<To
     Ok(token.clone())
 }
 
-/// Destroys the file's tokens, and says if it ever had any.
-pub(crate) async fn erase(tx: &mut Conn, file: FileId) -> Result<bool, db::Error> {
+/// Destroys the file's tokens.
+pub(crate) async fn erase(tx: &mut Conn, file: FileId) -> Result<(), db::Error> {
     let erase = "UPDATE token_lots SET remaining = 0, content = $2 WHERE file = $1";
-    Ok(sql!(erase, file, Vec::new()).run(tx).await? > 0)
+    sql!(erase, file, Vec::new()).run(tx).await.map(drop)
 }
 
 async fn set_aside(tx: &mut Conn, file: FileId, lot: &mut Lot) -> Result<(), db::Error> {

@@ -41,10 +41,11 @@ pub(super) async fn show(
     let scheme = ledger::version(&mut conn, file).await?.map(|it| it.commit().scheme.clone());
     let name: Option<Vec<u8>> =
         sql!("SELECT name FROM delegations WHERE file = $1", file).one(&mut conn).await?;
-    let records =
-        ledger::history(&mut conn, file, 0, false).await?.into_iter().take(charts::MOST_AUDITS);
+    let records = ledger::history(&mut conn, file, 0, false).await?.into_iter();
     let log = records
         .map(|record| Signed::<LogEntry>::verify(record.entry))
+        .filter(|entry| !entry.as_ref().is_ok_and(|entry| entry.audit.is_part))
+        .take(charts::MOST_AUDITS)
         .collect::<Result<Vec<_>, _>>();
     let (log, now) = (log.map_err(db::Error::from)?, Timestamp(status.now));
 

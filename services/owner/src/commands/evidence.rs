@@ -2,7 +2,7 @@
 
 use holdproof_client::{Case, Conclusion, ErrorKind, Exported, File, Signers, check_evidence};
 use holdproof_runtime::text;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::{
     cli::{Check, Export},
@@ -20,12 +20,9 @@ pub(super) async fn export(session: &Session<'_>, export: Export) -> Result<(), 
 }
 
 fn exported(file: &File, path: &str, exported: Exported) -> Report {
-    let (Case { conclusion, reason, .. }, size) = (exported.case, text::size(exported.bytes));
-    let text = format!(
-        "exported   {}  ({size}, to {path})\n  it shows {conclusion}: {reason}",
-        file.name()
-    );
-    let fields = json!({ "path": path, "finding": conclusion.to_string(), "reason": reason });
+    let ((finding, mut fields), size) = (finding(&exported.case), text::size(exported.bytes));
+    let text = format!("exported   {}  ({size}, to {path})\n  it shows {finding}", file.name());
+    fields["path"] = path.into();
     let warnings = [
         exported
             .no_auditors_log
@@ -35,6 +32,28 @@ fn exported(file: &File, path: &str, exported: Exported) -> Report {
             .map(|why| format!("the server could not be asked for more: {}", explain(&why))),
     ];
     Report { warnings: warnings.into_iter().flatten().collect(), ..Report::new(text, fields) }
+}
+
+/// What a bundle shows and how strongly, in words and as fields.
+fn finding(case: &Case) -> (String, Value) {
+    let (Case { conclusion, reason, .. }, coverage) = (case, case.coverage.as_ref());
+    let strength = coverage.map(|it| {
+        format!(
+            "\n  strength {} ({} of {} blocks)",
+            it.guarantee, it.blocks_checked, it.blocks_total
+        )
+    });
+    let fields = json!({
+        "finding": conclusion.to_string(),
+        "reason": reason,
+        "time": case.time.map(|time| time.to_string()),
+        "blocks_checked": coverage.map(|it| it.blocks_checked),
+        "blocks_total": coverage.map(|it| it.blocks_total),
+        "guarantee": coverage.map(|it| &it.guarantee),
+        "on_word": coverage.map(|it| it.on_word),
+        "rechecked": case.rechecked,
+    });
+    (format!("{conclusion}: {reason}{}", strength.unwrap_or_default()), fields)
 }
 
 pub(super) async fn verify(Check { file, owner, server, auditor }: Check) -> Result<Report, Error> {
@@ -48,14 +67,12 @@ pub(super) async fn verify(Check { file, owner, server, auditor }: Check) -> Res
         }
         result => result?,
     };
-    let Case { conclusion, reason, file, version, entries, .. } = &case;
-    let mut report = Report::new(
-        format!(
-            "{conclusion}: {reason}\n  file     {file}, version {version}, with {} logged",
-            text::count(*entries as u64, "audit")
-        ),
-        json!({ "finding": conclusion.to_string(), "reason": reason, "id": file.to_string(), "version": version }),
-    );
+    let (Case { conclusion, file, version, entries, .. }, (finding, fields)) =
+        (&case, finding(&case));
+    let audits = text::count(*entries as u64, "audit");
+    let text = format!("{finding}\n  file     {file}, version {version}, with {audits} logged");
+    let mut report =
+        Report::new(text, fields).with("id", file.to_string()).with("version", *version);
     for (role, signer, expected) in [
         ("owner", Some(case.owner), owner),
         ("server", Some(case.server), server),

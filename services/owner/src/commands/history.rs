@@ -63,10 +63,17 @@ fn report(file: &File, history: History, asked: &cli::History) -> Report {
             "the server's answers to {doubtful} of the auditor's passes are older than those passes; either a clock is off, or it has logged old answers as new"
         ));
     }
+    let on_word = audits.iter().filter(|logged| logged.on_word).count();
+    if asked.csv && on_word > 0 {
+        report.warnings.push(format!(
+            "how much {on_word} of these passes checked is the auditor's word; --json says which"
+        ));
+    }
 
     let list = audits.iter().map(|logged| {
         let mut fields = fields(&logged.audit);
         (fields["by"], fields["number"]) = (keeper(logged).into(), logged.number.into());
+        fields["on_word"] = logged.on_word.into();
         fields
     });
     let (name, list): (String, Vec<Value>) = (file.name().to_string(), list.collect());
@@ -89,6 +96,7 @@ fn keeper(logged: &Logged) -> &'static str {
 fn line(logged: &Logged) -> String {
     let (by, audit) = (keeper(logged), &logged.audit);
     let detail = match audit.verdict {
+        Verdict::Passed if logged.on_word => format!("{}, by the auditor's word", summary(audit)),
         Verdict::Passed => summary(audit),
         _ => text::from_peer(&audit.reason),
     };

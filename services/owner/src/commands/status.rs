@@ -33,6 +33,14 @@ fn report(file: &File, status: Status) -> Report {
         (Health::Overdue, Some(Overdue::TokensSpent)) => {
             (Exit::CouldNotCheck, ". Its tokens are spent; run `holdproof renew NAME`")
         }
+        (Health::Overdue, Some(Overdue::Unanswered { wants_every_byte: false, .. })) => (
+            Exit::CouldNotCheck,
+            ". The server has left a challenge unanswered; `holdproof audit NAME` asks it again",
+        ),
+        (Health::Overdue, Some(Overdue::Unanswered { .. })) => (
+            Exit::CouldNotCheck,
+            ". The server has left a challenge unanswered; `holdproof verify NAME` settles that",
+        ),
         (Health::Overdue, _) => (Exit::CouldNotCheck, ". `holdproof history NAME` says why"),
         (Health::Intact | Health::Unchecked, _) => (Exit::Done, ""),
     };
@@ -47,8 +55,13 @@ fn report(file: &File, status: Status) -> Report {
         }
         Auditing::No => ("not delegated".into(), None),
     };
-    let text =
+    let mut text =
         format!("{health:<9}  {}  {passed} passed{last}; {failed} failed; {schedule}", file.name());
+    if let Some(every) = status.full_every {
+        let last = status.last_full_pass.map_or(", none passed yet".into(), ago);
+        let word = if status.full_pass_on_word { " by the auditor's word" } else { "" };
+        text += &format!(", in full every {}{last}{word}", text::period(every));
+    }
     let fields = json!({
         "health": health.to_string(),
         "delegated": auditing != Auditing::No,
@@ -57,6 +70,9 @@ fn report(file: &File, status: Status) -> Report {
         "last_passed": last_passed.map(|time| time.to_string()),
         "next_audit": next.map(|time| time.to_string()),
         "tokens_left": status.tokens_left,
+        "full_every_seconds": status.full_every.map(|every| every.as_secs()),
+        "last_full_pass": status.last_full_pass.map(|time| time.to_string()),
+        "last_full_pass_on_word": status.full_pass_on_word,
     });
     let mut report = with_runway(Report { exit, ..Report::new(text, fields) }, status.runway);
     if let (None, Some(left)) = (status.runway, status.own_tokens_left) {
@@ -68,5 +84,6 @@ fn report(file: &File, status: Status) -> Report {
         }
     }
     report.text += advice;
+    report.warnings.extend(status.false_log);
     report.despite_losing(status.lost_version)
 }

@@ -10,15 +10,21 @@ use prost::Message;
 
 use super::Holder;
 
-/// The content, if either holder has it whole.
+/// The content, and the batch if it is one, if either holder has it whole.
 pub(crate) async fn find(
     conn: &mut Conn,
     holders: &[Holder; 2],
     digest: Digest,
-) -> Result<Option<Vec<u8>>, Error> {
-    let select = "SELECT content FROM attachments WHERE holder IN ($1, $2) AND digest = $3";
-    let copies: Vec<Vec<u8>> = sql!(select, &holders[0], &holders[1], digest).all(conn).await?;
-    Ok(copies.into_iter().find(|content| Digest::of(content) == digest))
+) -> Result<Option<(Vec<u8>, Option<Batch>)>, Error> {
+    let select = "SELECT content, batch FROM attachments WHERE holder IN ($1, $2) AND digest = $3";
+    let copies: Vec<(Vec<u8>, Option<Vec<u8>>)> =
+        sql!(select, &holders[0], &holders[1], digest).all(conn).await?;
+    let whole = copies.into_iter().find(|(content, _)| Digest::of(content) == digest);
+    Ok(whole.map(|(content, batch)| (content, batch.as_deref().and_then(decode))))
+}
+
+fn decode(batch: &[u8]) -> Option<Batch> {
+    Batch::from_wire(pb::Batch::decode(batch).ok()).ok()
 }
 
 /// Stores `content`, or mends it. Says if it is new.
@@ -60,9 +66,7 @@ pub(crate) async fn newest_batch(conn: &mut Conn, holder: &Holder) -> Result<Opt
         holder,
     );
     Ok(newest.maybe(conn).await?.and_then(|(batch, content): (Vec<u8>, Vec<u8>)| {
-        Batch::from_wire(pb::Batch::decode(&batch[..]).ok())
-            .ok()
-            .filter(|it| it.digest == Digest::of(&content))
+        decode(&batch).filter(|it| it.digest == Digest::of(&content))
     }))
 }
 

@@ -8,14 +8,20 @@ pub(crate) mod chunks;
 pub(crate) mod files;
 pub(crate) mod garbage;
 pub(crate) mod shared;
+pub(crate) mod store;
 pub(crate) mod usage;
 pub(crate) mod versions;
 
 use holdproof_records::{FileId, PartyId, Root};
 use holdproof_runtime::db::{Schema, Value};
 
-pub(crate) const SCHEMA: Schema =
-    Schema { name: "storage", migrations: &[include_str!("../../migrations/0001_index.sql")] };
+pub(crate) const SCHEMA: Schema = Schema {
+    name: "storage",
+    migrations: &[
+        include_str!("../../migrations/0001_index.sql"),
+        include_str!("../../migrations/0002_store.sql"),
+    ],
+};
 
 /// What chunks, record tables and attachments are kept under.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -63,6 +63,19 @@ impl Bucket {
         }
     }
 
+    pub(super) async fn read_named(&self, name: &str) -> Result<Option<Vec<u8>>> {
+        match self.0.get(&name.into()).await {
+            Ok(found) if found.meta.size > super::NAMED_LEN => Ok(Some(Vec::new())),
+            Ok(found) => Ok(Some(found.bytes().await?.into())),
+            Err(error) if means_absent(&error) => Ok(None),
+            Err(error) => Err(error),
+        }
+    }
+
+    pub(super) async fn write_named(&self, name: &str, bytes: Vec<u8>) -> Result<()> {
+        self.0.put(&name.into(), bytes.into()).await.map(drop)
+    }
+
     pub(super) async fn delete(&self, name: ObjectName) -> Result<()> {
         let deleted = self.0.delete(&key(name)).await;
         deleted.or_else(|error| if means_absent(&error) { Ok(()) } else { Err(error) })

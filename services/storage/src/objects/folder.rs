@@ -80,6 +80,14 @@ impl Folder {
         file.map(|file| ranges.iter().map(|range| read_range(&file, range)).collect()).transpose()
     }
 
+    pub(super) fn read_named(&self, name: &str) -> io::Result<Option<Vec<u8>>> {
+        unless_absent(files::read_start(&self.root.join(name), super::NAMED_LEN))
+    }
+
+    pub(super) fn write_named(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
+        files::replace_private(&self.root.join(name), bytes).map_err(io::Error::other)
+    }
+
     pub(super) fn delete(&self, name: ObjectName) -> io::Result<()> {
         unless_absent(fs::remove_file(self.path(name))).map(drop)
     }

@@ -19,6 +19,9 @@ use crate::Settings;
 /// Ranges closer than this cost less as one read than as two.
 const GAP: u64 = 16 << 10;
 
+/// The most that is read of a file that is no object.
+const NAMED_LEN: u64 = 256;
+
 /// Names an object. It is random and is used once, so writing never races deleting.
 pub(crate) type ObjectName = [u8; 16];
 
@@ -87,6 +90,31 @@ impl Objects {
             (Store::Bucket(bucket), reads) => self.timed(bucket.read(name, size, reads)).await,
         };
         Ok(parts?.and_then(|parts| ranges.iter().map(|r| cut(r, &reads, &parts)).collect()))
+    }
+
+    /// Whether an object is there at all.
+    pub(crate) async fn has(&self, name: ObjectName) -> Result<bool, Status> {
+        Ok(self.read(name, 1, std::slice::from_ref(&(0..1))).await?.is_some())
+    }
+
+    /// Reads the start of a small file that lies beside the objects.
+    pub(crate) async fn read_named(&self, name: &str) -> Result<Option<Vec<u8>>, Status> {
+        match (&self.store, name.to_owned()) {
+            (Store::Folder(folder), name) => {
+                self.in_folder(folder, move |it| it.read_named(&name)).await
+            }
+            (Store::Bucket(bucket), _) => self.timed(bucket.read_named(name)).await,
+        }
+    }
+
+    /// Replaces such a file, durably.
+    pub(crate) async fn write_named(&self, name: &str, bytes: Vec<u8>) -> Result<(), Status> {
+        match (&self.store, name.to_owned()) {
+            (Store::Folder(folder), name) => {
+                self.in_folder(folder, move |it| it.write_named(&name, &bytes)).await
+            }
+            (Store::Bucket(bucket), _) => self.timed(bucket.write_named(name, bytes)).await,
+        }
     }
 
     /// Whether a read that failed like this may concern one object alone, as with a bad sector.

@@ -1,0 +1,2 @@
+-- A `SeenLog`: what the auditor's log adds up to, as far as `log_number`.
+ALTER TABLE files ADD COLUMN log_seen BYTEA;
