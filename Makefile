@@ -22,6 +22,7 @@ test-package: build-tools
 # the workspace other crates turn on features for it.
 test-release: test-tools
 	cargo clippy --locked -p holdproof-client --lib --examples -- -D warnings
+	MODEL_SEEDS=0..10000 cargo test --locked --workspace --lib -- model::
 	scripts/test --all-on-postgres
 	scripts/test-package --from-source
 	scripts/test-compose --from-source

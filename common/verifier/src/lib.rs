@@ -18,6 +18,8 @@ mod inquiry;
 mod judge;
 mod lease;
 pub mod ledger;
+#[cfg(test)]
+mod model;
 mod outside;
 mod pending;
 mod publication;
