@@ -1,10 +1,11 @@
 //! How much a pass checked is worked out from what the server has signed.
 
-use holdproof_records::{LogEntry, Verdict};
+use holdproof_proto::v1::{self as pb, storage_client::StorageClient};
+use holdproof_records::{Challenge, LogEntry, Scope, Signed, Timestamp, Verdict};
 
 use crate::{
     evidence::judged,
-    harness::{Cloud, MIB, Owner, eventually, log},
+    harness::{Cloud, MIB, Owner, block_on, eventually, log},
 };
 
 const ONE_BLOCK: &str = "--damage 100% --confidence 1%";
@@ -100,6 +101,35 @@ fn the_auditors_full_pass_clears_the_owners_failure_once_the_owner_has_checked_i
     assert_eq!(status["full_every_seconds"], 30 * 86_400);
     assert_eq!(status["last_full_pass"], owner.audits()[1]["time"]);
     owner.run("status f").expect(0).says("in full every 30d, last");
+}
+
+#[test]
+fn an_old_full_pass_with_one_fresh_block_clears_nothing() {
+    let cloud = Cloud::start();
+    let owner = cloud.owner();
+    owner.store(4 * MIB, "");
+    let mut old = audit_once(&cloud, &owner, "--confidence 100%").remove(0);
+    audit_once(&cloud, &owner, "");
+    owner.file("status f", 0);
+    cloud.store.damage_in(cloud.object(*owner.rows().last().unwrap()), |bytes| bytes.fill(1));
+    let honest = audit_once(&cloud, &owner, "--confidence 100%");
+    owner.file("status f", 3);
+
+    let access =
+        Some(pb::Access { receipt: Some(owner.version().receipt().to_wire()), grant: None });
+    let challenge = Some(Challenge::fresh(Scope::Range(0..1)).to_wire());
+    let mut storage = StorageClient::new(cloud.storage.link(&owner.identity()).transport());
+    let fresh =
+        block_on(storage.prove(pb::ProveRequest { access, challenge })).unwrap().into_inner();
+    let mut lie = LogEntry { response: Signed::verify(fresh.response).ok(), ..old.clone() };
+    (lie.audit.time, lie.audit.parts, old.audit.is_part) = (Timestamp::now().0, 1, true);
+    log::rewrite(&cloud, [honest, vec![old, lie]].concat());
+    let database = &cloud.auditor.database;
+    database.run("DELETE FROM proofs");
+    let proof = log::literal(database, &fresh.proof);
+    database.run(&format!("INSERT INTO proofs SELECT file, 2, entries, {proof} FROM watched"));
+    database.run("UPDATE watched SET last_failed = NULL");
+    assert_eq!(owner.file("status f", 3)["health"], "damaged");
 }
 
 #[test]

@@ -185,6 +185,31 @@ fn three_audits_with_no_answer_make_a_file_overdue_until_the_challenge_is_answer
 }
 
 #[test]
+fn a_server_that_stalls_on_locate_owes_what_it_was_asked() {
+    let cloud = Cloud::start();
+    let mut owner = cloud.owner();
+    owner.store(3 * MIB, "");
+    let (_relay, asked) = watch(&cloud, &mut owner, |_, count| away().filter(|_| count <= 3));
+    (0..3).for_each(|_| _ = owner.file("locate f", 4));
+    assert_eq!(owner.file("status f", 4)["health"], "overdue");
+    let total = owner.file("audit f", 0)["blocks_total"].as_u64().unwrap();
+    assert!(matches!(&asked.lock().unwrap()[3], Asked::Listed(it) if it.blocks() == total));
+}
+
+#[test]
+fn a_challenge_too_long_to_hand_over_does_not_stop_a_revocation() {
+    let cloud = Cloud::on_a_folder();
+    let owner = cloud.owner();
+    owner.store(80 * MIB, "");
+    let _ = cloud.make_unreadable(owner.rows()[0]);
+    // This draws half of the blocks, which makes the most runs.
+    owner.file("delegate f --every 1s --damage 0.001% --confidence 50%", 0);
+    owner.await_health("overdue");
+    owner.file("revoke f", 0);
+    owner.run("status f").expect(4).says("`holdproof verify NAME` settles that");
+}
+
+#[test]
 fn revoking_an_overdue_file_leaves_its_challenge_to_the_owner() {
     let cloud = Cloud::on_a_folder();
     for flags in ["", "--scheme sampling --tokens 400", "--dedup --tokens 400"] {
@@ -245,6 +270,5 @@ fn evidence_is_unproven_while_the_auditor_has_a_challenge_open() {
     );
     cloud.auditor.set("storage-url", cloud.storage.url());
     cloud.auditor.restart();
-    owner.await_health("intact");
-    assert_eq!(judged(&cloud, &owner, "")["finding"], "intact");
+    eventually("the auditor has its answer", || judged(&cloud, &owner, "")["finding"] == "intact");
 }

@@ -101,3 +101,27 @@ fn a_store_of_0_1_0_gets_its_marker_only_once_it_is_seen_to_be_the_right_one() {
     owner.file("put content --name new", 0);
     assert!(cloud.store.marker().is_some());
 }
+
+#[test]
+fn one_file_does_not_make_a_store_the_right_one_nor_one_unreadable_object_the_wrong_one() {
+    let mut cloud = Cloud::on_a_folder();
+    let owners = [3 * MIB, 1000, 2000].map(|size| {
+        let owner = cloud.owner();
+        owner.store(size, "--scheme sampling --tokens 8");
+        owner
+    });
+    let small = [1, 2].map(|i| cloud.object(owners[i].rows()[0]));
+    let kept = small.map(|object| (cloud.store.read(&object), object));
+    kept.iter().for_each(|(_, object)| cloud.store.delete(object));
+    // As 0.1.0 would have left them.
+    cloud.storage.stop();
+    cloud.store.delete(&cloud.store.marker().unwrap());
+    cloud.storage.database.run("DELETE FROM store");
+    cloud.storage.start();
+    owners[1].run("audit f").expect(4).says(REFUSAL);
+
+    kept.into_iter().for_each(|(bytes, object)| cloud.store.write(&object, bytes));
+    let _ = cloud.make_unreadable(owners[1].rows()[0]);
+    owners[1].file("repair f --from f", 0);
+    assert!(cloud.store.marker().is_some());
+}

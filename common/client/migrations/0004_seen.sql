@@ -1,2 +1,4 @@
 -- A `SeenLog`: what the auditor's log adds up to, as far as `log_number`.
 ALTER TABLE files ADD COLUMN log_seen BYTEA;
+-- When the auditor last accepted the file, on its clock.
+ALTER TABLE files ADD COLUMN delegated_at BIGINT;

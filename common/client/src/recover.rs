@@ -125,7 +125,8 @@ async fn recover_one(
         let final_status = (!status.delegated).then_some(status);
         catalog::set_delegation(&mut tx, id, serial, state, final_status).await?;
         // The lost home may have reported a check of every byte, which is in no log that is left.
-        if let Some(began) = status.last_cleared.filter(|_| status.last_failed.is_none()) {
+        let was_cleared = status.audits_failed > 0 && status.last_failed.is_none();
+        if let Some(began) = status.last_cleared.filter(|_| was_cleared) {
             ledger::clear(&mut tx, id, Mark::from_wire(began)).await?;
         }
         if !status.delegated && status.open_since.is_some() {

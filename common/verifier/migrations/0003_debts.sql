@@ -1,7 +1,10 @@
 -- `Debts`, then their BLAKE3 hash.
 ALTER TABLE watched ADD COLUMN owed BYTEA;
--- Since when a challenge has been open. `undecided` counts the audits that went unanswered since.
+-- Since when a challenge has been open.
 ALTER TABLE watched ADD COLUMN open_since BIGINT;
+-- The audits that have gone unanswered since. The new name also stops a 0.1.0 replica that is still
+-- running, which would pass over debts.
+ALTER TABLE watched RENAME COLUMN undecided TO unanswered;
 
 -- The ranges that the open full audit has had proved. They go into the log when it passes.
 CREATE TABLE audit_parts (

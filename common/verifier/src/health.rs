@@ -59,23 +59,32 @@ impl Report {
         (logged.time.0 <= self.status.now).then_some(Mark { time, ..logged })
     }
 
-    /// Takes back what its log does not bear out. That was read after the call. `ours` is our own
-    /// standing: a check that we have reported to it clears a failure with no entry.
-    pub fn hold_to(&mut self, log: &pb::SeenLog, ours: Standing) {
+    /// Takes back what its log does not bear out. That was read after the call. `delegated` is when it
+    /// last accepted the file, on its clock, if that is known.
+    ///
+    /// `ours` is our own standing: a check that we have reported to it clears a failure with no entry.
+    /// Such a failure is then struck from `log`, so that no later drift of a clock brings it back.
+    pub fn hold_to(&mut self, log: &mut pb::SeenLog, ours: Standing, delegated: Option<Timestamp>) {
         let failed = log
             .last_failed
             .map(|it| Mark { time: self.moved(it.time, self.call.start), ..Mark::from_wire(it) });
         let status = &mut self.status;
-        if status.last_passed > log.last_passed {
-            status.last_passed = log.last_passed;
+        if status.last_passed > log.last_passed || delegated.is_some() {
+            status.last_passed = status.last_passed.min(log.last_passed);
             let grace = Duration::from_millis(status.every_ms).saturating_mul(PERIODS_OF_GRACE);
-            let due = log.last_passed.map_or(i64::MIN, |time| (Timestamp(time) + grace).0);
-            status.overdue_at = status.overdue_at.min(due);
+            let due = log.last_passed.map(Timestamp).max(delegated).map(|time| time + grace);
+            status.overdue_at = status.overdue_at.min(due.map_or(i64::MIN, |time| time.0));
         }
-        let is_hidden =
-            !standing(status).is_damaged() && Standing { last_failed: failed, ..ours }.is_damaged();
-        if is_hidden {
+        if standing(status).is_damaged() {
+            return;
+        }
+        if (Standing { last_failed: failed, ..ours }).is_damaged() {
             (status.last_failed, status.last_cleared) = (log.last_failed, None);
+        } else {
+            log.last_failed = None;
+            status
+                .last_cleared
+                .take_if(|_| log.last_passed.is_none() && status.last_failed.is_none());
         }
     }
 
@@ -185,5 +194,36 @@ mod tests {
         assert!(
             ours.merge(standing(&Report { status, call: now..now }.on_our_clock())).is_damaged()
         );
+    }
+
+    #[test]
+    fn an_auditor_that_audits_nothing_can_neither_put_off_overdue_nor_claim_a_check() {
+        let (delegated, now) = (Timestamp(0), Timestamp(0) + HOUR * 4);
+        let status = pb::FileStatus {
+            delegated: true,
+            now: now.0,
+            every_ms: HOUR.as_millis() as u64,
+            overdue_at: (now + HOUR).0,
+            last_cleared: Some(mark(now).to_wire()),
+            ..Default::default()
+        };
+        let (mut report, ours) = (Report { status, call: now..now }, Standing::default());
+        report.hold_to(&mut pb::SeenLog::default(), ours, Some(delegated));
+        let assessed = Assessment::new(ours, None, Some(&report.on_our_clock()), now);
+        assert!(assessed.late && assessed.standing.last_cleared.is_none());
+    }
+
+    #[test]
+    fn a_failure_that_we_have_cleared_stays_cleared_when_our_clock_is_put_forward() {
+        let (failed, now) = (Timestamp(0), Timestamp(0) + HOUR);
+        let ours = Standing { last_cleared: Some(mark(failed + MINUTE)), ..Standing::default() };
+        let mut log =
+            pb::SeenLog { last_failed: Some(mark(failed).to_wire()), ..Default::default() };
+        for our_time in [now, now + MINUTE * 2] {
+            let status = pb::FileStatus { now: now.0, ..Default::default() };
+            let mut report = Report { status, call: our_time..our_time };
+            report.hold_to(&mut log, ours, None);
+            assert!(!ours.merge(standing(&report.on_our_clock())).is_damaged());
+        }
     }
 }

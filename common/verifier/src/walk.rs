@@ -265,13 +265,13 @@ impl Walk {
         Ok(())
     }
 
-    /// A pass counts only if the server answered it after any that was seen before, so an old answer
-    /// cannot be logged again.
+    /// A pass counts only if the server answered all of it after any that was seen before, so an old
+    /// answer cannot be logged again.
     fn add_news(&mut self, audit: &Logged, answered_before: Option<i64>, now: Timestamp) {
         let (mark, seen) = (audit.entry.mark(), &mut self.sum);
         let answered = audit.entry.response.as_ref().map(|it| it.time);
         if let Some(coverage) =
-            audit.coverage.as_ref().filter(|_| answered.map(|it| it.0) > answered_before)
+            audit.coverage.as_ref().filter(|it| it.answered.map(|it| it.0) > answered_before)
         {
             seen.last_passed = seen.last_passed.max(Some(mark.time.0));
             // One answer from a clock that was far ahead must not shut out all that follow.

@@ -9,7 +9,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use futures::future::try_join_all;
+use futures::future::join_all;
 use holdproof_records::{PartyId, Timestamp, random};
 use holdproof_runtime::{RpcError, db::Db};
 use tonic::Status;
@@ -78,10 +78,14 @@ impl Marker {
         if !used && begun.is_none() && found.is_some() {
             return Err(not_ours("has a marker, but the database is empty"));
         }
-        // A few would not do: 0.1.0 wrote to a mount point whether or not anything was mounted on it.
-        let present = try_join_all(probes.iter().map(|object| objects.has(*object))).await?;
-        if present.iter().filter(|present| **present).count() * 2 < present.len() {
-            return Err(not_ours("has no marker, and lacks most objects that the database names"));
+        let mut present = 0;
+        for file in &probes {
+            let found = join_all(file.iter().map(|object| objects.has(*object))).await;
+            present += usize::from(found.iter().any(|it| matches!(it, Ok(true))));
+        }
+        // One would not do: 0.1.0 wrote to a mount point whether or not anything was mounted on it.
+        if !probes.is_empty() && present * 2 <= probes.len() {
+            return Err(not_ours("has no marker, and lacks files that the database names"));
         }
         let since = if used { Timestamp(0) } else { db.now() };
         let store = Store { id: found.unwrap_or_else(random), marked: false, since };

@@ -2,6 +2,7 @@
 //! same database.
 
 pub(crate) mod batch;
+mod seen;
 
 use holdproof_proto::v1 as pb;
 use holdproof_records::{self as records, Digest, FileId, Version};
@@ -10,10 +11,11 @@ use holdproof_runtime::{
     sql,
 };
 use holdproof_schemes::Profile;
-use holdproof_verifier::{ledger, walk::Seen};
+use holdproof_verifier::ledger;
 use prost::Message;
 use zeroize::Zeroizing;
 
+pub(crate) use self::seen::{delegated_at, seen, set_delegated_at, set_seen};
 use crate::name::Name;
 
 pub(crate) const SCHEMA: Schema = Schema {
@@ -299,32 +301,6 @@ pub(crate) async fn set_published(
 ) -> Result<(), Error> {
     let update = "UPDATE files SET published = $3 WHERE id = $1 AND serial = $2";
     sql!(update, id, serial, published).run(tx).await.map(drop)
-}
-
-/// What has been seen of the auditor's log.
-pub(crate) async fn seen(conn: &mut Conn, id: FileId) -> Result<Seen, Error> {
-    let select =
-        "SELECT log_number, log_head, log_seen FROM files WHERE id = $1 AND log_head IS NOT NULL";
-    let row: Option<(u64, Digest, Bytes)> = sql!(select, id).maybe(conn).await?;
-    let Some((number, digest, log)) = row else { return Ok(Seen::default()) };
-    let log = log.map(|bytes| pb::SeenLog::decode(&bytes[..])).transpose();
-    Ok(Seen {
-        head: Some((number, digest)),
-        log: log.map_err(|_| records::Error::Malformed("catalog entry"))?,
-    })
-}
-
-/// Moves that on, or with no head forgets it.
-pub(crate) async fn set_seen(db: &Db, id: FileId, Seen { head, log }: &Seen) -> Result<(), Error> {
-    let update = sql!(
-        "UPDATE files SET log_number = $2, log_head = $3, log_seen = $4
-         WHERE id = $1 AND ($2 = 0 OR log_number < $2 OR (log_number = $2 AND log_seen IS NULL))",
-        id,
-        head.map_or(0, |it| it.0),
-        head.map(|it| it.1),
-        log.as_ref().map(Message::encode_to_vec),
-    );
-    db.run(update).await.map(drop)
 }
 
 /// The owner's key for a scheme, if it has been kept and is undamaged.

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use futures::stream;
 use holdproof_proto::v1::{self as pb, advance_request, delegate_request::Part};
-use holdproof_records::{Grant, PartyId, Revocation, Share, Signed, Table};
+use holdproof_records::{Grant, PartyId, Revocation, Share, Signed, Table, Timestamp};
 use holdproof_runtime::{text::PERIODS, within};
 use holdproof_schemes::plan::Strength;
 use holdproof_verifier::{
@@ -108,6 +108,7 @@ impl Volume {
         let mut tx = self.db().write().await?;
         catalog::set_delegation(&mut tx, id, serial, Delegation::Accepted, None).await?;
         catalog::set_told(&mut tx, id, watched.version.commit().version).await?;
+        catalog::set_delegated_at(&mut tx, id, status.as_ref().map(|it| Timestamp(it.now))).await?;
         if unpaid && status.as_ref().is_some_and(|it| it.open_since.is_some()) {
             ledger::hand_back(&mut tx, id).await?;
         }

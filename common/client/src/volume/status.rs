@@ -7,6 +7,7 @@ use holdproof_records::{Health, Standing, Timestamp};
 use holdproof_verifier::{
     health::{self, Assessment, Report},
     ledger::{self, tokens},
+    walk::Seen,
 };
 
 use super::{Volume, tokens::all_tokens};
@@ -187,25 +188,31 @@ impl Volume {
         let (id, mut conn) = (self.id(), self.db().read().await?);
         let (ours, silence) =
             (ledger::standing(&mut conn, id).await?, ledger::silence(&mut conn, id).await?);
-        let mut seen = catalog::seen(&mut conn, id).await?;
+        let (mut seen, delegated) =
+            (catalog::seen(&mut conn, id).await?, catalog::delegated_at(&mut conn, id).await?);
         drop(conn);
-        let vouch = report.would_help(ours, silence);
+        let (vouch, mut checked) = (report.would_help(ours, silence), Ok(()));
         if vouch || !seen.is_as_in(&report.status) {
-            let log = self.auditors_log(&self.watched().await?, 0, vouch).await;
-            if let Err(Error::FalseLog(_) | Error::LogChanged(_)) = log {
-                // A failure that we have seen there stands.
-                report.hold_to(&seen.log.unwrap_or_default(), ours);
+            match self.auditors_log(&self.watched().await?, 0, vouch).await {
+                Ok((_, log)) => {
+                    if let Some(began) = log.vouched.and_then(|pass| report.date(pass)) {
+                        let mut tx = self.db().write().await?;
+                        ledger::vouch(&mut tx, id, began).await?;
+                        tx.commit().await?;
+                    }
+                    seen = log.seen;
+                }
+                // What we have seen there before still stands.
+                Err(error @ (Error::FalseLog(_) | Error::LogChanged(_))) => checked = Err(error),
+                Err(error) => return Err(error),
             }
-            let (_, log) = log?;
-            if let Some(began) = log.vouched.and_then(|pass| report.date(pass)) {
-                let mut tx = self.db().write().await?;
-                ledger::vouch(&mut tx, id, began).await?;
-                tx.commit().await?;
-            }
-            seen = log.seen;
         }
-        report.hold_to(&seen.log.unwrap_or_default(), ours);
-        Ok(())
+        let mut log = seen.log.unwrap_or_default();
+        report.hold_to(&mut log, ours, delegated);
+        if seen.log.is_some_and(|before| before != log) {
+            catalog::set_seen(self.db(), id, &Seen { log: Some(log), ..seen }).await?;
+        }
+        checked
     }
 
     /// What the auditor says of it now.

@@ -3,7 +3,7 @@
 use std::{collections::HashSet, ops::Range};
 
 use futures::TryStreamExt;
-use holdproof_records::{Challenge, ChunkId, Digest, Scope, Verdict};
+use holdproof_records::{Challenge, ChunkId, Digest, Row, Scope, Verdict};
 use holdproof_schemes::{Chunk, plan};
 use holdproof_verifier::{
     Finding,
@@ -66,9 +66,7 @@ impl Stored {
             None => {
                 let unread =
                     watched.table.distinct().filter(|row| survey.damaged.contains(&row.id));
-                let (unread, mut tx) = (unread.collect::<Vec<_>>(), volume.db().write().await?);
-                ledger::owe(&mut tx, watched, &unread).await?;
-                return Ok(tx.commit().await.map(|()| survey)?);
+                return self.owe(&Vec::from_iter(unread)).await.map(|()| survey);
             }
         };
         volume.log(&finding).await?;
@@ -162,6 +160,7 @@ impl Stored {
                         Fault::Damaged(damage(refusal)?)
                     }
                     Err(status) if whole.contains(&chunks[part.start].id) => {
+                        self.owe(&chunks[part]).await?;
                         return Err(Error::Unreachable(volume.provider.explain(&status)));
                     }
                     Err(status) => Fault::Unreadable(volume.provider.explain(&status)),
@@ -175,6 +174,13 @@ impl Stored {
             parts.extend([part.start..middle, middle..part.end]);
         }
         Ok(survey)
+    }
+
+    /// Notes that the server was asked for these, and gave no answer.
+    async fn owe(&self, chunks: &[Row]) -> Result<(), Error> {
+        let mut tx = self.volume.db().write().await?;
+        ledger::owe(&mut tx, &self.watched, chunks).await?;
+        Ok(tx.commit().await?)
     }
 }
 

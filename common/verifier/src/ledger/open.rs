@@ -5,7 +5,9 @@
 use std::time::Duration;
 
 use holdproof_proto::v1 as pb;
-use holdproof_records::{self as records, BlockRun, FileId, Row, Timestamp, Version, random};
+use holdproof_records::{
+    self as records, BlockRun, FileId, Listing, Row, Timestamp, Version, random,
+};
 use holdproof_runtime::{
     db::{Conn, Db, Error},
     sql,
@@ -21,8 +23,6 @@ use crate::{
     pending::Pending,
 };
 
-/// More than this do not fit a reply, and are handed over as everything.
-const MOST_RUNS: usize = 1 << 16;
 /// An auditor has one, unless it has met several versions at once.
 const MOST_INHERITED: usize = 16;
 
@@ -52,7 +52,7 @@ pub struct Silence {
 }
 
 type Bytes = Option<Zeroizing<Vec<u8>>>;
-/// `pending`, `owed`, `open_since` and `undecided`.
+/// `pending`, `owed`, `open_since` and `unanswered`.
 type Columns = (Bytes, Bytes, Option<Timestamp>, u32);
 
 impl Open {
@@ -74,14 +74,14 @@ impl Open {
     /// Locks the file's row.
     pub(crate) async fn lock(tx: &mut Conn, file: FileId) -> Result<Self, Error> {
         let select =
-            "SELECT pending, owed, open_since, undecided FROM watched WHERE file = $1 FOR UPDATE";
+            "SELECT pending, owed, open_since, unanswered FROM watched WHERE file = $1 FOR UPDATE";
         sql!(select, file).maybe(tx).await?.map_or(Ok(Self::default()), Self::from_columns)
     }
 
     /// The same, unless `version` is no longer the one that is audited.
     pub(crate) async fn lock_at(tx: &mut Conn, version: &Version) -> Result<Option<Self>, Error> {
         let row = sql!(
-            "SELECT pending, owed, open_since, undecided FROM watched
+            "SELECT pending, owed, open_since, unanswered FROM watched
              WHERE file = $1 AND version = $2 AND audit_key IS NOT NULL FOR UPDATE",
             version.commit().file,
             version,
@@ -94,7 +94,7 @@ impl Open {
         let (id, owed) =
             (pending.as_ref().map(|it| it.id), Some(debts).filter(|it| !it.is_empty()));
         let update = sql!(
-            "UPDATE watched SET pending_id = $2, pending = $3, owed = $4, open_since = $5, undecided = $6
+            "UPDATE watched SET pending_id = $2, pending = $3, owed = $4, open_since = $5, unanswered = $6
              WHERE file = $1",
             file,
             id,
@@ -174,7 +174,7 @@ pub(super) async fn carry_over(tx: &mut Conn, version: &Version) -> Result<(), E
 
 /// Whether the server owes an answer, and since when.
 pub async fn silence(conn: &mut Conn, file: FileId) -> Result<Option<Silence>, Error> {
-    let select = "SELECT pending, owed, open_since, undecided FROM watched WHERE file = $1";
+    let select = "SELECT pending, owed, open_since, unanswered FROM watched WHERE file = $1";
     let open = sql!(select, file).maybe(conn).await?.map(Open::from_columns).transpose()?;
     let Open { debts, since, unanswered, .. } = open.unwrap_or_default();
     Ok(since.map(|since| Silence {
@@ -215,10 +215,10 @@ pub async fn bequest(tx: &mut Conn, file: FileId) -> Result<pb::Debts, Error> {
             table.as_ref().filter(|_| pending.version == version.commit().version),
         ));
     }
-    for debt in &mut debts {
-        if matches!(&debt.owed, Owed::Blocks(runs) if runs.len() > MOST_RUNS) {
-            debt.owed = Owed::Everything;
-        }
+    // A reply, like a challenge, has room for only so many runs.
+    let runs = |debt: &Debt| if let Owed::Blocks(runs) = &debt.owed { runs.len() } else { 0 };
+    if debts.iter().map(runs).sum::<usize>() > Listing::MAX_RUNS {
+        debts.iter_mut().for_each(|debt| debt.owed = Owed::Everything);
     }
     Ok(Debt::to_list(&debts))
 }

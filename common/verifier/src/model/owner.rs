@@ -33,6 +33,7 @@ use crate::{
 pub(super) struct Home {
     pub(super) is_delegated: bool,
     final_status: Option<pb::FileStatus>,
+    delegated_at: Option<Timestamp>,
     seen: Seen,
     /// Nothing more will happen during an audit.
     pub(super) is_calm: bool,
@@ -160,6 +161,7 @@ impl World<'_> {
         tx.commit().await.unwrap();
         let mut home = self.home();
         (home.is_delegated, home.final_status) = (true, None);
+        home.delegated_at = Some(Timestamp(status.now));
     }
 
     pub(super) async fn revoke(&self) {
@@ -283,7 +285,12 @@ impl World<'_> {
                 tx.commit().await.unwrap();
             }
         }
-        report.hold_to(&self.home().seen.log.unwrap_or_default(), ours);
+        let Home { seen, delegated_at, .. } = &mut *self.home();
+        report.hold_to(
+            seen.log.as_mut().unwrap_or(&mut pb::SeenLog::default()),
+            ours,
+            *delegated_at,
+        );
         checked.map(drop)
     }
 

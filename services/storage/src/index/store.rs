@@ -1,8 +1,6 @@
 //! Which object store the database goes with.
 
-use std::collections::HashSet;
-
-use holdproof_records::{Timestamp, random};
+use holdproof_records::Timestamp;
 use holdproof_runtime::{
     db::{Conn, Db, Error},
     sql,
@@ -10,8 +8,9 @@ use holdproof_runtime::{
 
 use crate::objects::ObjectName;
 
-/// Objects from the start of the index, and as many again from all over it.
-const PROBES: u64 = 16;
+/// How many files are probed, and how many objects of each.
+const FILES: usize = 15;
+const OBJECTS: u64 = 4;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Store {
@@ -46,12 +45,17 @@ pub(crate) async fn is_used(conn: &mut Conn) -> Result<bool, Error> {
     Ok(sql!("SELECT version FROM versions LIMIT 1").maybe::<u64>(conn).await?.is_some())
 }
 
-/// Some objects that the store should have; none only if it should have none.
-pub(crate) async fn probes(conn: &mut Conn) -> Result<HashSet<ObjectName>, Error> {
-    let select = "SELECT object FROM chunks WHERE holder >= $1 ORDER BY holder, id LIMIT $2";
-    let mut objects = sql!(select, Vec::new(), PROBES).all(conn).await?;
-    for _ in 0..PROBES {
-        objects.extend(sql!(select, random::<16>(), 1u64).all::<ObjectName>(conn).await?);
+/// Some objects that the store should have, for each of some files. Ids are random, so the first
+/// files are as good as any.
+pub(crate) async fn probes(conn: &mut Conn) -> Result<Vec<Vec<ObjectName>>, Error> {
+    let (mut probes, mut after) = (Vec::new(), Vec::<u8>::new());
+    while probes.len() < FILES {
+        let next =
+            sql!("SELECT holder FROM chunks WHERE holder > $1 ORDER BY holder LIMIT 1", after);
+        let Some(holder) = next.maybe::<Vec<u8>>(conn).await? else { break };
+        let select = "SELECT object FROM chunks WHERE holder = $1 ORDER BY id LIMIT $2";
+        probes.push(sql!(select, &holder[..], OBJECTS).all(conn).await?);
+        after = holder;
     }
-    Ok(objects.into_iter().collect())
+    Ok(probes)
 }
