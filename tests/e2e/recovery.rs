@@ -7,6 +7,7 @@ use std::{
     process::{Command, Stdio},
 };
 
+use holdproof_records::Timestamp;
 use holdproof_runtime::Role;
 use holdproof_schemes::Registry;
 use serde_json::Value;
@@ -124,6 +125,32 @@ fn the_auditor_reveals_a_file_that_the_server_leaves_out_or_rolls_back() {
     let updated = owner.file("update f f", 0);
     assert_eq!(updated["version"], 3, "the lost version's number is not signed again");
     owner.await_health("intact");
+}
+
+#[test]
+fn a_recovery_takes_the_auditors_word_for_a_past_check_only_as_that() {
+    let cloud = Cloud::start();
+    let (owner, database) = (cloud.owner(), &cloud.auditor.database);
+    owner.run("key export -o key").expect(0);
+    owner.store(1000, "");
+    let (object, whole) = cloud.store.flip_a_bit();
+    owner.file("delegate f", 0);
+    owner.await_health("damaged");
+    cloud.store.write(&object, whole);
+    owner.file("verify f", 0);
+    assert_eq!(owner.file("status f", 0)["last_full_pass_on_word"], false);
+
+    lose_home(&owner);
+    owner.files(&recovery(&cloud, ""), 0);
+    assert_eq!(owner.file("status f", 0)["last_full_pass_on_word"], true);
+    owner.file("verify f", 0);
+    assert_eq!(owner.file("status f", 0)["last_full_pass_on_word"], false);
+
+    cloud.store.flip_a_bit();
+    owner.file("audit f --full", 3);
+    database.run(&format!("UPDATE watched SET last_cleared = {}", Timestamp::now().0));
+    owner.files(&recovery(&cloud, ""), 0);
+    assert_eq!(owner.file("status f", 3)["health"], "damaged");
 }
 
 #[test]

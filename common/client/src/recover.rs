@@ -6,7 +6,7 @@
 use std::collections::HashMap;
 
 use holdproof_proto::v1 as pb;
-use holdproof_records::{self as records, Digest, FileId, Manifest, Mark, Version};
+use holdproof_records::{self as records, Digest, FileId, Manifest, Mark, Standing, Version};
 use holdproof_runtime::{blocking, db};
 use holdproof_schemes::Profile;
 use holdproof_verifier::{Finding, health::Report, ledger};
@@ -125,9 +125,13 @@ async fn recover_one(
         let final_status = (!status.delegated).then_some(status);
         catalog::set_delegation(&mut tx, id, serial, state, final_status).await?;
         // The lost home may have reported a check of every byte, which is in no log that is left.
+        // A home that has audited the file itself knows better.
         let was_cleared = status.audits_failed > 0 && status.last_failed.is_none();
-        if let Some(began) = status.last_cleared.filter(|_| was_cleared) {
-            ledger::clear(&mut tx, id, Mark::from_wire(began)).await?;
+        let is_new = ledger::standing(&mut tx, id).await? == Standing::default();
+        if let Some(began) = status.last_cleared.filter(|_| was_cleared && is_new) {
+            let began = Mark::from_wire(began);
+            ledger::clear(&mut tx, id, began).await?;
+            catalog::set_hearsay_pass(&mut tx, id, began.time).await?;
         }
         if !status.delegated && status.open_since.is_some() {
             ledger::inherit(&mut tx, id, profile.counted(), status, None).await?;

@@ -15,7 +15,9 @@ use holdproof_verifier::ledger;
 use prost::Message;
 use zeroize::Zeroizing;
 
-pub(crate) use self::seen::{delegated_at, seen, set_delegated_at, set_seen};
+pub(crate) use self::seen::{
+    delegated_at, hearsay_pass, seen, set_delegated_at, set_hearsay_pass, set_seen,
+};
 use crate::name::Name;
 
 pub(crate) const SCHEMA: Schema = Schema {

@@ -26,6 +26,21 @@ pub(crate) async fn set_delegated_at(
     sql!("UPDATE files SET delegated_at = $2 WHERE id = $1", id, time).run(tx).await.map(drop)
 }
 
+/// The time of a check of every byte that is in our ledger on the auditor's word alone.
+pub(crate) async fn hearsay_pass(conn: &mut Conn, id: FileId) -> Result<Option<Timestamp>, Error> {
+    sql!("SELECT hearsay_pass FROM files WHERE id = $1 AND hearsay_pass IS NOT NULL", id)
+        .maybe(conn)
+        .await
+}
+
+pub(crate) async fn set_hearsay_pass(
+    tx: &mut Conn,
+    id: FileId,
+    time: Timestamp,
+) -> Result<(), Error> {
+    sql!("UPDATE files SET hearsay_pass = $2 WHERE id = $1", id, time).run(tx).await.map(drop)
+}
+
 /// What has been seen of the auditor's log.
 pub(crate) async fn seen(conn: &mut Conn, id: FileId) -> Result<Seen, Error> {
     let select =

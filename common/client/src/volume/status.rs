@@ -113,6 +113,7 @@ impl Volume {
         let ours = ledger::standing(&mut conn, record.id).await?;
         let silence = ledger::silence(&mut conn, record.id).await?;
         let seen = catalog::seen(&mut conn, record.id).await?.log.unwrap_or_default();
+        let hearsay = catalog::hearsay_pass(&mut conn, record.id).await?;
         let counted = self.profile()?.counted();
         let stock = if counted { Some(tokens::stock(&mut conn, record.id).await?) } else { None };
         drop(conn);
@@ -164,7 +165,11 @@ impl Volume {
             failed,
             last_passed,
             last_full_pass: own_full.max(their_full),
-            full_pass_on_word: their_full > own_full && seen.cleared_on_word,
+            full_pass_on_word: if their_full > own_full {
+                seen.cleared_on_word
+            } else {
+                hearsay.is_some() && hearsay == own_full
+            },
             full_every: auditing
                 .map(|it| Duration::from_millis(it.full_every_ms))
                 .filter(|it| !it.is_zero()),
