@@ -4,6 +4,7 @@
 //! moves only when a history says so. `MODEL_SEEDS=17..18` runs one history again.
 
 mod auditor;
+mod file;
 mod invariants;
 mod owner;
 mod scheme;
