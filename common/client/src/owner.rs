@@ -176,8 +176,10 @@ impl Owner {
                 theirs.as_ref().map(|all| all.get(&file.id().to_vec()).cloned()).map_err(Arc::clone)
             };
             let views: Vec<_> = files.iter().map(view).collect();
-            let status =
-                async |(volume, view): (Result<Volume, Error>, _)| volume?.status(view).await;
+            // With an async closure here, incremental builds crash rustc 1.95.
+            let status = |(volume, view): (Result<Volume, Error>, _)| async move {
+                volume?.status(view).await
+            };
             let mut statuses =
                 stream::iter(volumes.into_iter().zip(views)).map(status).buffered(LOGS_AT_ONCE);
             for file in files {
