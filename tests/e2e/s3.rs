@@ -7,7 +7,7 @@ use std::{
     time::Duration,
 };
 
-use crate::harness::{Backends, Cloud, MIB, Output, provided};
+use crate::harness::{Backends, Cloud, MIB, Output, eventually, noise, provided};
 
 #[derive(Default)]
 struct Proxy {
@@ -23,6 +23,14 @@ struct State {
     reads: Vec<Option<u64>>,
     /// No read is answered until this many have arrived.
     together: usize,
+    /// From the first ranged read on, none is answered while this is set.
+    held: bool,
+}
+
+impl State {
+    fn ranged(&self) -> usize {
+        self.reads.iter().flatten().count()
+    }
 }
 
 impl Proxy {
@@ -41,9 +49,11 @@ impl Proxy {
                 range.map(|(a, b)| b.parse::<u64>().unwrap() + 1 - a.parse::<u64>().unwrap()),
             );
             self.arrived.notify_all();
-            let alone = |state: &mut State| state.reads.len() < state.together;
+            let waits = |state: &mut State| {
+                state.reads.len() < state.together || state.held && state.ranged() > 0
+            };
             state =
-                self.arrived.wait_timeout_while(state, Duration::from_secs(120), alone).unwrap().0;
+                self.arrived.wait_timeout_while(state, Duration::from_secs(120), waits).unwrap().0;
         }
         if let Some((status, code)) = state.fault {
             let body = format!("<Error><Code>{code}</Code></Error>");
@@ -125,4 +135,33 @@ fn a_wrong_bucket_or_no_credentials_stop_the_start_and_name_the_fix() {
         .says("`objects`")
         .says("create the bucket");
     Output::of(serve.env_remove("AWS_ACCESS_KEY_ID")).expect(1).says("set AWS_ACCESS_KEY_ID");
+}
+
+#[test]
+fn an_rm_while_ownership_challenges_are_made_leads_to_an_upload_and_is_no_loss() {
+    // Either the reads in flight find nothing, or they end well and the next chunk has no row.
+    for reads_end_well in [false, true] {
+        let (cloud, proxy) = set_up();
+        let (first, second, content) = (cloud.owner(), cloud.owner(), noise(1, 6 * MIB));
+        first.write("f", &content);
+        second.write("f", &content);
+        first.file("put f --dedup", 0);
+        let objects: Vec<_> =
+            cloud.store.list().into_iter().map(|it| (cloud.store.read(&it), it)).collect();
+
+        *proxy.state.lock().unwrap() = State { held: true, ..State::default() };
+        let put = second.spawn("put f --dedup");
+        eventually("the claim reads", || proxy.state.lock().unwrap().ranged() >= 4);
+        first.file("rm f", 0);
+        eventually("the objects are gone", || cloud.store.list().is_empty());
+        if reads_end_well {
+            objects.into_iter().for_each(|(bytes, object)| cloud.store.write(&object, bytes));
+        }
+        proxy.state.lock().unwrap().held = false;
+        proxy.arrived.notify_all();
+
+        Output::wait(put).expect(0);
+        second.assert_holds("f", &content);
+        assert!(!cloud.storage.log().contains("a chunk is lost"));
+    }
 }

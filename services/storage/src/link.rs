@@ -16,7 +16,7 @@ use holdproof_runtime::{
 };
 use holdproof_schemes::{Dedup, Kept, Layout, Plugin};
 use subtle::ConstantTimeEq;
-use tonic::Status;
+use tonic::{Code, Status};
 
 use crate::{
     Server,
@@ -43,6 +43,18 @@ struct Shared {
 impl Server {
     /// Sets an ownership challenge, if there are chunks to share.
     pub(crate) async fn claim(
+        &self,
+        owner: PartyId,
+        request: pb::ClaimRequest,
+    ) -> Result<pb::ClaimResponse, RpcError> {
+        match self.set_challenge(owner, request).await.map_err(Status::from) {
+            // Their last owner removed them meanwhile, so there is nothing to share.
+            Err(status) if status.code() == Code::Aborted => Ok(pb::ClaimResponse::default()),
+            reply => Ok(reply?),
+        }
+    }
+
+    async fn set_challenge(
         &self,
         owner: PartyId,
         request: pb::ClaimRequest,

@@ -16,6 +16,7 @@ use crate::{
     index::{
         Holder, attachments,
         chunks::{self, Stored},
+        shared,
     },
     scan::Wanted,
 };
@@ -29,7 +30,7 @@ const SHORT_TABLE: usize = 1024;
 /// Looked up in the index together.
 const CHUNKS_PER_ROUND: usize = 1024;
 
-/// Whose chunks are being read, and under what right if they are a committed version's.
+/// Whose chunks are being read, and under what right. With none, they are a shared copy's.
 #[derive(Clone, Copy)]
 pub(crate) struct Source<'a> {
     pub(crate) holder: &'a Holder,
@@ -219,6 +220,8 @@ impl Server {
         let now = chunks::find(&mut conn, holder, &[id]).await?.remove(&id);
         if let Some(access) = access {
             self.resolve(&mut conn, access).await?.map_err(Stop::Answer)?;
+        } else {
+            shared::find(&mut conn, holder).await?.ok_or_else(changing)?;
         }
         drop(conn);
         if now.map(|chunk| chunk.object) != stored.map(|chunk| chunk.object) {
