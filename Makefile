@@ -56,5 +56,6 @@ build-tools:
 	@scripts/need m4=m4 cc=gcc
 
 test-tools: build-tools
-	@scripts/need chromium=chromium faketime=faketime age=age script=bsdutils /usr/bin/time=time
+	@scripts/need chromium=chromium faketime=faketime age=age script=bsdutils /usr/bin/time=time strace=strace \
+		/usr/sbin/pgbouncer=pgbouncer bindfs=bindfs fusefat=fusefat /usr/sbin/mkfs.vfat=dosfstools
 	@scripts/python-tools >/dev/null

@@ -45,6 +45,12 @@ groups:
         labels: { severity: critical }
         annotations: { summary: "The storage server has had to admit that it lacks chunks." }
 
+      - alert: HoldproofDeletesStuck
+        expr: max(min_over_time(holdproof_storage_objects_to_delete[2h])) > 0
+        for: 15m
+        labels: { severity: warning }
+        annotations: { summary: "{{ $value }} removed objects are still in the store. The storage server's log says why." }
+
       - alert: HoldproofKeyServerUnheard
         expr: time() - holdproof_key_server_heard_timestamp_seconds > 600
         for: 5m

@@ -14,7 +14,7 @@ use std::{
 use holdproof_runtime::Role;
 
 use crate::harness::{
-    Cloud, MIB, Output, binary, clock, eventually, files_under, noise, relay::Relay, under,
+    Cloud, MIB, Output, binary, clock, eventually, files_under, noise, relay::Relay,
 };
 
 #[test]
@@ -151,13 +151,7 @@ fn a_file_or_folder_that_cannot_be_read_is_named_and_the_rest_is_stored() {
         })
     };
     set_modes([0, 0, 0o400]);
-    let [text, json] = ["put d", "--json put ./d"].map(|words| {
-        let mut put = owner.command(words);
-        if rustix::process::geteuid().is_root() {
-            put = under(&["setpriv", "--bounding-set=-all", "--inh-caps=-all"], &put);
-        }
-        Output::of(&mut put)
-    });
+    let [text, json] = ["put d", "--json put ./d"].map(|words| owner.run_unprivileged(words));
     set_modes([0o700; 3]);
     text.expect(1).says("d/4: Permission denied").says("d/shut: Permission denied");
     let said = json.expect(1).json();

@@ -146,6 +146,8 @@ fn commands_that_need_no_home_and_wrong_usage() {
     let run = |words: &str| Output::of(binary("holdproof").args(words.split(' ')));
     assert_eq!(run("schemes --json").expect(0).json()["schemes"][0]["name"], "algebraic");
     run("completions bash").expect(0).says("--full-every");
+    let pasted = run("init --home /nonexistent --invite holdproof-invite-v1:hunter2").expect(1);
+    assert!(!pasted.says("not its text").stderr.contains("hunter2"));
     run("ls --home /nonexistent").expect(1).says("holdproof init");
     for wrong in
         ["audit", "rm", "audit f --all", "audit f --damage 0.5", "delegate f --every 0s", "frob"]

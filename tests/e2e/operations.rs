@@ -1,25 +1,23 @@
-//! What an operator relies on: health, metrics, logs, draining, and a database that comes and goes.
+//! What an operator relies on: health, metrics, logs and draining.
 
 use std::io::Read;
 
-use holdproof_runtime::{Invite, Role, Shutdown, Trust};
+use holdproof_runtime::{Invite, Role, Trust};
 use rustix::process::Signal;
 use serde_json::Value;
+use tonic_health::pb::{
+    HealthCheckRequest, health_check_response::ServingStatus, health_client::HealthClient,
+};
 use tonic_reflection::pb::v1::{
     ServerReflectionRequest, server_reflection_client::ServerReflectionClient,
     server_reflection_request::MessageRequest,
 };
 
 use crate::harness::{
-    Backends, Cloud, MIB, Output, Port, Service, block_on, cheat::Cheat, eventually, noise,
-    provided, web,
+    Backends, Cloud, MIB, Output, Port, Service, block_on, cheat::Cheat, eventually, web,
 };
 
 const POSTGRES: Backends = Backends { postgres: true, s3: false };
-
-fn healthy(service: &Service) -> bool {
-    Output::of(&mut service.command("health")).code == Some(0)
-}
 
 #[test]
 fn each_service_has_health_and_reflection_for_members_only() {
@@ -31,7 +29,7 @@ fn each_service_has_health_and_reflection_for_members_only() {
     for (service, name) in
         [(&cloud.keys, "Keys"), (&cloud.storage, "Storage"), (&cloud.auditor, "Auditor")]
     {
-        assert!(healthy(service));
+        assert!(service.is_healthy());
         let reflect = |caller| {
             let mut client = ServerReflectionClient::new(service.link(caller).transport());
             let message_request = Some(MessageRequest::ListServices(String::new()));
@@ -49,7 +47,24 @@ fn each_service_has_health_and_reflection_for_members_only() {
         assert!(reflect(&invitee).is_err());
     }
     cloud.keys.stop();
-    assert!(!healthy(&cloud.keys));
+    assert!(!cloud.keys.is_healthy());
+}
+
+#[test]
+fn one_who_watches_health_hears_of_a_missing_store_and_of_the_end() {
+    let mut cloud = Cloud::on_a_folder();
+    let mut client = HealthClient::new(cloud.storage.link(&cloud.party(Role::Owner)).transport());
+    let unknown = block_on(client.check(HealthCheckRequest { service: "other".into() }));
+    assert_eq!(unknown.unwrap_err().code(), tonic::Code::NotFound);
+    let request = HealthCheckRequest { service: "holdproof.v1.Storage".into() };
+    let mut changes = block_on(client.watch(request)).unwrap().into_inner();
+    let mut next = || block_on(changes.message()).unwrap().map(|it| it.status());
+    assert_eq!(next(), Some(ServingStatus::Serving));
+    cloud.store.delete(&cloud.store.marker().unwrap());
+    assert_eq!(next(), Some(ServingStatus::NotServing));
+    Output::of(&mut cloud.storage.command("health")).expect(1).says("is not mounted");
+    cloud.storage.stop();
+    assert_eq!([next(), next()], [Some(ServingStatus::NotServing), None]);
 }
 
 #[test]
@@ -153,46 +168,4 @@ fn a_long_audit_keeps_its_lease_and_one_that_lost_it_records_nothing() {
     eventually("a fresh audit follows", || owner.audits().len() == 2);
     let late: Vec<Value> = owner.audits().iter().map(|audit| audit["late"].clone()).collect();
     assert_eq!(late, [true, false]);
-}
-
-/// Forwards `port` to Postgres until it is cancelled, which cuts every connection.
-fn open_the_way(port: u16) -> Shutdown {
-    let (open, postgres) =
-        (Shutdown::new(), provided("TEST_POSTGRES").split('@').nth(1).unwrap().to_owned());
-    let token = open.clone();
-    block_on(async {
-        let listener = tokio::net::TcpListener::bind(("127.0.0.1", port)).await.unwrap();
-        tokio::spawn(async move {
-            while let Some(Ok((mut client, _))) = token.run_until_cancelled(listener.accept()).await
-            {
-                let mut server = tokio::net::TcpStream::connect(&postgres).await.unwrap();
-                let copy =
-                    async move { tokio::io::copy_bidirectional(&mut client, &mut server).await };
-                tokio::spawn(token.clone().run_until_cancelled_owned(copy));
-            }
-        });
-    });
-    open
-}
-
-#[test]
-fn a_database_that_is_late_or_goes_away_is_waited_for() {
-    let mut cloud = Cloud::start_with(POSTGRES, |_| {});
-    let (owner, port) = (cloud.owner(), Port::any());
-    owner.write("f", &noise(1, 1000));
-    let name = cloud.storage.database.url.rsplit('/').next().unwrap().to_owned();
-    cloud.storage.stop();
-    cloud.storage.set("database", format!("postgres://test@127.0.0.1:{port}/{name}"));
-    cloud.storage.spawn();
-    eventually("it waits", || cloud.storage.log().contains("waiting for the database"));
-    let way = open_the_way(port.number());
-    eventually("it serves", || healthy(&cloud.storage));
-    owner.file("put f", 0);
-
-    way.cancel();
-    eventually("it is not healthy", || !healthy(&cloud.storage));
-    assert_eq!(owner.file("audit f --timeout 1s", 4)["verdict"], "unanswered");
-    let _way = open_the_way(port.number());
-    eventually("it is healthy again", || healthy(&cloud.storage));
-    owner.file("audit f", 0);
 }

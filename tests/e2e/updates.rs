@@ -74,7 +74,7 @@ fn random_edits_match_a_model_under_every_scheme_that_has_updates() {
             owner.assert_holds("f", &model);
             assert_eq!(owner.file("audit f --full", 0)["version"], changed["version"], "{case}");
             owner.file("audit f --damage 50%", 0);
-            assert_eq!(owner.file("update f f", 0)["version"], changed["version"], "{case}");
+            assert_eq!(owner.file("update f f", 0)["bytes_sent"], 0, "{case}");
         }
     }
 }

@@ -3,6 +3,7 @@
 use std::{
     io,
     path::{Path, PathBuf},
+    process::ExitStatus,
     sync::Arc,
 };
 
@@ -64,6 +65,21 @@ pub enum Error {
     /// A pipe, a socket or a device is not stored.
     #[error("skipped: {} is not a regular file", shown(.0))]
     SkippedSpecial(PathBuf),
+    /// It is the home in use, lies in it, or is a link to one of its files.
+    #[error("{} belongs to the home in use, which is never read or written as data", shown(.0))]
+    InHome(PathBuf),
+    /// This program could not be run.
+    #[error("cannot run {}: {}", shown(.0), .1)]
+    NotStarted(PathBuf, #[source] io::Error),
+    /// It ran, and ended like this.
+    #[error("{} failed ({}), so its output was not stored", shown(.0), .1)]
+    CommandFailed(PathBuf, ExitStatus),
+    /// Another file of the same restore is at the target, as on a disk that ignores case.
+    #[error(
+        "{} has just been written under another name, which this disk does not tell from this one",
+        shown(.0)
+    )]
+    SamePlace(PathBuf),
     /// The target exists, and was not to be replaced.
     #[error("{} exists", shown(.0))]
     Exists(PathBuf),
@@ -244,7 +260,7 @@ pub enum Error {
     /// The content was stored already, is not whole there, and sending it again did not help.
     #[error("the stored copy is still not whole after being sent again")]
     NotMended(Box<Repaired>),
-    /// An update replaced a damaged version, and the new one is not whole either.
+    /// An update has made a new version, which is not whole and could not be mended.
     #[error("the new version is not whole")]
     NotWhole(Box<Checked>),
 

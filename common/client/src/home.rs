@@ -16,6 +16,7 @@ use zeroize::Zeroizing;
 use crate::{
     catalog,
     config::Config,
+    disk::fence::Fence,
     error::Error,
     progress::{Notice, Progress},
     remote::{auditor::Auditor, provider::Provider},
@@ -29,6 +30,7 @@ const REFRESH: Duration = Duration::from_secs(20);
 
 pub(crate) struct Home {
     pub(crate) dir: PathBuf,
+    pub(crate) fence: Arc<Fence>,
     pub(crate) identity: Identity,
     /// The catalog and the ledger.
     pub(crate) db: Db,
@@ -49,6 +51,7 @@ impl Home {
         let link = identity.link(Role::Auditor, &endpoints.auditor_url)?;
         Ok(Self {
             dir: config.home.clone(),
+            fence: Fence::around(&config.home, db.file())?.into(),
             identity,
             db: db.with_clock(config.clock.clone()),
             registry: config.registry.clone(),

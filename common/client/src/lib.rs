@@ -18,11 +18,11 @@ mod progress;
 
 mod config;
 
-mod recovery_key;
-
 mod catalog;
 
 mod disk;
+
+mod recovery_key;
 
 mod chunks;
 
@@ -51,7 +51,7 @@ pub use crate::{
     file::{
         FILES_AT_ONCE, File, FileInfo,
         edit::Edit,
-        get::{Downloaded, GetOptions},
+        get::{Downloaded, EachDownload, GetOptions},
         put::PutOptions,
         written::{EachFile, Outcome, Warning, Written},
     },

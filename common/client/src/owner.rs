@@ -11,10 +11,11 @@ use holdproof_verifier::health::Report;
 use crate::{
     catalog::{self, Entry},
     config::{Config, Upkeep},
-    disk::{source::Input, walk::Item},
+    disk::{source::Input, target::Target, walk::Item},
     error::Error,
     file::{
         File,
+        get::{EachDownload, GetOptions, get_all},
         put::{PutOptions, Putting},
         update::update,
         written::{EachFile, Written},
@@ -106,8 +107,9 @@ impl Owner {
         input: Input,
         options: &PutOptions,
     ) -> Result<Written, Error> {
-        let (putting, item) =
-            (Putting::negotiate(&self.site, options).await?, Item::file(name, input));
+        let putting = Putting::negotiate(&self.site, options).await?;
+        let (name, fence) = (name.clone(), self.site.home.fence.clone());
+        let item = blocking(move || Item::file(name, input, &fence)).await?;
         self.site.home.progress.begin(item.size);
         putting.put(&item).await
     }
@@ -125,8 +127,8 @@ impl Owner {
         Ok(())
     }
 
-    /// Makes a stored file or folder equal to a local one, sending only what has changed. Files
-    /// that have left the folder stay stored.
+    /// Makes a stored file or folder equal to a local one, sending only what has changed, and
+    /// what the server is found to have lost. Files that have left the folder stay stored.
     pub async fn update(
         &self,
         name: &Name,
@@ -134,6 +136,17 @@ impl Owner {
         each: EachFile<'_, Written>,
     ) -> Result<(), Error> {
         update(&self.site, &self.files(Some(name)).await?, name, input, each).await
+    }
+
+    /// Downloads files together, and then gives their folders their modes and times. A file that
+    /// fails stops no other, and none takes the place of another.
+    pub async fn get_all(
+        &self,
+        files: &[(File, Target)],
+        options: GetOptions,
+        each: EachDownload<'_>,
+    ) -> Result<(), Error> {
+        get_all(&self.site.home, files, options, each).await
     }
 
     /// The stored file with this name.

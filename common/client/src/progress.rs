@@ -1,6 +1,6 @@
 //! What a caller is told while work goes on.
 
-use std::time::Duration;
+use std::{path::PathBuf, time::Duration};
 
 use holdproof_runtime::text;
 
@@ -43,4 +43,10 @@ pub enum Notice {
     /// A batch of small files was not stored, so each of them is tried alone.
     #[error("a batch of small files was not stored, so they are sent one by one: {0}")]
     BatchFailed(Error),
+    /// A folder that is being stored has the home in use, or one of its files, at this path.
+    #[error("left out {}, which belongs to the home in use", text::path(.0))]
+    HomeLeftOut(PathBuf),
+    /// A download broke off. The next of the same file to the same place carries on from this.
+    #[error("what was downloaded is kept in {}, to carry on from", text::path(.0))]
+    PartKept(PathBuf),
 }

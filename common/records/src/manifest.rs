@@ -29,9 +29,39 @@ pub struct Manifest {
     pub parity: Option<Parity>,
 }
 
+/// A folder that a file was stored with.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Folder {
+    /// Within [`Self::MODE_BITS`].
+    pub mode: u32,
+    /// When an entry last came or went.
+    pub modified: Timestamp,
+    /// When it was like this.
+    pub seen: Timestamp,
+}
+
+impl Folder {
+    /// Unix permission bits, with set-group-id and sticky.
+    pub const MODE_BITS: u32 = 0o3777;
+}
+
 impl Manifest {
     /// Encrypts the manifest of `file` for the owner of `seed`.
     pub fn seal(&self, seed: &Secret, file: FileId) -> Vec<u8> {
+        self.seal_with(&[], seed, file)
+    }
+
+    /// Decrypts what [`Self::seal`] made.
+    pub fn open(sealed: &[u8], seed: &Secret, file: FileId) -> Result<Self, Error> {
+        Self::open_with_folders(sealed, seed, file).map(|(manifest, _)| manifest)
+    }
+
+    /// As [`Self::seal`], with the folders that the file is in, innermost first.
+    pub fn seal_with(&self, folders: &[Folder], seed: &Secret, file: FileId) -> Vec<u8> {
+        let folder =
+            |it: &Folder| pb::Folder { mode: it.mode, modified: it.modified.0, seen: it.seen.0 };
+        let folders =
+            pb::ManifestFolders { folders: folders.iter().map(folder).collect() }.encode_to_vec();
         let mut wire = pb::Manifest {
             name: self.name.clone(),
             size: self.size,
@@ -40,15 +70,20 @@ impl Manifest {
             modified: self.modified.map(|time| time.0),
             secret: self.secret.expose().to_vec(),
             parity: self.parity.as_ref().map(Parity::to_wire),
-            padding: vec![0; NAME_STEP - self.name.len() % NAME_STEP],
+            padding: vec![0; NAME_STEP - (self.name.len() + folders.len()) % NAME_STEP],
         };
-        let sealed = chunk::seal(&key(seed), random(), &file.0, wire.encode_to_vec());
+        let plain = [&Zeroizing::new(wire.encode_to_vec())[..], &folders].concat();
+        let sealed = chunk::seal(&key(seed), random(), &file.0, plain);
         wire.secret.zeroize();
         [&[FORMAT], sealed.as_slice()].concat()
     }
 
-    /// Decrypts what [`Self::seal`] made.
-    pub fn open(sealed: &[u8], seed: &Secret, file: FileId) -> Result<Self, Error> {
+    /// Decrypts what [`Self::seal_with`] made.
+    pub fn open_with_folders(
+        sealed: &[u8],
+        seed: &Secret,
+        file: FileId,
+    ) -> Result<(Self, Vec<Folder>), Error> {
         let body = match sealed.split_first() {
             Some((&FORMAT, body)) => body.to_vec(),
             Some((format, _)) if *format > FORMAT => return Err(Error::NewerFormat("manifest")),
@@ -58,7 +93,14 @@ impl Manifest {
             .map(Zeroizing::new)
             .ok_or(Error::Mismatch("the manifest does not decrypt"))?;
         let wire = pb::Manifest::decode(&plain[..]).map_err(|_| Error::Malformed("manifest"))?;
-        Ok(Self {
+        let more =
+            pb::ManifestFolders::decode(&plain[..]).map_err(|_| Error::Malformed("manifest"))?;
+        let folder = |pb::Folder { mode, modified, seen }| Folder {
+            mode,
+            modified: Timestamp(modified),
+            seen: Timestamp(seen),
+        };
+        let manifest = Self {
             name: wire.name,
             size: wire.size,
             folder: wire.folder,
@@ -66,7 +108,8 @@ impl Manifest {
             modified: wire.modified.map(Timestamp),
             parity: wire.parity.map(Parity::from_wire).transpose()?,
             secret: Secret::parse(&Zeroizing::new(wire.secret))?,
-        })
+        };
+        Ok((manifest, more.folders.into_iter().map(folder).collect()))
     }
 }
 
@@ -107,5 +150,18 @@ mod tests {
     fn hides_the_length_of_the_name() {
         let len = |name: &[u8]| manifest(name).seal(&Secret::random(), FileId::random()).len();
         assert_eq!(len(b"a"), len(&[b'a'; 100]));
+    }
+
+    #[test]
+    fn folders_come_back_and_a_few_do_not_show() {
+        let (seed, file, manifest) = (Secret::random(), FileId::random(), manifest(b"a/b/c"));
+        let folders = [0o700, 0o2775].map(|mode| Folder {
+            mode,
+            modified: Timestamp(-1),
+            seen: Timestamp(9),
+        });
+        let sealed = manifest.seal_with(&folders, &seed, file);
+        assert_eq!(Manifest::open_with_folders(&sealed, &seed, file).unwrap().1, folders);
+        assert_eq!(sealed.len(), manifest.seal(&seed, file).len());
     }
 }

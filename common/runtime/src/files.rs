@@ -2,7 +2,7 @@
 
 use std::{
     fs::{DirBuilder, File},
-    io::{self, Read, Write},
+    io::{self, ErrorKind, Read, Write},
     os::unix::fs::DirBuilderExt,
     path::Path,
 };
@@ -20,6 +20,12 @@ pub fn read_text(path: &Path) -> Result<Zeroizing<String>, Error> {
 }
 
 pub(crate) fn read_text_up_to(path: &Path, most: u64) -> Result<Zeroizing<String>, Error> {
+    // An error would quote it, and it may be a secret.
+    if path.to_str().is_some_and(|it| it.starts_with("holdproof-") && it.contains("-v1:"))
+        && !path.exists()
+    {
+        return Err(Error::Invalid("give the name of a file, or -, and not its text".into()));
+    }
     let read = || {
         let source: Box<dyn Read> = match path.to_str() {
             Some("-") => Box::new(io::stdin()),
@@ -40,9 +46,28 @@ pub fn read_start(path: &Path, most: u64) -> io::Result<Vec<u8>> {
     File::open(path)?.take(most).read_to_end(&mut bytes).map(|_| bytes)
 }
 
-/// Makes a folder, and its parents, that only this user can enter.
+/// Makes a folder, and its parents, durably, that only this user can enter.
 pub fn create_private_dir(path: &Path) -> Result<(), Error> {
-    DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(Error::at(path))
+    let missing: Vec<&Path> = path.ancestors().take_while(|folder| !folder.exists()).collect();
+    let made = DirBuilder::new().recursive(true).mode(0o700).create(path);
+    made.and_then(|()| missing.into_iter().map(parent).try_for_each(flush_folder))
+        .map_err(Error::at(path))
+}
+
+/// Makes a folder's entries durable, if it can be opened for that. A drop box cannot.
+pub fn flush_folder(path: &Path) -> io::Result<()> {
+    match File::open(path) {
+        Err(error) if error.kind() == ErrorKind::PermissionDenied => Ok(()),
+        folder => flush_open_folder(&folder?),
+    }
+}
+
+/// The same for one that is open. Some file systems, such as SMB, have no such thing.
+pub fn flush_open_folder(folder: &File) -> io::Result<()> {
+    folder.sync_all().or_else(|error| match error.kind() {
+        ErrorKind::InvalidInput | ErrorKind::Unsupported => Ok(()),
+        _ => Err(error),
+    })
 }
 
 /// Writes a file with mode 0600, durably, and only if there is none.
@@ -70,7 +95,7 @@ fn write(
         file.write_all(content)?;
         file.as_file().sync_all()?;
         persist(file)?;
-        File::open(parent(path))?.sync_all()
+        flush_folder(parent(path))
     };
     write().map_err(Error::at(path))
 }

@@ -13,6 +13,7 @@ pub mod db;
 mod enrol;
 pub mod files;
 mod gate;
+mod health;
 mod identity;
 mod invite;
 mod link;

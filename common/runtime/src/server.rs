@@ -1,4 +1,4 @@
-//! The server's end of connections: TLS, health, reflection, and draining.
+//! The server's end of connections: TLS, reflection, and draining.
 
 use std::{io, sync::Arc, time::Duration};
 
@@ -10,13 +10,13 @@ use tokio::{
 use tokio_rustls::{TlsAcceptor, server::TlsStream};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Status, body::Body, service::Routes, transport::Server};
-use tonic_health::{ServingStatus, server::HealthReporter};
+use tonic_health::pb::health_server::HealthServer;
 
 use crate::{
     Error, Shutdown, Trust,
     connection::Connection,
-    db::Db,
     gate::{Gate, Visit},
+    health::Health,
     rpc::{CONNECTION_WINDOW, FRAME, STREAM_WINDOW},
     telemetry::Calls,
     tls,
@@ -30,13 +30,16 @@ pub(crate) struct GrpcServer {
     routes: Routes,
     acceptor: TlsAcceptor,
     gate: Arc<Gate>,
-    health: HealthReporter,
     calls: Calls,
 }
 
 impl GrpcServer {
-    pub(crate) fn new(routes: Routes, trust: &Trust, calls: Calls) -> Result<Self, Error> {
-        let (health, health_service) = tonic_health::server::health_reporter();
+    pub(crate) fn new(
+        routes: Routes,
+        trust: &Trust,
+        health: Health,
+        calls: Calls,
+    ) -> Result<Self, Error> {
         let reflection = || {
             tonic_reflection::server::Builder::configure()
                 .register_encoded_file_descriptor_set(holdproof_proto::DESCRIPTORS)
@@ -44,17 +47,17 @@ impl GrpcServer {
         };
         let broken = |error| Error::Invalid(format!("cannot serve reflection: {error}"));
         let routes = routes
-            .add_service(health_service)
+            .add_service(HealthServer::new(health))
             .add_service(reflection().build_v1().map_err(broken)?)
             .add_service(reflection().build_v1alpha().map_err(broken)?)
             .prepare();
         let acceptor = Arc::new(tls::server_config(trust)?).into();
-        Ok(Self { routes, acceptor, gate: Gate::new(trust.clone()).into(), health, calls })
+        Ok(Self { routes, acceptor, gate: Gate::new(trust.clone()).into(), calls })
     }
 
     /// Serves until `shutdown`, and then until the calls under way have ended.
-    pub(crate) async fn run(self, name: &str, listener: TcpListener, db: Db, shutdown: Shutdown) {
-        let Self { routes, acceptor, gate, health, calls } = self;
+    pub(crate) async fn run(self, listener: TcpListener, shutdown: Shutdown) {
+        let Self { routes, acceptor, gate, calls } = self;
         let (sender, connections) = mpsc::channel(64);
         tokio::spawn(shutdown.clone().run_until_cancelled_owned(accept(
             listener,
@@ -92,32 +95,10 @@ impl GrpcServer {
                 ReceiverStream::new(connections),
                 shutdown.cancelled(),
             );
-        let (served, ()) = tokio::join!(serve, report_health(health, name, db, &shutdown));
-        if let Err(error) = served {
+        if let Err(error) = serve.await {
             tracing::error!(%error, "the server stopped");
         }
     }
-}
-
-/// A service is healthy while its database answers and it is not draining.
-async fn report_health(health: HealthReporter, name: &str, db: Db, shutdown: &Shutdown) {
-    let report = async |status| {
-        health.set_service_status("", status).await;
-        health.set_service_status(name, status).await;
-    };
-    let watch = async {
-        let mut last = None;
-        loop {
-            let status =
-                if db.answers().await { ServingStatus::Serving } else { ServingStatus::NotServing };
-            if last.replace(status) != Some(status) {
-                report(status).await;
-            }
-            tokio::time::sleep(Duration::from_secs(1)).await;
-        }
-    };
-    shutdown.run_until_cancelled(watch).await;
-    report(ServingStatus::NotServing).await;
 }
 
 /// Shakes hands in a task for each client, so that a slow one holds up nobody.

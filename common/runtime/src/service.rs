@@ -1,8 +1,10 @@
 //! The life of a service: its common settings, starting, serving and stopping.
 
 use std::{
-    io::Write,
+    fs::File,
+    io::{IsTerminal, Write},
     net::{Ipv4Addr, Ipv6Addr, SocketAddr},
+    os::fd::AsFd,
     path::{Path, PathBuf},
     process::ExitCode,
     sync::Arc,
@@ -10,6 +12,7 @@ use std::{
 };
 
 use clap::Args;
+use futures::FutureExt;
 use holdproof_records::Timestamp;
 use prometheus_client::{metrics::gauge::Gauge, registry::Registry};
 use tokio::{
@@ -26,6 +29,7 @@ use crate::{
     Clock, Error, Identity, Invite, Link, Role, ServiceUrl, Shutdown, SystemClock,
     db::{Db, Schema},
     files,
+    health::{self, Health, Probe},
     server::GrpcServer,
     telemetry::{self, Calls, LogFormat},
     text, tls, within,
@@ -98,6 +102,7 @@ pub struct Host {
     /// Cancelled when it should drain.
     pub shutdown: Shutdown,
     settings: Settings,
+    store: Option<Probe>,
 }
 
 /// A service that is serving.
@@ -127,12 +132,13 @@ impl Place {
         let link = Link::via(&identity.trust, role, &url, &host)?;
         let mut client = HealthClient::new(link.transport());
         let reply =
-            within(Duration::from_secs(5), client.check(HealthCheckRequest::default())).await;
-        match reply.map_err(|status| Error::Unreachable(link.explain(&status)))?.get_ref().status()
-        {
-            ServingStatus::Serving => Ok(()),
-            _ => Err(Error::Unreachable("not serving: draining, or without its database".into())),
+            within(Duration::from_secs(8), client.check(HealthCheckRequest::default())).await;
+        let reply = reply.map_err(|status| Error::Unreachable(link.explain(&status)))?;
+        if reply.get_ref().status() == ServingStatus::Serving {
+            return Ok(());
         }
+        let cause = reply.metadata().get(health::CAUSE).and_then(|cause| cause.to_str().ok());
+        Err(Error::Unreachable(format!("not serving: {}", cause.unwrap_or("its log says why"))))
     }
 
     fn address(&self, role: Role) -> SocketAddr {
@@ -233,7 +239,7 @@ impl Host {
         let db = settings.database.open(&settings.place.dir, role, schema).await?;
         let db = db.with_clock(settings.clock.clone());
         let metrics = Registry::with_prefix("holdproof");
-        Ok(Self { identity, db, metrics, shutdown, settings: settings.clone() })
+        Ok(Self { identity, db, metrics, shutdown, settings: settings.clone(), store: None })
     }
 
     /// Keeps the certificate and the revocations current until the shutdown, and gives a link to the
@@ -263,6 +269,14 @@ impl Host {
         Ok(link)
     }
 
+    /// Makes its health depend on an object store too. Any enrolled party can read `probe`'s error.
+    pub fn needs_store<F: Future<Output = Result<(), String>> + Send + 'static>(
+        &mut self,
+        probe: impl Fn() -> F + Send + Sync + 'static,
+    ) {
+        self.store = Some(Box::new(move || probe().boxed()));
+    }
+
     /// Serves `routes` as the gRPC service `name`, and runs `background` beside it. Both are given
     /// time to end once the shutdown begins.
     pub async fn serve(
@@ -273,8 +287,9 @@ impl Host {
         background: impl Future<Output = ()> + Send + 'static,
     ) -> Result<Running, Error> {
         let calls = Calls::register(&mut self.metrics);
-        let server = GrpcServer::new(routes, &self.identity.trust, calls)?;
-        let Self { db, shutdown, metrics, settings, identity } = self;
+        let Self { db, shutdown, metrics, settings, identity, store } = self;
+        let health = Health::new(name, db.clone(), store, shutdown.clone());
+        let server = GrpcServer::new(routes, &identity.trust, health, calls)?;
         if let Some(address) = settings.metrics_listen {
             let listener = bind("metrics-listen", address).await?;
             tokio::spawn(telemetry::serve_metrics(listener, metrics, shutdown.clone()));
@@ -283,7 +298,7 @@ impl Host {
         tracing::info!(service = name, %address, party = %identity.party(), "serving");
         Ok(Running(tokio::spawn(async move {
             let work = async {
-                tokio::join!(server.run(name, listener, db.clone(), shutdown.clone()), background);
+                tokio::join!(server.run(listener, shutdown.clone()), background);
                 db.close().await;
             };
             let patience = async {
@@ -339,10 +354,23 @@ pub fn main<E: std::fmt::Display>(work: impl Future<Output = Result<ExitCode, E>
 
 /// Prints a line of a program's result. A closed pipe is the reader's choice, and no error.
 pub fn print(line: impl std::fmt::Display) -> Result<(), Error> {
-    match writeln!(std::io::stdout(), "{line}") {
+    // `Stdout` itself says nothing if it was opened for reading.
+    let (stdout, line) = (std::io::stdout().lock(), format!("{line}\n"));
+    let handle = stdout.as_fd().try_clone_to_owned();
+    match handle.and_then(|handle| File::from(handle).write_all(line.as_bytes())) {
         Err(error) if error.kind() == std::io::ErrorKind::BrokenPipe => Ok(()),
         result => result.map_err(Error::at("standard output")),
     }
+}
+
+/// Ends the program as `clap` would, except that help which was not written is an error.
+pub fn exit_with(message: clap::Error) -> ! {
+    if message.use_stderr() || std::io::stdout().is_terminal() {
+        message.exit();
+    }
+    let printed = print(message.render().to_string().trim_end());
+    let printed = printed.inspect_err(|error| _ = writeln!(std::io::stderr(), "error: {error}"));
+    std::process::exit(printed.is_err().into())
 }
 
 /// Binds the address that the setting `key` gives.

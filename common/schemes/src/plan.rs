@@ -5,7 +5,10 @@
 
 use std::ops::Range;
 
-use holdproof_records::{Scope, Share};
+use holdproof_records::{
+    Scope, Share,
+    chunk::{FIXED_PLAINTEXT, OVERHEAD},
+};
 
 use crate::{Layout, Profile};
 
@@ -15,6 +18,8 @@ pub const DEFAULT_DAMAGE: Share = Share::percent(1);
 pub const DEFAULT_CONFIDENCE: Share = Share::percent(99);
 /// The most blocks that can be planned for.
 pub const MAX_BLOCKS: u64 = 1 << 45;
+/// Ranges of an object that are closer than this cost less as one read than as two.
+pub const READ_GAP: u64 = 16 << 10;
 
 /// Up to here, sampling saves too little to be worth any doubt.
 const CHECKED_WHOLE: u64 = 460;
@@ -94,6 +99,30 @@ pub fn detection(blocks: u64, damage: Share, sample: u64, audits: u32) -> f64 {
     (1.0 - miss(blocks, bad, sample).powf(audits.into())).min(1f64.next_down())
 }
 
+/// How many reads of its store a server makes, on average, for `sample` of a file's `blocks`.
+///
+/// A chunk's object holds its blocks and then their tags. A sampled block, or its tag, starts a read
+/// unless another lies within [`READ_GAP`] before it.
+pub fn reads(profile: &Profile, blocks: u64, sample: u64) -> u64 {
+    let geometry = profile.geometry;
+    let most = geometry.blocks_in((FIXED_PLAINTEXT + OVERHEAD) as u32);
+    let sampled = if profile.reads_whole_file { 1.0 } else { sample as f64 / blocks as f64 };
+    let none_of = |count: u64| (1.0 - sampled).powf(count as f64);
+    let of_chunk = |count: u64| {
+        let near = |bits: u32| count.min(READ_GAP * 8 / u64::from(bits) + 1);
+        let among =
+            |near: u64| 1.0 - none_of(near) + (count - near) as f64 * sampled * none_of(near);
+        let near_blocks = near(geometry.block_bits);
+        let tags = match geometry.tag_len {
+            0 => 0.0,
+            // The first tags go with the last blocks.
+            len => among(near(len * 8)) - (1.0 - none_of(near_blocks)),
+        };
+        among(near_blocks) + tags
+    };
+    ((blocks / most) as f64 * of_chunk(most) + of_chunk(blocks % most)).round().max(1.0) as u64
+}
+
 /// A probability in words, rounded down so that it never promises too much.
 pub fn percentage(probability: f64) -> String {
     if probability >= 1.0 {
@@ -164,6 +193,17 @@ mod tests {
 
     fn share(text: &str) -> Share {
         text.parse().unwrap()
+    }
+
+    #[test]
+    fn a_large_file_takes_a_read_for_each_sampled_block_and_one_for_its_tag() {
+        let registry = crate::Registry::standard();
+        let of =
+            |name, blocks, sample| reads(&registry.get(name).unwrap().profile(), blocks, sample);
+        // The last 5 of a chunk's 257 blocks are read together with their tags.
+        assert_eq!(of("algebraic", 1 << 32, 459), 2 * 459 - 9);
+        assert_eq!(of("sampling", 1 << 32, 459), 459);
+        assert_eq!([of("algebraic", 1, 1), of("algebraic", 200, 200)], [1, 1]);
     }
 
     #[test]

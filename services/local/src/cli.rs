@@ -50,7 +50,7 @@ enum Command {
 
 /// Runs `holdproof-local`.
 pub fn main() -> ExitCode {
-    let command = Command::parse();
+    let command = Command::try_parse().unwrap_or_else(|message| service::exit_with(message));
     service::main(async {
         match command {
             Command::Up { dir, port, log } => {

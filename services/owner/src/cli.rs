@@ -101,7 +101,7 @@ pub(crate) enum Command {
     /// Show an outsider what became of a file
     #[command(subcommand)]
     Evidence(Evidence),
-    /// Size the sample of an audit
+    /// Size the sample of an audit, and show what it costs
     Plan(Plan),
     /// Show what each audit scheme offers, and which to pick
     Schemes,
@@ -153,7 +153,7 @@ pub(crate) struct Check {
 pub(crate) enum FileCommand {
     /// Store files, folders or standard input
     #[command(
-        after_help = "Examples:\n  holdproof put scans/ report.pdf\n  pg_dump db | holdproof put - --name db.sql"
+        after_help = "Examples:\n  holdproof put scans/ report.pdf\n  tar -c scans | holdproof put - --name scans.tar\n  holdproof put --name db.sql --exec -- pg_dump db"
     )]
     Put(Put),
     /// Download, check and decrypt
@@ -182,6 +182,9 @@ pub(crate) enum FileCommand {
     /// Restore damaged chunks, from parity or from a local copy
     Repair(Repair),
     /// Make a stored file or folder equal to a local one, sending only what changed
+    #[command(
+        after_help = "Examples:\n  holdproof update scans scans/\n  holdproof update db.sql --exec -- pg_dump db"
+    )]
     Update(Update),
     /// Add to the end of a stored file
     Append(Update),
@@ -231,7 +234,10 @@ pub(crate) struct Any {
 pub(crate) struct Put {
     /// Files or folders, each stored under the last part of its path; - for standard input
     #[arg(value_name = "PATH", required = true)]
-    pub(crate) paths: Vec<PathBuf>,
+    pub(crate) paths: Vec<OsString>,
+    /// Run the words after -- as a command, and store its output only if it exits with 0
+    #[arg(long, requires = "name")]
+    pub(crate) exec: bool,
     /// Store the one path under this name instead
     #[arg(long)]
     pub(crate) name: Option<OsString>,
@@ -349,7 +355,11 @@ pub(crate) struct Update {
     /// The stored name
     pub(crate) name: OsString,
     /// The local content; - for standard input
-    pub(crate) path: PathBuf,
+    #[arg(required = true)]
+    pub(crate) path: Vec<OsString>,
+    /// Run the words after -- as a command, and take its output only if it exits with 0
+    #[arg(long)]
+    pub(crate) exec: bool,
 }
 
 #[derive(Args)]
@@ -414,6 +424,24 @@ pub(crate) struct Plan {
     /// The other way round: give the sample, and get the probability
     #[arg(long, value_name = "N", conflicts_with = "confidence", value_parser = value_parser!(u64).range(1..))]
     pub(crate) sample: Option<u64>,
+    /// Count a month's requests for an audit this often [default: 6h]
+    #[arg(long, value_name = "DURATION", value_parser = parse_period)]
+    pub(crate) every: Option<Duration>,
+    /// And for one of every byte this often [default: never]
+    #[arg(long, value_name = "DURATION", value_parser = parse_period)]
+    pub(crate) full_every: Option<Duration>,
+}
+
+impl Cli {
+    pub(crate) fn read(arguments: Vec<OsString>) -> Result<Self, clap::Error> {
+        let cli = Self::try_parse_from(&arguments)?;
+        // Without it, a flag of the command could be taken for one of ours.
+        if arguments.contains(&"--exec".into()) && !arguments.contains(&"--".into()) {
+            let words = "--exec needs `--` before the command\n";
+            return Err(clap::Error::raw(clap::error::ErrorKind::MissingRequiredArgument, words));
+        }
+        Ok(cli)
+    }
 }
 
 impl From<Sample> for Strength {

@@ -145,7 +145,7 @@ impl Console {
     pub(crate) fn whole(&self, report: Report) {
         self.print(&report.text);
         let mut tally = self.tally();
-        (tally.document, tally.exit) = (report.fields, report.exit);
+        (tally.document, tally.exit) = (report.fields, tally.exit.max(report.exit));
     }
 
     /// The same, for a command that is over.

@@ -84,6 +84,8 @@ pub(crate) fn explain(error: &client::Error) -> String {
         HasKeys(_) => "for a second owner, use another --home",
         HasOtherKeys(_) => "recover into another --home",
         Exists(_) => "pass --force to replace it",
+        InHome(_) => "use a path outside it",
+        SamePlace(_) => "`holdproof get` this one by itself, to another path",
         Changed => "try again when nothing writes to it",
         TooLarge => "split it",
         NotFound => "see `holdproof ls`",

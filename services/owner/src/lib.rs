@@ -9,7 +9,6 @@ mod typed;
 
 use std::{ffi::OsString, process::ExitCode, sync::Arc};
 
-use clap::Parser;
 use futures::future::LocalBoxFuture;
 use holdproof_runtime::{service, telemetry};
 use holdproof_schemes::Registry;
@@ -31,7 +30,8 @@ pub struct Outcome {
 
 /// Runs `holdproof`.
 pub fn main() -> ExitCode {
-    let cli = Cli::parse();
+    let cli = Cli::read(std::env::args_os().collect())
+        .unwrap_or_else(|message| service::exit_with(message));
     let console = Arc::new(Console::new(if cli.json { Style::Json } else { Style::Text }));
     service::main(async {
         let interrupted = service::shutdown_on_signal()?;
@@ -51,7 +51,7 @@ pub fn run(arguments: Vec<OsString>, registry: Registry) -> LocalBoxFuture<'stat
 
 async fn run_silently(arguments: Vec<OsString>, registry: Registry) -> Outcome {
     let console = Arc::new(Console::new(Style::Silent));
-    let result = match Cli::try_parse_from(["holdproof".into()].into_iter().chain(arguments)) {
+    let result = match Cli::read([vec!["holdproof".into()], arguments].concat()) {
         Ok(cli) => commands::run(cli, registry, &console).await,
         Err(error) => Err(Error::Usage(error.to_string())),
     };

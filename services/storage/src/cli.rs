@@ -1,6 +1,6 @@
 //! The `holdproof-storage` command.
 
-use std::{io::Write, process::ExitCode};
+use std::process::ExitCode;
 
 use clap::Parser;
 use holdproof_runtime::{
@@ -58,6 +58,7 @@ async fn declare_lost(settings: &Settings) -> Result<(), Error> {
         true => "The object store has a new marker.",
         false => "The object store has its marker already.",
     };
-    writeln!(std::io::stdout(), "{done} The server takes uploads, and signs for all that it lacks.")
-        .map_err(Error::at("standard output"))
+    service::print(format_args!(
+        "{done} The server takes uploads, and signs for all that it lacks."
+    ))
 }

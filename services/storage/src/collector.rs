@@ -2,7 +2,7 @@
 
 use std::{collections::HashSet, sync::Arc, time::Duration};
 
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::{StreamExt, future, stream};
 use holdproof_records::{ChunkId, Table};
 use holdproof_runtime::RpcError;
 
@@ -18,6 +18,20 @@ const DELETES_AT_ONCE: usize = 8;
 
 impl Server {
     pub(crate) async fn collect(self: Arc<Self>) {
+        tokio::join!(self.keep_collecting(), self.keep_counting());
+    }
+
+    /// Beside the collecting, which a backlog keeps busy.
+    async fn keep_counting(&self) {
+        loop {
+            if let Ok(waiting) = garbage::count_due(&self.db).await {
+                self.metrics.objects_waiting.set(waiting);
+            }
+            tokio::time::sleep(PAUSE.min(self.grace)).await;
+        }
+    }
+
+    async fn keep_collecting(&self) {
         loop {
             self.hasten_given_up().await;
             // A failure has been logged, and what it left is due again later.
@@ -66,11 +80,13 @@ impl Server {
         let mut tx = self.db.write().await?;
         let objects = garbage::claim(&mut tx, self.db.now() + self.grace).await?;
         tx.commit().await?;
+        // One that cannot be deleted must not keep the others on record.
+        let delete = |it| async move { self.objects.delete(it).await.ok().map(|()| it) };
+        let deleted = stream::iter(objects).map(delete).buffer_unordered(DELETES_AT_ONCE);
+        let objects: Vec<_> = deleted.filter_map(future::ready).collect().await;
         if objects.is_empty() {
             return Ok(false);
         }
-        let deletes = stream::iter(objects.clone()).map(|object| self.objects.delete(object));
-        deletes.buffer_unordered(DELETES_AT_ONCE).try_collect::<()>().await?;
         self.objects.flush(&objects).await?;
         // In another store, they would only have seemed to be gone.
         self.check_store().await?;

@@ -104,12 +104,13 @@ impl Server {
             Err(Stop::Answer(answer)) => {
                 Ok(Part::Response(self.respond(access, None, answer).await?))
             }
-            Err(Stop::Error(error)) => match Status::from(error) {
-                failure if self.objects.fails_alone(&failure) => {
-                    Ok(Part::Unreadable(failure.message().into()))
+            Err(Stop::Error(error)) => {
+                let failure = Status::from(error);
+                match self.fails_alone(&failure).await {
+                    true => Ok(Part::Unreadable(failure.message().into())),
+                    false => Err(failure),
                 }
-                failure => Err(failure),
-            },
+            }
         }
     }
 
@@ -197,7 +198,7 @@ impl Server {
             async move {
                 let keep = !request.check
                     || match server.read_whole(geometry, chunk).await {
-                        Err(failure) if server.objects.fails_alone(&failure) => false,
+                        Err(failure) if server.fails_alone(&failure).await => false,
                         parts => parts?.is_some(),
                     };
                 Ok(keep.then(|| chunk.row.id.to_vec()))

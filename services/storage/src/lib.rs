@@ -31,11 +31,12 @@ use holdproof_records::SigningKey;
 use holdproof_runtime::{
     Error, MAX_REQUEST, Memory, Role, RpcError, Shutdown,
     db::Db,
+    explain,
     service::{Host, Running},
 };
 use holdproof_schemes::Registry;
-use tokio::{net::TcpListener, sync::Notify};
-use tonic::service::Routes;
+use tokio::{net::TcpListener, sync::Notify, time::timeout};
+use tonic::{Code, Status, service::Routes};
 
 pub use crate::{cli::main, settings::Settings};
 use crate::{
@@ -75,6 +76,22 @@ impl Server {
     async fn check_store(&self) -> Result<index::store::Store, RpcError> {
         self.marker.check(&self.db, &self.objects).await
     }
+
+    /// Whether the store passes that check with little delay.
+    async fn store_answers(&self) -> bool {
+        matches!(timeout(self.objects.timeout / 4, self.check_store()).await, Ok(Ok(_)))
+    }
+
+    async fn store_health(self: Arc<Self>) -> Result<(), String> {
+        self.check_store().await.map_err(|error| explain(&error.into()))?;
+        self.objects.probe().await.map_err(|status| explain(&status))
+    }
+
+    /// Whether a read that failed like this concerns its object alone, as with a bad sector or an
+    /// archived object, and so can be worked around.
+    async fn fails_alone(&self, failure: &Status) -> bool {
+        failure.code() == Code::Unavailable && self.store_answers().await
+    }
 }
 
 /// Serves on `listener` until `shutdown`.
@@ -108,7 +125,9 @@ pub async fn start(
         metrics: Metrics::register(&mut host.metrics),
     });
     // If this fails it has been logged, and is tried again by each call that depends on it.
-    let _ = server.check_store().await;
+    server.store_answers().await;
+    let probed = server.clone();
+    host.needs_store(move || probed.clone().store_health());
     let collector = host.shutdown.clone().run_until_cancelled_owned(server.clone().collect());
     let service = StorageServer::new(grpc::Service(server)).max_decoding_message_size(MAX_REQUEST);
     host.serve(listener, SERVICE_NAME, Routes::new(service), async { _ = collector.await }).await

@@ -1,6 +1,9 @@
 //! The storage server's own metrics.
 
-use prometheus_client::{metrics::counter::Counter, registry::Registry};
+use prometheus_client::{
+    metrics::{counter::Counter, gauge::Gauge},
+    registry::Registry,
+};
 
 #[derive(Default)]
 pub(crate) struct Metrics {
@@ -8,6 +11,7 @@ pub(crate) struct Metrics {
     pub(crate) bytes_read: Counter,
     pub(crate) chunks_lacking: Counter,
     pub(crate) objects_collected: Counter,
+    pub(crate) objects_waiting: Gauge,
 }
 
 impl Metrics {
@@ -25,6 +29,8 @@ impl Metrics {
         ] {
             registry.register(name, help, counter.clone());
         }
+        let help = "Unused objects that are due to be deleted, and have not been";
+        registry.register("storage_objects_to_delete", help, metrics.objects_waiting.clone());
         metrics
     }
 }

@@ -33,7 +33,7 @@ pub struct Settings {
     /// Get S3 credentials from the machine's or the pod's role, not from AWS_ACCESS_KEY_ID
     #[arg(long, value_name = "BOOL", default_value = "false", action = ArgAction::Set)]
     pub(crate) s3_use_role: bool,
-    /// How long one read or write of the object store may take
+    /// How long one read or write of the object store may take, with its retries
     #[arg(long, value_name = "DURATION", default_value = "20s", value_parser = text::parse_period)]
     pub(crate) store_timeout: Duration,
     /// Schemes that new files may not use. Files that have them are still served

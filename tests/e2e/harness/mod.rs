@@ -2,16 +2,19 @@
 
 pub(crate) mod cheat;
 mod database;
+pub(crate) mod disk;
 pub(crate) mod embedded;
 pub(crate) mod log;
 mod owner;
 mod port;
 pub(crate) mod postgres;
 pub(crate) mod relay;
+pub(crate) mod s3;
 mod service;
 mod shared;
 mod store;
 pub(crate) mod web;
+pub(crate) mod wire;
 
 use std::{
     collections::BTreeMap,

@@ -89,6 +89,15 @@ impl Owner {
         Output::of(&mut self.command(words))
     }
 
+    /// Without root's right to read and write anywhere.
+    pub(crate) fn run_unprivileged(&self, words: &str) -> Output {
+        let mut command = self.command(words);
+        if rustix::process::geteuid().is_root() {
+            command = under(&["setpriv", "--bounding-set=-all", "--inh-caps=-all"], &command);
+        }
+        Output::of(&mut command)
+    }
+
     pub(crate) fn spawn(&self, words: &str) -> Child {
         let mut command = self.command(words);
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap()

@@ -48,6 +48,17 @@ impl Postgres {
         Output::of(self.command("pg_ctl").args(["stop", "--mode=immediate"]))
     }
 
+    /// Starts it again as a standby, as an old primary comes back.
+    pub(crate) fn demote(&self) {
+        Output::of(self.command("pg_ctl").args(["stop", "--mode=fast"])).expect(0);
+        std::fs::write(self.dir.path().join("data/standby.signal"), "").unwrap();
+        self.start();
+    }
+
+    pub(crate) fn promote(&self) {
+        Output::of(self.command("pg_ctl").arg("promote")).expect(0);
+    }
+
     fn command(&self, name: &str) -> Command {
         let mut command = program(name);
         // It refuses to run as root.

@@ -74,6 +74,10 @@ impl Service {
         command
     }
 
+    pub(crate) fn is_healthy(&self) -> bool {
+        super::Output::of(&mut self.command("health")).code == Some(0)
+    }
+
     pub(crate) fn start(&mut self) {
         let before = self.log().matches("serving").count();
         self.spawn();

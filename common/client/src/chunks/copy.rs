@@ -1,6 +1,10 @@
 //! A local file that is supposed to be equal to a stored one.
 
-use std::sync::Arc;
+use std::{
+    fs::File,
+    io::{self, Read, Seek, SeekFrom},
+    sync::Arc,
+};
 
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 use holdproof_records::{Row, Table, chunk::ChunkCodec, parity::Parity};
@@ -51,6 +55,31 @@ impl LocalCopy<'_> {
         while let Some(sealed) = chunks.try_next().await? {
             progress.advance(sealed.file_bytes());
         }
-        self.source.check_unchanged(self.source.size().unwrap_or_default())
+        self.source.check_complete(self.source.size().unwrap_or_default())
     }
+}
+
+/// Cuts `file` off at the first of `rows` that it does not have, ready to be written on from there.
+/// Gives the number of those before. This blocks.
+pub(crate) fn keep_matching(
+    mut file: &File,
+    rows: &[Row],
+    codec: &ChunkCodec,
+    progress: &dyn Progress,
+) -> io::Result<usize> {
+    let (size, mut count, mut end) = (file.metadata()?.len(), 0, 0);
+    for row in rows {
+        let (mut plaintext, len) =
+            (Vec::with_capacity(row.len as usize), row.plaintext_len() as u64);
+        file.take(len).read_to_end(&mut plaintext)?;
+        if Row::of(&codec.seal(count as u64, plaintext)) != *row {
+            break;
+        }
+        progress.advance(len);
+        (count, end) = (count + 1, end + len);
+    }
+    if end < size {
+        file.set_len(end)?;
+    }
+    file.seek(SeekFrom::Start(end)).map(|_| count)
 }

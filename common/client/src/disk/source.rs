@@ -1,9 +1,13 @@
 //! Reading local content, and noticing if it changes meanwhile.
 
 use std::{
+    ffi::OsString,
     fs::{self, File, Metadata},
     io::{self, Read},
-    os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt},
+    os::{
+        fd::AsFd,
+        unix::fs::{FileExt, MetadataExt, OpenOptionsExt},
+    },
     path::{Path, PathBuf},
     sync::Arc,
 };
@@ -12,7 +16,10 @@ use bytes::Bytes;
 use holdproof_records::{Manifest, Secret, Timestamp};
 use rustix::fs::OFlags;
 
+use super::{command::Running, fence::Fence};
 use crate::{error::Error, name::Name};
+
+const STDIN: &str = "standard input";
 
 /// Local content.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -23,14 +30,18 @@ pub enum Input {
     /// This process's standard input. Where its size must be known first, or it must be read twice,
     /// it is copied to a nameless file in the home.
     Stdin,
+    /// The standard output of this program with these arguments, if it exits with 0. It is run with
+    /// no shell, and read like standard input.
+    Command(Vec<OsString>),
 }
 
-/// Where the content of one file comes from.
+/// Where the content of one file comes from. It has been seen to lie outside the home.
 #[derive(Clone)]
 pub(crate) enum Origin {
     File(PathBuf),
     EmptyFolder(PathBuf),
     Stdin,
+    Command(Vec<OsString>),
 }
 
 /// Content that is open for reading.
@@ -38,7 +49,7 @@ pub(crate) struct Source {
     /// For messages.
     pub(crate) path: PathBuf,
     content: Content,
-    /// As it was when opened; absent for standard input.
+    /// As it was when opened; absent for a stream.
     metadata: Option<Metadata>,
     /// Bytes to read before the content, and after it.
     around: [Bytes; 2],
@@ -49,9 +60,10 @@ pub(crate) struct Source {
 enum Content {
     Nothing,
     File(Arc<File>),
-    /// Standard input, copied so that it has a size and can be read twice.
+    /// A stream, copied so that it has a size and can be read twice.
     Spooled(Arc<File>, u64),
     Stdin,
+    Command(Running),
 }
 
 /// Reads a file without moving any other reader of it. An abandoned one may still be running.
@@ -69,22 +81,34 @@ impl Input {
         match self {
             Self::Path(path) => path,
             Self::Stdin => Path::new("-"),
+            Self::Command(words) => words.first().map_or(Path::new(""), Path::new),
         }
     }
 
-    /// It must then be a file.
-    pub(crate) fn origin(self) -> Origin {
+    /// It must then be no folder. This blocks.
+    pub(crate) fn origin(self, fence: &Fence) -> Result<Origin, Error> {
         match self {
-            Self::Path(path) => Origin::File(path),
-            Self::Stdin => Origin::Stdin,
+            Self::Path(path) => fence.check(&path).map(|()| Origin::File(path)),
+            Self::Stdin => fence.check_open(io::stdin().as_fd(), STDIN).map(|()| Origin::Stdin),
+            Self::Command(words) => Ok(Origin::Command(words)),
         }
+    }
+}
+
+impl Origin {
+    /// Whether it can be read only once, and has no size before that.
+    pub(crate) fn is_stream(&self) -> bool {
+        matches!(self, Self::Stdin | Self::Command(_))
     }
 }
 
 impl Source {
     pub(crate) fn open(origin: &Origin) -> Result<Self, Error> {
         let (path, content, metadata) = match origin {
-            Origin::Stdin => ("standard input".into(), Content::Stdin, None),
+            Origin::Stdin => (STDIN.into(), Content::Stdin, None),
+            Origin::Command(words) => {
+                ("the command's output".into(), Content::Command(Running::start(words)?), None)
+            }
             Origin::EmptyFolder(path) => {
                 (path.clone(), Content::Nothing, Some(fs::metadata(path).map_err(Error::at(path))?))
             }
@@ -113,17 +137,19 @@ impl Source {
         Self { around: [head.into(), tail.into()], may_be_nothing: other_parts, ..self }
     }
 
-    /// Copies standard input to a file in `folder` that has no name, and so outlives nothing.
+    /// Copies a stream to a file in `folder` that has no name, and so outlives nothing.
     pub(crate) fn spooled(mut self, folder: &Path) -> Result<Self, Error> {
-        if matches!(self.content, Content::Stdin) {
+        if self.own_size().is_none() {
             let mut file = tempfile::tempfile_in(folder).map_err(Error::at(folder))?;
-            let size = io::copy(&mut io::stdin().lock(), &mut file).map_err(Error::at(folder))?;
+            let mut stream = io::BufReader::with_capacity(1 << 20, self.own_reader());
+            let size = io::copy(&mut stream, &mut file).map_err(Error::at(folder))?;
+            self.check_complete(size)?;
             self.content = Content::Spooled(file.into(), size);
         }
         Ok(self)
     }
 
-    /// Unknown for standard input, until it is spooled.
+    /// Unknown for a stream, until it is spooled.
     pub(crate) fn size(&self) -> Option<u64> {
         self.own_size().map(|size| size + (self.around[0].len() + self.around[1].len()) as u64)
     }
@@ -133,7 +159,7 @@ impl Source {
             Content::Nothing => Some(0),
             Content::File(_) => self.metadata.as_ref().map(Metadata::len),
             Content::Spooled(_, size) => Some(*size),
-            Content::Stdin => None,
+            Content::Stdin | Content::Command(_) => None,
         }
     }
 
@@ -149,6 +175,11 @@ impl Source {
         self.metadata.as_ref()?.modified().ok().map(Timestamp::from)
     }
 
+    /// Whether it has another mode or time than `stored`. A stream has neither.
+    pub(crate) fn attributes_differ(&self, stored: &Manifest) -> bool {
+        self.metadata.is_some() && (self.mode(), self.modified()) != (stored.mode, stored.modified)
+    }
+
     /// The manifest of a new file with these attributes, and no parity.
     pub(crate) fn manifest(&self, name: &Name, size: u64, secret: Secret) -> Manifest {
         let (name, folder, mode, modified) =
@@ -158,19 +189,27 @@ impl Source {
 
     /// Reads from the start. It stops one byte past the known size, so a growing file has an end.
     pub(crate) fn reader(&self) -> impl Read + Send + use<> {
-        let content: Box<dyn Read + Send> = match &self.content {
+        let [head, tail] = self.around.clone().map(io::Cursor::new);
+        head.chain(self.own_reader()).chain(tail)
+    }
+
+    fn own_reader(&self) -> Box<dyn Read + Send> {
+        match &self.content {
             Content::Nothing => Box::new(io::empty()),
             Content::Stdin => Box::new(io::stdin()),
+            Content::Command(command) => Box::new(command.output()),
             Content::File(file) | Content::Spooled(file, _) => {
                 Box::new(OwnOffset(file.clone(), 0).take(self.own_size().unwrap_or_default() + 1))
             }
-        };
-        let [head, tail] = self.around.clone().map(io::Cursor::new);
-        head.chain(content).chain(tail)
+        }
     }
 
-    /// Checks that the `read` bytes were one state of the file, and not a mixture.
-    pub(crate) fn check_unchanged(&self, read: u64) -> Result<(), Error> {
+    /// Checks that the `read` bytes were all of it: one state of a file and not a mixture, or the
+    /// output of a command that succeeded.
+    pub(crate) fn check_complete(&self, read: u64) -> Result<(), Error> {
+        if let Content::Command(command) = &self.content {
+            return command.check_succeeded();
+        }
         let state = |m: &Metadata| (m.len(), m.mtime(), m.mtime_nsec(), m.ctime(), m.ctime_nsec());
         if let Content::File(file) = &self.content {
             let now = file.metadata().map_err(Error::at(&self.path))?;

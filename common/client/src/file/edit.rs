@@ -44,10 +44,10 @@ impl File {
         if !profile.updates {
             return Err(Error::Immutable(profile.name));
         }
-        let dir = home.dir.clone();
+        let (dir, fence, has_input) = (home.dir.clone(), home.fence.clone(), insert.is_some());
         let (insert, intent) = blocking(move || {
             let source = match insert {
-                Some(input) => Source::open(&input.origin())?.spooled(&dir)?,
+                Some(input) => Source::open(&input.origin(&fence)?)?.spooled(&dir)?,
                 None => Source::nothing(),
             };
             let mut hasher = blake3::Hasher::new_derive_key("holdproof v1 edit");
@@ -68,8 +68,10 @@ impl File {
             return Err(Error::IsFolder);
         }
         let end = at.checked_add(remove).filter(|end| *end <= size).ok_or(Error::PastEnd(size))?;
-        if remove == 0 && insert.size() == Some(0) {
-            return Written::new(name, &stored.volume, Outcome::Unchanged, 0);
+        let is_empty = insert.size() == Some(0);
+        let warning = (has_input && is_empty).then_some(Warning::EmptyInput { replaced: remove });
+        if remove == 0 && is_empty {
+            return Ok(Written::new(name, &stored.volume, Outcome::Unchanged, 0)?.warning(warning));
         }
 
         let (rows, bytes) = rows_around(&stored, at..end);
@@ -77,9 +79,10 @@ impl File {
         let (head, tail) = edges(&stored, rows.clone(), at - bytes.start, bytes.end - end).await?;
         let source = insert.between(head, tail, rows.len() < stored.data_rows().len());
         let manifest = Manifest { modified: Some(home.db.now()), ..stored.manifest.clone() };
-        let splice =
-            Splice { rows, source: &source, manifest, intent: Some(intent), replaces: None };
-        Written::spliced(name, &stored.volume, stored.splice(turn, splice).await?)
+        let (folders, intent) = (&stored.folders, Some(intent));
+        let splice = Splice { rows, source: &source, manifest, folders, intent, replaces: None };
+        Ok(Written::spliced(name, &stored.volume, stored.splice(turn, splice).await?)?
+            .warning(warning))
     }
 }
 

@@ -1,17 +1,25 @@
-//! Downloading a file.
+//! Downloading files.
 
-use std::{collections::HashSet, fs, ops::Range, sync::Arc};
+use std::{collections::HashSet, fs, ops::Range, os::fd::AsFd, sync::Arc};
 
-use futures::TryStreamExt;
+use futures::{StreamExt, TryStreamExt, stream};
 use holdproof_records::{Manifest, Verdict};
 use holdproof_runtime::blocking;
 
-use super::File;
+use super::{FILES_AT_ONCE, File, folders::newest};
 use crate::{
-    disk::target::{Target, write_behind},
-    error::Error,
+    disk::{
+        partial::{Partial, write_behind},
+        restore::Restore,
+        target::Target,
+    },
+    error::{Error, ErrorKind},
+    home::Home,
     volume::{download::Fault, rebuild::Content, stored::Stored},
 };
+
+/// Hears what came of each download, in order.
+pub type EachDownload<'a> = &'a mut (dyn FnMut(&File, &Target, Result<Downloaded, Error>) + Send);
 
 /// How to download. Start from the default, and change what you need.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -40,30 +48,94 @@ pub struct Downloaded {
     pub verdict: Verdict,
 }
 
+pub(crate) async fn get_all(
+    home: &Home,
+    files: &[(File, Target)],
+    options: GetOptions,
+    each: EachDownload<'_>,
+) -> Result<(), Error> {
+    let restore = &restore_of(home, files);
+    let results = (0..files.len()).map(|index| async move {
+        let (file, target) = &files[index];
+        (file, target, file.get_in(restore.clone(), target.clone(), options).await)
+    });
+    let mut results = stream::iter(results).buffered(FILES_AT_ONCE);
+    while let Some((file, target, result)) = results.next().await {
+        each(file, target, result);
+    }
+    let restore = restore.clone();
+    blocking(move || restore.finish()).await
+}
+
+fn restore_of(home: &Home, files: &[(File, Target)]) -> Arc<Restore> {
+    let folders = files.iter().filter_map(|(file, target)| {
+        let (manifest, folders) = file.described().ok()?;
+        Some(target.folders(manifest.folder).into_iter().zip(folders))
+    });
+    Restore::new(home.fence.clone(), newest(folders.flatten())).into()
+}
+
 impl File {
     /// Downloads, checks and decrypts the newest version, and gives it its mode and time.
+    ///
+    /// If a large download is dropped, or the server stays away, what has come is
+    /// [kept](crate::Notice::PartKept) for the next to carry on from.
     pub async fn get(&self, target: Target, options: GetOptions) -> Result<Downloaded, Error> {
-        let (stored, path) = (self.volume.load_latest().await?, target.path());
-        let Manifest { size, mode, modified, folder, .. } = stored.manifest;
-        if folder {
-            blocking(move || target.create_folder()).await?;
-            return Ok(Downloaded::whole(&stored));
-        }
-        let _room = self.volume.home.room_for(Some(size)).await;
-        let (file, partial) = blocking(move || target.begin()).await?;
-        let file = Arc::new(file);
-        let downloaded = match write_out(&stored, file.clone(), options).await {
-            Err(Error::Output(error)) => return Err(Error::Io(path, error)),
-            result => result?,
-        };
-        blocking(move || partial.finish(&file, mode, modified)).await?;
-        Ok(downloaded)
+        let restore = restore_of(&self.volume.home, &[(self.clone(), target.clone())]);
+        let downloaded = self.get_in(restore.clone(), target, options).await;
+        let finished = blocking(move || restore.finish()).await;
+        downloaded.and_then(|downloaded| finished.map(|()| downloaded))
     }
 
     /// The same, into something that is open, such as a pipe. Only checked bytes are written, but
     /// those before any damage cannot be taken back.
     pub async fn get_into(&self, out: fs::File, options: GetOptions) -> Result<Downloaded, Error> {
-        write_out(&self.volume.load_latest().await?, out.into(), options).await
+        if let Err(error) = self.volume.home.fence.check_open(out.as_fd(), "the output") {
+            // Closing it would drop the catalog's locks.
+            std::mem::forget(out);
+            return Err(error);
+        }
+        let out = Arc::new(out);
+        let downloaded =
+            write_out(&self.volume.load_latest().await?, 0, out.clone(), options).await?;
+        // A full disk or a quota may show only now.
+        let flush = move || if out.metadata()?.is_file() { out.sync_data() } else { Ok(()) };
+        blocking(flush).await.map(|()| downloaded).map_err(Error::Output)
+    }
+
+    async fn get_in(
+        &self,
+        restore: Arc<Restore>,
+        target: Target,
+        options: GetOptions,
+    ) -> Result<Downloaded, Error> {
+        let (stored, path, home) =
+            (self.volume.load_latest().await?, target.path(), &self.volume.home);
+        let Manifest { size, mode, modified, folder, secret, .. } = stored.manifest.clone();
+        if folder {
+            blocking(move || restore.make_folder(&target)).await?;
+            return Ok(Downloaded::whole(&stored));
+        }
+        let _room = home.room_for(Some(size)).await;
+        let (making, way, progress) = (restore.clone(), target.clone(), home.progress.clone());
+        let partial =
+            blocking(move || Partial::resume(&making.make_way(&way)?, size, &secret, progress))
+                .await?;
+        let kept = match partial.may_be_resumed() {
+            true => stored.keep_matching(partial.file().clone()).await.map_err(Error::at(&path))?,
+            false => 0,
+        };
+        match write_out(&stored, kept, partial.file().clone(), options).await {
+            Ok(downloaded) => {
+                blocking(move || restore.place(partial, &target, mode, modified)).await?;
+                Ok(downloaded)
+            }
+            Err(error) if error.kind() == ErrorKind::CouldNotCheck => Err(error),
+            Err(error) => {
+                partial.discard();
+                Err(if let Error::Output(cause) = error { Error::Io(path, cause) } else { error })
+            }
+        }
     }
 }
 
@@ -80,14 +152,16 @@ impl Downloaded {
     }
 }
 
+/// Writes the content from the row `first` on.
 async fn write_out(
     stored: &Stored,
+    first: usize,
     out: Arc<fs::File>,
     GetOptions { salvage }: GetOptions,
 ) -> Result<Downloaded, Error> {
     let lost_version = stored.volume.lost_version().await?;
     let (mut done, mut lost) = (Downloaded::whole(stored), HashSet::new());
-    let mut contents = stored.contents(0..stored.data_rows().len());
+    let mut contents = stored.contents(first..stored.data_rows().len());
     let (writer, written) = write_behind(out);
     let fetched = async {
         let writer = writer;

@@ -1,6 +1,7 @@
 //! A stored file: a name for a volume, whose content is the file's bytes.
 
 pub(crate) mod edit;
+mod folders;
 pub(crate) mod get;
 pub(crate) mod put;
 mod small;
@@ -17,7 +18,7 @@ use crate::{
     catalog::{Entry, Record},
     damage::{Checked, Repaired},
     disk::{
-        source::{Origin, Source},
+        source::{Input, Source},
         target::Target,
     },
     error::Error,
@@ -188,9 +189,10 @@ impl File {
 }
 
 async fn open_copy(of: &Stored, path: Option<&Path>) -> Result<Option<Source>, Error> {
-    match path.map(|path| Origin::File(path.into())) {
+    let fence = of.volume.home.fence.clone();
+    match path.map(|path| Input::Path(path.into())) {
         None => Ok(None),
         Some(_) if of.manifest.folder => Ok(Some(Source::nothing())),
-        Some(origin) => blocking(move || Source::open(&origin).map(Some)).await,
+        Some(input) => blocking(move || Source::open(&input.origin(&fence)?).map(Some)).await,
     }
 }

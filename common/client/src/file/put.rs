@@ -3,22 +3,25 @@
 use std::sync::Arc;
 
 use futures::{StreamExt, stream};
-use holdproof_records::{FileId, Share, Verdict};
+use holdproof_records::{FileId, Share, Timestamp, Verdict};
 use holdproof_runtime::blocking;
 use holdproof_schemes::{Plugin, Profile, Registry};
 
 use super::{
     FILES_AT_ONCE,
+    folders::modes_differ,
     written::{EachFile, Outcome, Warning, Written},
 };
 use crate::{
     catalog::{self, Entry},
     disk::{
-        source::{Input, Origin, Source},
+        source::{Input, Source},
         walk::{Item, walk},
     },
     error::Error,
+    home::Home,
     name::Name,
+    progress::Notice,
     volume::{
         Site, Volume,
         commit::Reply,
@@ -88,13 +91,8 @@ impl<'a> Putting<'a> {
         name: Option<Name>,
         each: EachFile<'_, Written>,
     ) {
-        let found = blocking(move || walk(&inputs, name.as_ref())).await;
-        let size = found.size();
-        for (name, error) in found.skipped {
-            each(&name, Err(error));
-        }
-        self.site.home.progress.begin(size);
-        for items in found.items.chunks(WINDOW) {
+        let home = &self.site.home;
+        for items in list(home, inputs, name, home.db.now(), each).await.0.chunks(WINDOW) {
             let batched = self.put_small(items).await;
             let results = items.iter().zip(batched).map(|(item, result)| async move {
                 match result {
@@ -112,7 +110,7 @@ impl<'a> Putting<'a> {
     pub(crate) async fn put(&self, item: &Item) -> Result<Written, Error> {
         let home = &self.site.home;
         let _room = home.room_for(item.size).await;
-        let mut attempts = if matches!(item.origin, Origin::Stdin) { 1 } else { ATTEMPTS };
+        let mut attempts = if item.origin.is_stream() { 1 } else { ATTEMPTS };
         loop {
             attempts -= 1;
             match self.put_once(item).await {
@@ -122,8 +120,8 @@ impl<'a> Putting<'a> {
         }
     }
 
-    async fn put_once(&self, Item { name, origin, .. }: &Item) -> Result<Written, Error> {
-        let (origin, dir) = (origin.clone(), self.site.home.dir.clone());
+    async fn put_once(&self, item: &Item) -> Result<Written, Error> {
+        let (name, origin, dir) = (&item.name, item.origin.clone(), self.site.home.dir.clone());
         let profile = self.scheme.profile();
         let mut source = blocking(move || Source::open(&origin)).await?;
         let (volume, resumed) = self.claim(name, &source, &profile).await?;
@@ -131,19 +129,21 @@ impl<'a> Putting<'a> {
             source = blocking(move || source.spooled(&dir)).await?;
         }
         if volume.record.version > 0 {
-            return self.put_again(name, &volume, &source).await;
+            return self.put_again(item, &volume, &source).await;
         }
         let extras = Extras { tokens: self.options.tokens, parity: self.options.parity };
         let Created { volume, bytes_sent, linked } =
-            volume.create(name, &source, extras, resumed).await?;
+            volume.create(item, &source, extras, resumed).await?;
         let outcome = if linked { Outcome::Linked } else { Outcome::Stored };
-        Written::new(name, &volume, outcome, bytes_sent)
+        let written = Written::new(name, &volume, outcome, bytes_sent)?;
+        let is_empty = item.origin.is_stream() && written.file.size == 0;
+        Ok(written.warning(is_empty.then_some(Warning::EmptyInput { replaced: 0 })))
     }
 
     /// "Already stored" would be a claim about the server, so every byte is checked before it is made.
     async fn put_again(
         &self,
-        name: &Name,
+        item: &Item,
         volume: &Volume,
         source: &Source,
     ) -> Result<Written, Error> {
@@ -157,7 +157,10 @@ impl<'a> Putting<'a> {
             return Err(Error::NotMended(repaired.into()));
         }
         let outcome = if repaired.was_damaged { Outcome::Mended } else { Outcome::Unchanged };
-        let written = Written::new(name, &stored.volume, outcome, repaired.bytes_sent)?;
+        let written = Written::new(&item.name, &stored.volume, outcome, repaired.bytes_sent)?;
+        let other_attributes = source.attributes_differ(&stored.manifest)
+            || modes_differ(&stored.folders, &item.folders);
+        let written = written.warning(other_attributes.then_some(Warning::KeepsAttributes));
 
         let (PutOptions { schemes, dedup, parity, .. }, has) = (self.options, &written.file);
         let other_scheme = (*dedup || !schemes.is_empty())
@@ -217,4 +220,21 @@ impl<'a> Putting<'a> {
         }
         Ok(())
     }
+}
+
+/// What there is to store at `inputs`, and whether that is all. The rest is reported.
+pub(super) async fn list(
+    home: &Home,
+    inputs: Vec<Input>,
+    name: Option<Name>,
+    seen: Timestamp,
+    each: EachFile<'_, Written>,
+) -> (Vec<Item>, bool) {
+    let fence = home.fence.clone();
+    let found = blocking(move || walk(&inputs, name.as_ref(), &fence, seen)).await;
+    let (size, is_all) = (found.size(), found.skipped.is_empty());
+    found.left_out.into_iter().for_each(|path| home.progress.notice(Notice::HomeLeftOut(path)));
+    found.skipped.into_iter().for_each(|(name, error)| each(&name, Err(error)));
+    home.progress.begin(size);
+    (found.items, is_all)
 }

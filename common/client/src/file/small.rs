@@ -176,7 +176,7 @@ impl Ready {
         let size = source.size().filter(|size| *size <= SMALL).ok_or(Error::Changed)?;
         let mut plaintext = Vec::with_capacity(size as usize + OVERHEAD);
         let read = source.reader().read_to_end(&mut plaintext).map_err(Error::at(&source.path))?;
-        source.check_unchanged(read as u64)?;
+        source.check_complete(read as u64)?;
 
         let (name, file) = (item.name, FileId::random());
         let (volume, secret) =
@@ -189,7 +189,7 @@ impl Ready {
             (tagging.finish(), Table::new(vec![row]).map_err(|_| Error::TooLarge)?);
         let attachment = setup.attachment.as_deref().map(Digest::of);
         let manifest = source.manifest(&name, size, secret);
-        let (commit, draft) = volume.draft(&profile, &manifest, None, &table, setup);
+        let (commit, draft) = volume.draft(&profile, &manifest, &item.folders, None, &table, setup);
         let chunk = pb::Chunk { id: row.id.to_vec().into(), data: data.into(), tags: tags.into() };
         Ok(Self { name, volume, commit, draft, table, chunk, attachment })
     }

@@ -36,7 +36,7 @@ pub enum Outcome {
     Unchanged,
     /// It had this content already, and was damaged. It is whole again.
     Mended,
-    /// It has a new version.
+    /// It has a new version, with other content or attributes.
     Updated,
     /// The folder that was updated from no longer has it. It stays stored.
     Gone,
@@ -59,6 +59,18 @@ pub enum Warning {
     KeepsScheme,
     /// It was stored before, with other parity than was asked for now.
     KeepsParity,
+    /// It, or a folder that it is in, keeps another mode or time than the local one has. Only an
+    /// update changes those, under a scheme that has updates.
+    KeepsAttributes,
+    /// The input had no bytes, as from a pipe whose writer failed.
+    EmptyInput {
+        /// The bytes that it has taken the place of.
+        replaced: u64,
+    },
+    /// The new version lacked chunks that it shares with the old. They were sent again.
+    Mended,
+    /// The new version is stored, but whether the server still has its older chunks is not known.
+    NotChecked(Error),
 }
 
 impl Written {

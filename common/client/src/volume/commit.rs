@@ -6,8 +6,8 @@
 use futures::stream;
 use holdproof_proto::v1::{self as pb, commit_version_request::Part};
 use holdproof_records::{
-    self as records, Commit, Deletion, Digest, Manifest, Parent, Secret, Signed, Table, Token,
-    Version, parity::Parity,
+    self as records, Commit, Deletion, Digest, Folder, Manifest, Parent, Secret, Signed, Table,
+    Token, Version, parity::Parity,
 };
 use holdproof_runtime::{db, within};
 use holdproof_schemes::{Profile, Setup};
@@ -49,12 +49,13 @@ impl Volume {
         &self,
         profile: &Profile,
         manifest: &Manifest,
+        folders: &[Folder],
         parent: Option<Parent>,
         table: &Table,
         setup: Setup,
     ) -> (Signed<Commit>, pb::Draft) {
         let owner = &self.home.identity;
-        let manifest = manifest.seal(&owner.seed, self.id());
+        let manifest = manifest.seal_with(folders, &owner.seed, self.id());
         let commit = Commit {
             file: self.id(),
             version: self.record.next_version(),

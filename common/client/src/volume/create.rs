@@ -18,9 +18,8 @@ use crate::{
         cut::Cuts,
         seal::{Tagger, seal},
     },
-    disk::source::Source,
+    disk::{source::Source, walk::Item},
     error::Error,
-    name::Name,
 };
 
 /// What may be chosen for a new volume, beside its scheme.
@@ -39,11 +38,11 @@ pub(crate) struct Created {
 }
 
 impl Volume {
-    /// Uploads `source` and commits it, with `name` in its manifest. If the upload is `resumed`, the
+    /// Uploads `source` and commits it, with the name and folders of `item`. If the upload is `resumed`, the
     /// server is asked what it has already.
     pub(crate) async fn create(
         &self,
-        name: &Name,
+        item: &Item,
         source: &Source,
         extras: Extras,
         resumed: bool,
@@ -55,8 +54,9 @@ impl Volume {
             order => self.send_own(source, order, extras.parity, resumed).await?,
         };
         let manifest =
-            Manifest { parity: sent.parity, ..source.manifest(name, sent.size, sent.secret) };
-        let (_, mut draft) = self.draft(&profile, &manifest, None, &sent.table, sent.setup);
+            Manifest { parity: sent.parity, ..source.manifest(&item.name, sent.size, sent.secret) };
+        let (_, mut draft) =
+            self.draft(&profile, &manifest, &item.folders, None, &sent.table, sent.setup);
         draft.batches = sent.batches.iter().map(HeldBatch::to_wire).collect();
         if !catalog::save_draft(self.db(), &self.record, &draft).await? {
             return Err(Error::NameBusy);
@@ -91,7 +91,7 @@ impl Volume {
         let sealed = seal(source, codec, Tagger::new(vec![tagging.clone()]), Cuts::Fresh(share));
         let uploaded = self.upload(sealed, &held).await?;
         let size = uploaded.size();
-        source.check_unchanged(size)?;
+        source.check_complete(size)?;
         let table =
             Table::new([uploaded.data, uploaded.parity].concat()).map_err(|_| Error::TooLarge)?;
         let parity = share.map(|share| Parity { share, stripes: uploaded.stripes });

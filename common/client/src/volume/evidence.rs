@@ -14,7 +14,11 @@ use holdproof_verifier::{
 };
 
 use super::{Volume, status::View};
-use crate::{catalog::Delegation, disk::target::Target, error::Error};
+use crate::{
+    catalog::Delegation,
+    disk::{restore::Restore, target::Target},
+    error::Error,
+};
 
 /// A bundle of evidence that has been written.
 #[derive(Debug)]
@@ -95,8 +99,8 @@ impl Volume {
             parts.in_doubt = parts.lacks_auditors_log && server_not_asked.is_some();
             (bundle, case) = self.bundle(&watched, &view, parts).await?;
         }
-        let bytes = bundle.len() as u64;
-        blocking(move || target.write(&bundle)).await?;
+        let (bytes, fence) = (bundle.len() as u64, self.home.fence.clone());
+        blocking(move || Restore::write(fence, &target, &bundle)).await?;
         Ok(Exported { case, bytes, no_auditors_log, server_not_asked })
     }
 

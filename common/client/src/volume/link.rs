@@ -81,7 +81,7 @@ impl Volume {
             return Err(Error::Changed);
         }
         let table = Table::new(rows).map_err(db::Error::from)?;
-        source.check_unchanged(table.plaintext_len())?;
+        source.check_complete(table.plaintext_len())?;
         let mut setup = blocking(move || tagging.finish()).await;
 
         let copy = LocalCopy { source, table: &table, parity: None, codec };

@@ -166,8 +166,14 @@ impl Stored {
             sent += volume.attach(attachment, None).await?;
         }
         if current.number() > 1 {
-            let (_, draft) =
-                volume.draft(&current.profile(), &current.manifest, None, current.table(), setup);
+            let (_, draft) = volume.draft(
+                &current.profile(),
+                &current.manifest,
+                &current.folders,
+                None,
+                current.table(),
+                setup,
+            );
             current.commit_change(pb::Draft { replaces: has, ..draft }, sent).await?;
         }
         Ok(sent)

@@ -20,11 +20,12 @@ pub(crate) mod status;
 pub(crate) mod stored;
 pub(crate) mod survey;
 pub(crate) mod tokens;
+pub(crate) mod turn;
 mod upload;
 
 use std::sync::Arc;
 
-use holdproof_records::{FileId, Manifest, Secret};
+use holdproof_records::{FileId, Folder, Manifest, Secret};
 use holdproof_runtime::{
     blocking,
     db::{self, Db},
@@ -75,8 +76,12 @@ impl Volume {
     }
 
     pub(crate) fn manifest(&self) -> Result<Manifest, Error> {
-        let opened = Manifest::open(&self.record.manifest, &self.home.identity.seed, self.id());
-        Ok(opened.map_err(db::Error::from)?)
+        self.manifest_and_folders().map(|(manifest, _)| manifest)
+    }
+
+    pub(crate) fn manifest_and_folders(&self) -> Result<(Manifest, Vec<Folder>), Error> {
+        let (sealed, seed) = (&self.record.manifest, &self.home.identity.seed);
+        Ok(Manifest::open_with_folders(sealed, seed, self.id()).map_err(db::Error::from)?)
     }
 
     /// The same volume, as the catalog has it now.

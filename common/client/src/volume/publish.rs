@@ -11,7 +11,7 @@ use holdproof_verifier::{Publication, ledger};
 use super::{Site, Volume, audit::Audited};
 use crate::{
     catalog::{self, Record},
-    disk::target::Target,
+    disk::{restore::Restore, target::Target},
     error::Error,
 };
 
@@ -44,7 +44,8 @@ impl Volume {
         let grant =
             Signed::new(Grant { file: self.id(), auditor: None, serial }, &self.home.identity.key);
         let publication = Publication { version: watched.version, grant, table: watched.table };
-        blocking(move || target.write(&publication.encode())).await
+        let fence = self.home.fence.clone();
+        blocking(move || Restore::write(fence, &target, &publication.encode())).await
     }
 }
 
@@ -56,8 +57,12 @@ impl Site {
         strength: Strength,
     ) -> Result<PublicAudit, Error> {
         let (Self { home, provider }, owned) = (self, path.to_owned());
-        let bytes = blocking(move || files::read_start(&owned, Publication::MAX_LEN));
-        let bytes = bytes.await.map_err(Error::at(path))?;
+        let fence = home.fence.clone();
+        let bytes = blocking(move || {
+            fence.check(&owned)?;
+            files::read_start(&owned, Publication::MAX_LEN).map_err(Error::at(&owned))
+        })
+        .await?;
         let Publication { version, grant, table } =
             Publication::decode(&bytes).map_err(Error::InvalidPublication)?;
         let invalid = |why| Err(Error::InvalidPublication(records::Error::Mismatch(why)));

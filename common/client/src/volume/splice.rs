@@ -1,21 +1,17 @@
 //! Changing a volume. Every change is one splice of its record table, committed as the next version.
 
-use std::{
-    collections::HashSet,
-    fs::{File, TryLockError},
-    ops::Range,
-    path::PathBuf,
-};
+use std::{collections::HashSet, ops::Range, path::PathBuf};
 
 use holdproof_proto::v1 as pb;
-use holdproof_records::{Digest, Manifest, Table, Version};
-use holdproof_runtime::{blocking, files};
+use holdproof_records::{Digest, Folder, Manifest, Table, Version};
+use holdproof_runtime::blocking;
 use holdproof_verifier::ledger;
 
 use super::{
     Volume,
     commit::Reply,
     stored::{AtServer, Stored},
+    turn::Turn,
 };
 use crate::{
     catalog,
@@ -27,13 +23,6 @@ use crate::{
     error::Error,
 };
 
-/// The right to change one volume from this home. The system drops it if the process dies.
-pub(crate) struct Turn {
-    /// One byte long while a change is under way, so the next holder knows if one was cut short.
-    lock: File,
-    resuming: bool,
-}
-
 /// New content for some rows of a volume.
 pub(crate) struct Splice<'a> {
     /// Data rows; whole stripes, if the volume has parity.
@@ -41,6 +30,7 @@ pub(crate) struct Splice<'a> {
     pub(crate) source: &'a Source,
     /// With the attributes that it is to have.
     pub(crate) manifest: Manifest,
+    pub(crate) folders: &'a [Folder],
     /// Names the change, if making it twice would not be the same as making it once.
     pub(crate) intent: Option<Digest>,
     /// Set if the rows are all that there are, and the new version is to have no parent: the version
@@ -59,14 +49,7 @@ pub(crate) struct Spliced {
 impl Volume {
     /// Takes the volume's turn, finishes any commit that was left, and gives the current version.
     pub(crate) async fn begin_change(&self) -> Result<(Turn, Stored), Error> {
-        let path = self.lock_path();
-        files::create_private_dir(files::parent(&path))?;
-        let lock =
-            File::options().create(true).append(true).open(&path).map_err(Error::at(&path))?;
-        if let Err(TryLockError::WouldBlock) = lock.try_lock() {
-            return Err(Error::Busy);
-        }
-        let resuming = lock.metadata().is_ok_and(|metadata| metadata.len() > 0);
+        let turn = Turn::take(&self.lock_path())?;
         match self.submit_draft().await? {
             // If the auditor is down, the version stays in the outbox.
             Some(Reply::Receipted(_)) if self.current().await?.record.delegation.is_open() => {
@@ -77,7 +60,7 @@ impl Volume {
             }
             Some(Reply::Receipted(_)) | None => {}
         }
-        Ok((Turn { lock, resuming }, self.load_latest().await?))
+        Ok((turn, self.load_latest().await?))
     }
 
     /// Notes that the last change has been reported, so the same one again is a new wish.
@@ -115,7 +98,7 @@ impl Stored {
         turn: Turn,
         splice: Splice<'_>,
     ) -> Result<Option<Spliced>, Error> {
-        let Splice { rows, source, mut manifest, intent, replaces } = splice;
+        let Splice { rows, source, mut manifest, folders, intent, replaces } = splice;
         let (volume, parent) = (&self.volume, replaces.is_none().then_some(&self.watched.version));
         let held = match turn.resuming || parent.is_none() {
             true => {
@@ -130,7 +113,7 @@ impl Stored {
         let tagger = Tagger::skipping(kept.iter().map(|row| row.id), tagging.clone());
         let cuts = Cuts::Fresh(manifest.parity.as_ref().map(|parity| parity.share));
         let uploaded = volume.upload(seal(source, self.codec(), tagger, cuts), &held).await?;
-        source.check_unchanged(uploaded.size())?;
+        source.check_complete(uploaded.size())?;
 
         let (mut new, offsets) = (self.table().rows().to_vec(), self.offsets());
         manifest.size = manifest.size - (offsets[rows.end] - offsets[rows.start]) + uploaded.size();
@@ -153,13 +136,30 @@ impl Stored {
             bytes_sent += volume.attach(attachment, None).await?;
         }
         let parent = parent.map(Version::as_parent);
-        let (_, mut draft) = volume.draft(&self.profile(), &manifest, parent, &table, setup);
+        let (_, mut draft) =
+            volume.draft(&self.profile(), &manifest, folders, parent, &table, setup);
         draft.replaces = replaces.unwrap_or_default();
         let outcome = intent.map(|intent| outcome(intent, &draft.manifest));
         catalog::set_unreported(volume.db(), volume.id(), outcome).await?;
         let spliced = self.commit_change(draft, bytes_sent).await?;
         turn.mark(false);
         Ok(Some(spliced))
+    }
+
+    /// Commits the same content with other attributes.
+    pub(crate) async fn set_attributes(
+        &self,
+        _: Turn,
+        manifest: &Manifest,
+        folders: &[Folder],
+    ) -> Result<Spliced, Error> {
+        let (volume, parent) = (&self.volume, &self.watched.version);
+        let params = Some(parent.commit().params.clone());
+        let tagging = volume.tagging(&manifest.secret, None, params).await?;
+        let (setup, parent) = (blocking(move || tagging.finish()).await, Some(parent.as_parent()));
+        let (_, draft) =
+            volume.draft(&self.profile(), manifest, folders, parent, self.table(), setup);
+        self.commit_change(draft, 0).await
     }
 
     pub(super) async fn commit_change(
@@ -199,13 +199,6 @@ impl Stored {
 
     fn lost(&self) -> String {
         format!("the server has lost version {}", self.number())
-    }
-}
-
-impl Turn {
-    /// The mark only saves sending chunks twice, so failing to set it loses nothing.
-    fn mark(&self, under_way: bool) {
-        let _ = self.lock.set_len(under_way.into());
     }
 }
 

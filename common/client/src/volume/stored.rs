@@ -1,21 +1,28 @@
 //! One version of a volume, and keeping up with newer ones.
 
-use std::{collections::HashSet, ops::Range, sync::Arc};
+use std::{collections::HashSet, fs::File, io, ops::Range, sync::Arc};
 
 use holdproof_records::{
-    ChunkId, Digest, Manifest, Row, Table, Version, chunk::ChunkCodec, parity::Parity,
+    ChunkId, Digest, Folder, Manifest, Row, Table, Version, chunk::ChunkCodec, parity::Parity,
 };
+use holdproof_runtime::blocking;
 use holdproof_schemes::Profile;
 use holdproof_verifier::{Watched, ledger};
 
 use super::Volume;
-use crate::{catalog, chunks::copy::LocalCopy, disk::source::Source, error::Error};
+use crate::{
+    catalog,
+    chunks::copy::{LocalCopy, keep_matching},
+    disk::source::Source,
+    error::Error,
+};
 
 /// The catalog's, the ledger's and the manifest's view of the same version.
 pub(crate) struct Stored {
     pub(crate) volume: Volume,
     pub(crate) watched: Arc<Watched>,
     pub(crate) manifest: Manifest,
+    pub(crate) folders: Vec<Folder>,
 }
 
 /// What the server says that it has, where that is not a newer version.
@@ -34,11 +41,8 @@ impl Volume {
         for _ in 0..8 {
             let (watched, volume) = (self.watched().await?, self.current().await?);
             if Digest::of(&volume.record.manifest) == watched.version.commit().manifest_digest {
-                return Ok(Stored {
-                    manifest: volume.manifest()?,
-                    volume,
-                    watched: watched.into(),
-                });
+                let (manifest, folders) = volume.manifest_and_folders()?;
+                return Ok(Stored { volume, watched: watched.into(), manifest, folders });
             }
             // An audit has met a version whose manifest we lack, or an update has just finished.
             volume.catch_up(&watched).await?;
@@ -152,6 +156,14 @@ impl Stored {
     pub(crate) fn copy<'a>(&'a self, source: &'a Source) -> LocalCopy<'a> {
         let parity = self.manifest.parity.as_ref();
         LocalCopy { source, table: self.table(), parity, codec: self.codec() }
+    }
+
+    /// Cuts `file` down to the data rows at its start that are this version's, and counts them.
+    pub(crate) async fn keep_matching(&self, file: Arc<File>) -> io::Result<usize> {
+        let (watched, codec, rows) = (self.watched.clone(), self.codec(), self.data_rows().len());
+        let progress = self.volume.home.progress.clone();
+        blocking(move || keep_matching(&file, &watched.table.rows()[..rows], &codec, &*progress))
+            .await
     }
 
     pub(super) async fn at_server(&self) -> Result<AtServer, Error> {

@@ -40,6 +40,28 @@ impl Stored {
         Ok(self.survey(method).await?.checked(self))
     }
 
+    /// Whether no damage is known, and neither a default sample nor the server's list shows any.
+    /// Nothing is logged. A sample that would cost a token is not made, and that leaves doubt.
+    pub(crate) async fn looks_whole(&self) -> Result<bool, Error> {
+        let (Self { volume, watched, .. }, profile) = (self, self.profile());
+        let standing = ledger::standing(&mut volume.db().read().await?, volume.id()).await?;
+        if profile.counted()
+            || standing.is_damaged()
+            || self.at_server().await? != AtServer::Current
+        {
+            return Ok(false);
+        }
+        let sample = plan::Strength::default().scope(&profile, watched.layout.blocks());
+        let covers_all = sample.blocks() >= watched.layout.blocks();
+        if !matches!(volume.verifier().probe(watched, sample).await?, Ok((_, None))) {
+            return Ok(false);
+        } else if covers_all {
+            return Ok(true);
+        }
+        let listed = volume.chunks_held_of(self.table()).await?;
+        Ok(self.table().rows().iter().all(|row| listed.contains(&row.id)))
+    }
+
     pub(super) async fn survey(&self, method: Method) -> Result<Survey, Error> {
         let Self { volume, watched, .. } = self;
         let (began, profile) = (volume.db().now(), self.profile());

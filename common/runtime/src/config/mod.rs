@@ -17,7 +17,7 @@ use clap::{
     parser::ValueSource,
 };
 
-use crate::{describe_setting, files, setting_variable};
+use crate::{describe_setting, files, service::exit_with, setting_variable};
 
 const CONFIG: &str = "config";
 /// Flags that say what to do this once, and so have no variable and no key.
@@ -41,7 +41,7 @@ pub fn parse<P: Parser>() -> P {
                 | ErrorKind::MissingRequiredArgument
         );
         if !about_a_value || !flag.starts_with("--") || NOT_SETTINGS.contains(&key) {
-            error.exit();
+            exit_with(error);
         }
         let text = error.render().to_string();
         let first = text.split("\n\n").next().unwrap_or_default().trim_start_matches("error: ");

@@ -3,8 +3,11 @@
 //! Queries and migrations are written for Postgres, with `$1` placeholders. For SQLite, `BYTEA`
 //! becomes `BLOB`, and `FOR UPDATE` is dropped: there, a write transaction excludes every other.
 
-mod connect;
-mod pool;
+mod address;
+mod conn;
+mod open;
+mod postgres;
+mod sqlite;
 mod value;
 
 use std::{
@@ -12,17 +15,17 @@ use std::{
     ops::{Deref, DerefMut},
     path::Path,
     sync::Arc,
-    time::Duration,
 };
 
+use futures::FutureExt;
 use holdproof_records::Timestamp;
 use sqlx::{Any, AssertSqlSafe, any::AnyArguments, query::Query};
 use tokio::sync::{Mutex, OwnedMutexGuard};
 
-use self::pool::Pool;
+use self::conn::Pool;
 pub use self::{
-    connect::Schema,
-    pool::Conn,
+    conn::Conn,
+    open::Schema,
     value::{Column, Columns, Value},
 };
 use crate::Clock;
@@ -52,7 +55,7 @@ impl Error {
 /// A pool of connections to a migrated database.
 #[derive(Clone, Debug)]
 pub struct Db {
-    pool: Arc<Pool>,
+    pool: Pool,
     /// For SQLite. Writers queue here, since the engine's own wait is a sleep and a retry.
     writer: Option<Arc<Mutex<()>>>,
     file: Option<Arc<Path>>,
@@ -99,7 +102,7 @@ impl Db {
 
     /// A connection for reading.
     pub async fn read(&self) -> Result<Conn, Error> {
-        Ok(self.pool.take(&self.clock).await?)
+        Ok(Conn::take(&self.pool, self.clock.clone()).await?)
     }
 
     /// Begins a write transaction.
@@ -134,11 +137,8 @@ impl Db {
 
     /// Ends every connection, which lets SQLite fold its log into the database file.
     pub async fn close(&self) {
-        self.pool.close().await;
-    }
-
-    pub(crate) async fn answers(&self) -> bool {
-        matches!(tokio::time::timeout(Duration::from_secs(3), self.read()).await, Ok(Ok(_)))
+        let _turn = self.turn().await;
+        conn::close(&self.pool).await;
     }
 }
 
@@ -205,14 +205,14 @@ impl Sql {
 
     /// Runs the statement, and counts the rows it changed.
     pub async fn run(self, conn: &mut Conn) -> Result<u64, Error> {
-        let result = self.query(conn).execute(conn.start()).await;
-        Ok(conn.settle(result)?.rows_affected())
+        let query = self.query(conn);
+        Ok(conn.run(|raw| query.execute(raw).boxed()).await?.rows_affected())
     }
 
     /// Every row.
     pub async fn all<T: Columns>(self, conn: &mut Conn) -> Result<Vec<T>, Error> {
-        let result = self.query(conn).fetch_all(conn.start()).await;
-        conn.settle(result)?.iter().map(T::read).collect()
+        let query = self.query(conn);
+        conn.run(|raw| query.fetch_all(raw).boxed()).await?.iter().map(T::read).collect()
     }
 
     /// The row, if there is one.

@@ -25,26 +25,32 @@ pub(super) async fn get(session: &Session<'_>, get: Get) -> Result<(), Error> {
     options.salvage = salvage;
     let into_folder = output.is_dir() || output.as_os_str().as_bytes().ends_with(b"/");
     session.count_bytes_of(&files);
-    let work = async |file: &File| {
-        if to_stdout {
-            return get_to_stdout(file, options).await;
-        }
+    if to_stdout {
+        session.each(&files, async |file| get_to_stdout(file, options).await).await;
+        return Ok(());
+    }
+    let is_the_folder = asked.names.len() == 1 && !into_folder;
+    let root = Target::new(&output).replacing(force).in_stored_folder(is_the_folder);
+    let with_target = |file: File| {
         let below = typed::below(file.name(), &asked.names, into_folder);
-        let target = below.iter().fold(Target::new(&output).replacing(force), Target::below);
-        get_to_file(file, target, options).await
+        (file, below.iter().fold(root.clone(), Target::below))
     };
-    session.each(&files, work).await;
-    Ok(())
+    let files: Vec<(File, Target)> = files.into_iter().map(with_target).collect();
+    let Session { owner, console } = session;
+    let mut show = |file: &File, target: &Target, got: Result<Downloaded, client::Error>| {
+        console.file(file.name().bytes(), got.and_then(|got| report(file, target, &got, options)))
+    };
+    Ok(owner.get_all(&files, options, &mut show).await?)
 }
 
-async fn get_to_file(
+fn report(
     file: &File,
-    target: Target,
+    target: &Target,
+    got: &Downloaded,
     options: GetOptions,
 ) -> Result<Report, client::Error> {
     let path = text::path(&target.path());
-    let got = file.get(target, options).await?;
-    let mut report = if file.info()?.folder { Report::default() } else { damage(&got, options) };
+    let mut report = if file.info()?.folder { Report::default() } else { damage(got, options) };
     let whole = got.verdict == Verdict::Passed && got.lost_version.is_none();
     let result = if options.salvage && !whole { "salvaged" } else { "got" };
     report.text = format!("{result}  {}  ({}, to {path})", file.name(), text::size(got.size));

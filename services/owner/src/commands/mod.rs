@@ -72,8 +72,8 @@ async fn on_files(session: &Session<'_>, command: FileCommand) -> Result<(), Err
     match command {
         FileCommand::Put(put) => put::put(session, put).await,
         FileCommand::Update(update) => put::update(session, update).await,
-        FileCommand::Append(Update { name, path }) => {
-            let edit = Edit { insert: Some(typed::input(path)), ..Edit::default() };
+        FileCommand::Append(Update { name, path, exec }) => {
+            let edit = Edit { insert: Some(put::one_input(path, exec)?), ..Edit::default() };
             put::edit(session, &name, edit).await
         }
         FileCommand::Edit(it) => {

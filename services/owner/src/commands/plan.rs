@@ -1,5 +1,7 @@
 //! `plan`.
 
+use std::time::Duration;
+
 use holdproof_records::{
     Scope,
     chunk::{FIXED_PLAINTEXT, OVERHEAD},
@@ -13,11 +15,17 @@ use serde_json::json;
 
 use crate::{cli::Plan, console::Report, error::Error};
 
+const MONTH: Duration = Duration::from_secs(30 * 24 * 3600);
+/// As for `delegate`.
+const DEFAULT_PERIOD: Duration = Duration::from_secs(6 * 3600);
+
 pub(super) fn plan(plan: &Plan, registry: &Registry) -> Result<Report, Error> {
     let name = plan.scheme.as_deref().or(registry.profiles().next().map(|default| default.name));
     let rules =
         registry.get(name.unwrap_or_default()).map_err(|e| Error::Usage(e.to_string()))?.profile();
-    let profile = (plan.scheme.is_some() || plan.size.is_some()).then_some(rules);
+    let schedule = plan.every.or(plan.full_every);
+    let profile =
+        (plan.scheme.is_some() || plan.size.is_some() || schedule.is_some()).then_some(rules);
     let from_size = plan
         .size
         .zip(profile)
@@ -52,7 +60,10 @@ pub(super) fn plan(plan: &Plan, registry: &Registry) -> Result<Report, Error> {
     });
     let report = Report::new(text, fields);
     Ok(match profile {
-        Some(profile) => with_costs(report, &profile, plan.size, blocks, sample),
+        Some(profile) => {
+            let report = with_costs(report, &profile, plan.size, blocks, sample);
+            with_requests(report, &profile, plan, blocks, sample)
+        }
         None => report,
     })
 }
@@ -86,4 +97,33 @@ fn with_costs(
     }
     let report = report.with("scheme", profile.name).with("size", size).with("bytes_read", read);
     report.with("proof_bytes", proof).with("storage_overhead_bytes", overhead)
+}
+
+/// On S3, these are the bill.
+fn with_requests(
+    mut report: Report,
+    profile: &Profile,
+    asked: &Plan,
+    blocks: u64,
+    sample: u64,
+) -> Report {
+    let full = plan::reads(profile, blocks, blocks);
+    let each = if profile.fits(&Scope::Sample(sample)) {
+        plan::reads(profile, blocks, sample)
+    } else {
+        full
+    };
+    let every = asked.every.unwrap_or(DEFAULT_PERIOD);
+    let monthly = |reads: u64, period| reads as f64 * MONTH.div_duration_f64(period);
+    let month = monthly(each, every) + asked.full_every.map_or(0.0, |period| monthly(full, period));
+    let (month, full_every) = (month.round() as u64, asked.full_every.map(text::period));
+    report.text += &format!(
+        "\nAn audit makes about {} of the object store, and one of every byte {full}.\n\
+         With an audit every {}{}, that is {month} in 30 days. On S3, each is a GET.",
+        text::count(each, "request"),
+        text::period(every),
+        full_every.map(|it| format!(" and one of every byte every {it}")).unwrap_or_default(),
+    );
+    let report = report.with("requests", each).with("requests_full", full);
+    report.with("every_seconds", every.as_secs()).with("requests_per_month", month)
 }

@@ -2,7 +2,7 @@
 
 use std::{ffi::OsString, os::unix::ffi::OsStrExt};
 
-use holdproof_client::{self as client, Edit, Outcome, PutOptions, Warning, Written};
+use holdproof_client::{self as client, Edit, Input, Outcome, PutOptions, Warning, Written};
 use holdproof_runtime::text;
 
 use super::{check, list::describe};
@@ -16,14 +16,17 @@ use crate::{
 
 pub(super) async fn put(session: &Session<'_>, put: Put) -> Result<(), Error> {
     let Session { owner, console } = session;
-    let from_stdin = put.paths.iter().any(|path| path.as_os_str() == "-");
-    let name = match (&put.name, &put.paths[..]) {
-        (None, _) if from_stdin => return Err(Error::Usage("standard input needs --name".into())),
+    let first = put.paths.first().cloned().unwrap_or_default();
+    let inputs = inputs(put.paths, put.exec)?;
+    let name = match (&put.name, &inputs[..]) {
+        (None, _) if inputs.contains(&Input::Stdin) => {
+            return Err(Error::Usage("standard input needs --name".into()));
+        }
         (None, _) => None,
-        (Some(name), [path]) => match typed::name(name) {
+        (Some(name), [_]) => match typed::name(name) {
             Ok(name) => Some(name),
             Err(invalid) => {
-                console.file(path.as_os_str().as_bytes(), Err(invalid.into()));
+                console.file(first.as_bytes(), Err(invalid.into()));
                 return Ok(());
             }
         },
@@ -32,19 +35,17 @@ pub(super) async fn put(session: &Session<'_>, put: Put) -> Result<(), Error> {
     let mut options = PutOptions::default();
     options.schemes = put.scheme.iter().map(|name| name.trim().into()).collect();
     (options.dedup, options.parity, options.tokens) = (put.dedup, put.parity, put.tokens.into());
-    let inputs = put.paths.into_iter().map(typed::input).collect();
     Ok(owner.put_all(inputs, name, &options, &mut |name, it| show(console, name, it)).await?)
 }
 
 pub(super) async fn update(
     session: &Session<'_>,
-    Update { name, path }: Update,
+    Update { name, path, exec }: Update,
 ) -> Result<(), Error> {
     let Session { owner, console } = session;
+    let input = one_input(path, exec)?;
     let result = match typed::name(&name) {
-        Ok(name) => {
-            owner.update(&name, typed::input(path), &mut |name, it| show(console, name, it)).await
-        }
+        Ok(name) => owner.update(&name, input, &mut |name, it| show(console, name, it)).await,
         Err(_) => Err(client::Error::NotFound),
     };
     if let Err(error @ client::Error::NotFound) = result {
@@ -67,6 +68,22 @@ pub(super) async fn edit(session: &Session<'_>, name: &OsString, edit: Edit) -> 
         Ok(_) => {}
     }
     Ok(())
+}
+
+/// What the `words` in the place of paths stand for: each a path, or with `--exec` one command.
+fn inputs(words: Vec<OsString>, exec: bool) -> Result<Vec<Input>, Error> {
+    if exec {
+        return Ok(vec![Input::Command(words)]);
+    } else if words.iter().any(|word| word.is_empty()) {
+        return Err(Error::Usage("a path is empty".into()));
+    }
+    Ok(words.into_iter().map(|word| typed::input(word.into())).collect())
+}
+
+/// The same, where there must be one.
+pub(super) fn one_input(words: Vec<OsString>, exec: bool) -> Result<Input, Error> {
+    let usage = |_| Error::Usage("give one path, or --exec and a command".into());
+    inputs(words, exec)?.try_into().map(|[input]: [Input; 1]| input).map_err(usage)
 }
 
 fn show(console: &Console, name: &[u8], result: Result<Written, client::Error>) {
@@ -119,6 +136,26 @@ fn words(warning: &Warning, scheme: &str) -> String {
         }
         Warning::KeepsParity => {
             "it keeps the parity that it had; to change that, `rm` it first".into()
+        }
+        Warning::KeepsAttributes => "it keeps the modes and times that it had; `holdproof update` \
+                                     changes them, under a scheme that has updates"
+            .into(),
+        Warning::EmptyInput { replaced: 0 } => {
+            "the input was empty; with --exec, a command that fails stores nothing".into()
+        }
+        Warning::EmptyInput { replaced } => format!(
+            "the input was empty, and has replaced {}; with --exec, a command that fails changes \
+             nothing",
+            text::size(*replaced)
+        ),
+        Warning::Mended => "the server had lost some of it; that was sent again, and every byte \
+                            is there"
+            .into(),
+        Warning::NotChecked(why) => {
+            format!(
+                "it is updated, but the chunks that it keeps were not checked ({})",
+                explain(why)
+            )
         }
     }
 }

@@ -53,6 +53,13 @@ pub(crate) async fn claim(tx: &mut Conn, retry: Timestamp) -> Result<Vec<ObjectN
     claim.all(tx).await
 }
 
+/// Counts the objects that are due, or that have been claimed and are still here.
+pub(crate) async fn count_due(db: &Db) -> Result<i64, Error> {
+    let count =
+        sql!("SELECT COUNT(*) FROM garbage WHERE claimed = 1 OR not_before <= $1", db.now());
+    count.one(&mut db.read().await?).await
+}
+
 /// Forgets up to [`BATCH`] objects that have been deleted.
 pub(crate) async fn forget(tx: &mut Conn, objects: &[ObjectName]) -> Result<(), Error> {
     let forget = sql!("DELETE FROM garbage WHERE object IN ({})").list(objects.iter().copied());

@@ -4,20 +4,19 @@
 //! merely cannot be read just now.
 
 mod bucket;
+mod failure;
 mod folder;
 
 use std::{io, ops::Range, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use holdproof_runtime::{Error, blocking};
+use holdproof_schemes::plan::READ_GAP;
 use tonic::Status;
 
 use self::bucket::Bucket;
 pub(crate) use self::folder::Folder;
 use crate::Settings;
-
-/// Ranges closer than this cost less as one read than as two.
-const GAP: u64 = 16 << 10;
 
 /// The most that is read of a file that is no object.
 const NAMED_LEN: u64 = 256;
@@ -64,7 +63,7 @@ impl Objects {
     pub(crate) async fn write(&self, name: ObjectName, parts: [Bytes; 2]) -> Result<(), Status> {
         match &self.store {
             Store::Folder(folder) => self.in_folder(folder, move |it| it.write(name, &parts)).await,
-            Store::Bucket(bucket) => self.timed(bucket.write(name, parts)).await,
+            Store::Bucket(bucket) => Ok(bucket.write(name, parts).await?),
         }
     }
 
@@ -87,7 +86,7 @@ impl Objects {
             (Store::Folder(folder), reads) => {
                 self.in_folder(folder, move |it| it.read(name, size, &reads)).await
             }
-            (Store::Bucket(bucket), reads) => self.timed(bucket.read(name, size, reads)).await,
+            (Store::Bucket(bucket), reads) => Ok(bucket.read(name, size, reads).await?),
         };
         Ok(parts?.and_then(|parts| ranges.iter().map(|r| cut(r, &reads, &parts)).collect()))
     }
@@ -103,7 +102,7 @@ impl Objects {
             (Store::Folder(folder), name) => {
                 self.in_folder(folder, move |it| it.read_named(&name)).await
             }
-            (Store::Bucket(bucket), _) => self.timed(bucket.read_named(name)).await,
+            (Store::Bucket(bucket), _) => Ok(bucket.read_named(name).await?),
         }
     }
 
@@ -113,21 +112,21 @@ impl Objects {
             (Store::Folder(folder), name) => {
                 self.in_folder(folder, move |it| it.write_named(&name, &bytes)).await
             }
-            (Store::Bucket(bucket), _) => self.timed(bucket.write_named(name, bytes)).await,
+            (Store::Bucket(bucket), _) => Ok(bucket.write_named(name, bytes).await?),
         }
     }
 
-    /// Whether a read that failed like this may concern one object alone, as with a bad sector.
-    /// S3 fails as a whole.
-    pub(crate) fn fails_alone(&self, failure: &Status) -> bool {
-        self.folder().is_some() && failure.code() == tonic::Code::Unavailable
+    /// Fails if S3 serves no objects just now, though it may serve what lies beside them.
+    pub(crate) async fn probe(&self) -> Result<(), Status> {
+        let Store::Bucket(bucket) = &self.store else { return Ok(()) };
+        Ok(bucket.probe(0).await?)
     }
 
     /// Deletes an object if it exists.
     pub(crate) async fn delete(&self, name: ObjectName) -> Result<(), Status> {
         match &self.store {
             Store::Folder(folder) => self.in_folder(folder, move |it| it.delete(name)).await,
-            Store::Bucket(bucket) => self.timed(bucket.delete(name)).await,
+            Store::Bucket(bucket) => Ok(bucket.delete(name).await?),
         }
     }
 
@@ -137,15 +136,8 @@ impl Objects {
         work: impl FnOnce(&Folder) -> io::Result<T> + Send + 'static,
     ) -> Result<T, Status> {
         let folder = folder.clone();
-        self.timed(blocking(move || work(&folder))).await
-    }
-
-    async fn timed<T>(
-        &self,
-        work: impl Future<Output = Result<T, impl Into<io::Error>>>,
-    ) -> Result<T, Status> {
-        let result = tokio::time::timeout(self.timeout, work).await.map_err(|_| too_slow())?;
-        result.map_err(|error| failed(error.into()))
+        let work = tokio::time::timeout(self.timeout, blocking(move || work(&folder)));
+        work.await.map_err(|_| too_slow())?.map_err(failed)
     }
 }
 
@@ -174,7 +166,7 @@ fn coalesce(ranges: &[Range<u64>]) -> Vec<Range<u64>> {
     let mut reads: Vec<Range<u64>> = ranges.iter().filter(|r| !r.is_empty()).cloned().collect();
     reads.sort_by_key(|range| range.start);
     reads.dedup_by(|next, last| {
-        let near = next.start <= last.end + GAP;
+        let near = next.start <= last.end + READ_GAP;
         if near {
             last.end = last.end.max(next.end);
         }
