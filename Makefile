@@ -1,6 +1,6 @@
 .PHONY: demo test test-compose test-package test-release lint fuzz bench package build build-tools test-tools
 
-# The whole story on this machine. `make demo FILE=path` uses a file of your own. Only the
+# The whole story on this machine. `make demo FILE=path` uses a folder or file of your own. Only the
 # cryptography is optimised, which about halves the wait; `PROFILE=release` optimises it all.
 PROFILE = dev
 demo: build-tools
@@ -41,7 +41,7 @@ fuzz:
 
 # The tables of docs/performance.md. It needs 36 GiB of disk. `make bench PARTS=rulers` runs one.
 bench: build-tools
-	@scripts/need /usr/bin/time=time restic=restic b3sum=b3sum
+	@scripts/need /usr/bin/time=time restic=restic b3sum=b3sum rsync=rsync xz=xz-utils
 	cargo build --locked --release --workspace --exclude holdproof-fuzz
 	scripts/with-services "$$(scripts/python-tools)/python" tools/bench/bench.py $(PARTS)
 
@@ -57,5 +57,5 @@ build-tools:
 
 test-tools: build-tools
 	@scripts/need chromium=chromium faketime=faketime age=age script=bsdutils /usr/bin/time=time strace=strace \
-		/usr/sbin/pgbouncer=pgbouncer bindfs=bindfs fusefat=fusefat /usr/sbin/mkfs.vfat=dosfstools
+		/usr/sbin/pgbouncer=pgbouncer bindfs=bindfs fusefat=fusefat /usr/sbin/mkfs.vfat=dosfstools rsync=rsync
 	@scripts/python-tools >/dev/null

@@ -4,7 +4,8 @@ use std::{env, error::Error, fs, path::PathBuf};
 
 use prost::Message;
 
-const FILES: [&str; 6] = ["statements", "stored", "keys", "storage", "auditor", "evidence"];
+const FILES: [&str; 7] =
+    ["statements", "stored", "collection", "keys", "storage", "auditor", "evidence"];
 
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo::rerun-if-changed=holdproof");

@@ -153,7 +153,7 @@ fn calls() -> Vec<(Role, &'static str, Call)> {
             client.report_intact(pb::ReportIntactRequest { file: loot.file().to_vec(), age_ms: 0, version: 1 }).await.map(|_| true)?
         };
         Auditor "GetStatus": |client, loot| {
-            !client.get_status(pb::GetStatusRequest { files: vec![loot.file().to_vec()] }).await?.get_ref().files.is_empty()
+            !client.get_status(pb::GetStatusRequest { files: vec![loot.file().to_vec()], ..Default::default() }).await?.get_ref().files.is_empty()
         };
         Auditor "GetHistory": |client, loot| {
             client.get_history(pb::GetHistoryRequest { file: loot.file().to_vec(), before: 0, proofs: true, limit: 0 }).await.map(|_| true)?

@@ -11,7 +11,7 @@ fn link(owner: &Owner, name: &str) -> String {
 }
 
 /// The dashboard's address, and a cookie for it.
-fn log_in(owner: &Owner) -> (String, String) {
+pub(crate) fn log_in(owner: &Owner) -> (String, String) {
     let link = link(owner, "");
     let cookie = web::get(&link, "").headers["set-cookie"].to_str().unwrap().to_owned();
     assert!(cookie.contains("HttpOnly") && cookie.contains("SameSite"));

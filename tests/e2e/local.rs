@@ -77,5 +77,9 @@ fn the_demo_tells_the_story_and_fails_if_it_cannot() {
     demo().expect(1).says("mine");
     std::fs::write(&file, b"").unwrap();
     demo().expect(0).says("passed in").says("caught after");
-    assert_eq!(files_under(scratch.path()), [file]);
+    assert_eq!(files_under(scratch.path()), [file.as_path()]);
+    std::fs::remove_file(&file).unwrap();
+    std::fs::create_dir(&file).unwrap();
+    std::fs::write(file.join("scan"), crate::harness::noise(1, 50_000)).unwrap();
+    demo().expect(0).says("a second snapshot").says("caught after");
 }

@@ -10,6 +10,7 @@ mod attributes;
 mod auditor;
 mod certificates;
 mod cheats;
+mod collections;
 mod coverage;
 mod crashes;
 mod dashboard;

@@ -155,3 +155,42 @@ fn the_main_messages_stay_as_they_are() {
     );
     insta::assert_snapshot!("owner", said.1);
 }
+
+#[test]
+fn the_messages_about_collections_stay_as_they_are() {
+    let cloud = Cloud::start();
+    let owner = cloud.owner();
+    let mut said = Transcript(&owner, String::new());
+    owner.grow(1, 3, 30_000);
+    owner.shell(
+        "mkfifo t/pipe; ln -s d0 t/link; find t -exec touch -h -d 2001-01-01 {} +; chmod -R go= t",
+    );
+    said.run(
+        "snapshot t --dry-run
+        snapshot t --scheme capdp
+        snapshot t --compression 20
+        snapshot t/d0/f0
+        snapshot t
+        ls
+        ls t
+        get t/d1 -o part
+        get t/d1/f1 -o part
+        get t/none -o part
+        get t --snapshot 1999-01-01 -o part
+        forget t latest",
+    );
+    let content = *owner.all_rows().iter().max_by_key(|row| row.len).unwrap();
+    owner.shell("mv t/d0 t/d1 t/pipe .; echo new > t/new");
+    said.run("snapshot t --parity 5%\nsnapshots t\ndiff t latest latest\naudit t");
+    cloud.store.delete(&cloud.object(content));
+    said.run(
+        "locate t
+        get t -o all
+        repair t --from t
+        forget t --keep-last 1 --dry-run
+        forget t --keep-last 1
+        verify t
+        rm t",
+    );
+    insta::assert_snapshot!("collections", said.1);
+}

@@ -69,7 +69,10 @@ fn a_batch_whose_request_or_reply_is_lost_is_stored_all_the_same() {
         });
         let put = owner.run("put d --json").expect(0);
         assert_eq!(put.json()["files"].as_array().unwrap().len(), contents.len());
-        let [warning] = Vec::from_iter(put.stderr.lines()).try_into().unwrap();
+        let [warning] =
+            Vec::from_iter(put.stderr.lines().filter(|line| !line.starts_with("hint:")))
+                .try_into()
+                .unwrap();
         assert!(warning.starts_with("warning: a batch of small files was not stored"), "{warning}");
         assert!(warning.contains("lost on the way"), "{warning}");
         assert_whole(&owner, &contents);

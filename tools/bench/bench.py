@@ -4,10 +4,23 @@ import sys
 
 from conditions import changes, dashboard, places, sizes, steps
 from targets import fleet, large, rulers, small
+from trees import million, tree
 
 PARTS = {
     part.__name__: part
-    for part in (rulers, small, large, fleet, sizes, places, steps, changes, dashboard)
+    for part in (
+        rulers,
+        tree,
+        million,
+        small,
+        large,
+        fleet,
+        sizes,
+        places,
+        steps,
+        changes,
+        dashboard,
+    )
 }
 
 if __name__ == "__main__":

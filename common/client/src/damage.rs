@@ -1,8 +1,10 @@
 //! What a check of every byte found, and what a repair made of it.
 
-use std::ops::Range;
+use std::{collections::HashSet, ops::Range};
 
-use holdproof_records::Verdict;
+use holdproof_records::{ChunkId, Verdict};
+
+use crate::name::SnapshotId;
 
 /// The result of a check of every byte.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -23,6 +25,19 @@ pub struct Checked {
     pub parity_chunks: u64,
     /// Of chunks, tags, proofs and lists.
     pub bytes_received: u64,
+    /// What is hurt in a collection, in the order of the paths.
+    pub damaged_files: Vec<DamagedFile>,
+    pub(crate) lost: HashSet<ChunkId>,
+}
+
+/// A file of a collection with content in a damaged chunk, or a folder with its listing in one.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct DamagedFile {
+    /// Within the collection; empty for its top folder.
+    pub path: Vec<u8>,
+    /// Those in which it is hurt, oldest first.
+    pub snapshots: Vec<SnapshotId>,
 }
 
 /// The result of a repair.
@@ -38,4 +53,46 @@ pub struct Repaired {
     pub chunks: u64,
     /// Of chunks, tags and attachments.
     pub bytes_sent: u64,
+}
+
+/// The one of two verdicts that matters more.
+pub(crate) fn worse(one: Verdict, other: Verdict) -> Verdict {
+    let order = [Verdict::Failed, Verdict::Superseded, Verdict::Unanswered];
+    order.into_iter().find(|it| [one, other].contains(it)).unwrap_or(Verdict::Passed)
+}
+
+impl Checked {
+    /// Of no volume at all.
+    pub(crate) fn nothing() -> Self {
+        Self {
+            verdict: Verdict::Passed,
+            reason: None,
+            damaged: Vec::new(),
+            damaged_chunks: 0,
+            damaged_parity_chunks: 0,
+            parity_chunks: 0,
+            bytes_received: 0,
+            damaged_files: Vec::new(),
+            lost: HashSet::new(),
+        }
+    }
+
+    /// Takes in the check of another volume.
+    pub(crate) fn add(&mut self, other: Self) {
+        self.verdict = worse(self.verdict, other.verdict);
+        self.reason = self.reason.take().or(other.reason);
+        self.damaged_chunks += other.damaged_chunks;
+        self.damaged_parity_chunks += other.damaged_parity_chunks;
+        self.parity_chunks += other.parity_chunks;
+        self.bytes_received += other.bytes_received;
+        self.lost.extend(other.lost);
+    }
+
+    /// Takes in a loss that is in no volume's table, if there is one.
+    pub(crate) fn despite(mut self, missing: Option<String>) -> Self {
+        if missing.is_some() {
+            (self.verdict, self.reason) = (Verdict::Failed, missing);
+        }
+        self
+    }
 }

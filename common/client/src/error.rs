@@ -12,7 +12,7 @@ use holdproof_runtime::{db, text::path as shown};
 
 use crate::{
     damage::{Checked, Repaired},
-    name::{InvalidName, Name},
+    name::{InvalidName, Name, SnapshotId},
 };
 
 /// Why an operation did not succeed. [`Error::kind`] tells damage from an outage and from the rest.
@@ -201,6 +201,53 @@ pub enum Error {
     #[error("you have deleted it at the server")]
     HalfRemoved,
 
+    // Collections.
+    /// The name is that of a collection, and this is for files.
+    #[error("it is a collection")]
+    IsCollection,
+    /// The other way round.
+    #[error("it is not a collection")]
+    NotACollection,
+    /// The name lies in this collection, which can only be taken as a whole for this.
+    #[error("it lies in the collection {0}")]
+    InCollection(Name),
+    /// Only a folder has snapshots.
+    #[error("{} is not a folder", shown(.0))]
+    FolderNeeded(PathBuf),
+    /// Only a file's bytes can be written into something that is open.
+    #[error("it is not a file")]
+    FileNeeded,
+    /// This scheme cannot keep a collection, for this reason.
+    #[error("a collection cannot be kept under `{0}`: {1}")]
+    UnfitScheme(&'static str, &'static str),
+    /// A pattern is not one that `.gitignore` could have, as these words say.
+    #[error("a pattern to exclude is not valid: {0}")]
+    InvalidPattern(String),
+    /// No snapshot answers to this.
+    #[error("it has no snapshot `{0}`")]
+    NoSuchSnapshot(String),
+    /// Several do.
+    #[error("several snapshots start with `{0}`")]
+    AmbiguousSnapshot(String),
+    /// The snapshot has nothing at the path.
+    #[error("snapshot {0} has nothing at this path")]
+    NotInSnapshot(SnapshotId),
+    /// A collection always keeps one.
+    #[error("that would leave no snapshot")]
+    LastSnapshot,
+    /// And a whole one, if it has any.
+    #[error("that would leave only partial snapshots")]
+    LastWholeSnapshot,
+    /// The snapshot was forgotten while it was being read.
+    #[error("conflict: the snapshot was forgotten meanwhile")]
+    Forgotten,
+    /// The home's cache of a collection cannot be used, as these words say. Nothing is only there.
+    #[error("the cache of its listings: {0}")]
+    Cache(String),
+    /// Whoever asked for the work has stopped waiting for it.
+    #[error("it was stopped")]
+    Stopped,
+
     // The services.
     /// One did not answer, or could not.
     #[error("{0}")]
@@ -251,6 +298,16 @@ pub enum Error {
     /// The server has lost the version with this number.
     #[error("the server has lost version {0}, and has gone back to an older one")]
     RolledBack(u64),
+    /// The same, for a collection that was recovered after that.
+    #[error(
+        "the server has lost version {0} of one of its volumes, and has gone back to an older one"
+    )]
+    CollectionRolledBack(u64),
+    /// Every change builds on the head, so none can be made from a home that knows a lost one.
+    #[error(
+        "the server has gone back to an older state of the collection, which this home cannot build on"
+    )]
+    HeadLost,
     /// A recovery found this file listed, without what it takes to read it.
     #[error("the server has lost its manifest, and so its name and key")]
     ManifestLost(FileId),
@@ -304,13 +361,20 @@ impl Error {
             _ => ErrorKind::CouldNotCheck,
         };
         match self {
-            OutOfRange(_) | UnknownScheme(_) | TokensNotCounted | ParityWithDedup => {
-                ErrorKind::Usage
-            }
+            OutOfRange(_) | UnknownScheme(_) | TokensNotCounted | ParityWithDedup
+            | UnfitScheme(..) | InvalidPattern(_) => ErrorKind::Usage,
             Unreachable(_) | FalseLog(_) | LogChanged(_) | HealthUnknown(_)
             | NotCrossChecked(_) | TokensSpent => ErrorKind::CouldNotCheck,
-            Damaged(_) | ChunkLost(_) | SharedCopyDamaged | RolledBack(_) | InvalidEvidence(_)
-            | UnexpectedSigner(_) | ManifestLost(_) | NotListed(_) => ErrorKind::Damage,
+            Damaged(_)
+            | ChunkLost(_)
+            | SharedCopyDamaged
+            | RolledBack(_)
+            | InvalidEvidence(_)
+            | CollectionRolledBack(_)
+            | HeadLost
+            | UnexpectedSigner(_)
+            | ManifestLost(_)
+            | NotListed(_) => ErrorKind::Damage,
             NotMended(repaired) => of(&repaired.checked),
             NotWhole(checked) => of(checked),
             _ => ErrorKind::Failed,

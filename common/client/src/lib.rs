@@ -1,6 +1,7 @@
 //! The owner of files, as a library: it encrypts, tags, stores, audits, delegates and repairs.
 //!
-//! Open an [`Owner`], [`put`](Owner::put) something, and work on it as a [`File`].
+//! Open an [`Owner`], [`put`](Owner::put) something or take a [`snapshot`](Owner::snapshot) of a
+//! folder, and work on it as a [`File`] or a [`Collection`].
 //! `examples/round_trip.rs` does that from start to end. Nothing here prints: an operation gives a
 //! typed result or an [`Error`], and tells its [`Progress`] what happens on the way. It runs on
 //! `tokio`.
@@ -32,6 +33,8 @@ mod home;
 
 mod volume;
 
+mod collection;
+
 mod file;
 
 mod recover;
@@ -44,20 +47,32 @@ pub use holdproof_schemes::{Registry, plan::Strength};
 pub use holdproof_verifier::evidence::{Case, Conclusion};
 
 pub use crate::{
+    collection::{
+        Collection, EntryKind, Listed, Snapshot,
+        choose::Keep,
+        forget::{ForgetOptions, Forgot},
+        restore::Restored,
+        snapshot::{SnapshotOptions, Taken},
+        take::Skipped,
+        walk::Change,
+    },
     config::{Config, Upkeep},
-    damage::{Checked, Repaired},
-    disk::{source::Input, target::Target},
+    damage::{Checked, DamagedFile, Repaired},
+    disk::{
+        source::Input,
+        target::{GetOptions, Target},
+    },
     error::{Error, ErrorKind},
     file::{
         FILES_AT_ONCE, File, FileInfo,
         edit::Edit,
-        get::{Downloaded, EachDownload, GetOptions},
+        get::{Downloaded, EachDownload},
         put::PutOptions,
-        written::{EachFile, Outcome, Warning, Written},
+        written::{Outcome, Warning, Written},
     },
-    name::{InvalidName, Name},
+    name::{InvalidName, Name, SnapshotId},
     owner::Owner,
-    progress::{Notice, Progress},
+    progress::{EachFile, Notice, Progress},
     recover::Recovered,
     recovery_key::RecoveryKey,
     remote::auditor::{DashboardLink, Runway},

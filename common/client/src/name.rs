@@ -1,4 +1,4 @@
-//! The names that files are stored under.
+//! The names that files are stored under, and those of snapshots.
 
 use std::{ffi::OsStr, fmt, os::unix::ffi::OsStrExt, path::Path};
 
@@ -16,6 +16,16 @@ pub struct Name(Vec<u8>);
 #[error("a name has at most {MAX_LEN} bytes, no leading `/`, and no empty, `.` or `..` part")]
 #[non_exhaustive]
 pub struct InvalidName;
+
+/// Names a snapshot. It is random, and displays as 16 hex digits.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct SnapshotId(pub(crate) [u8; 8]);
+
+impl fmt::Display for SnapshotId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&hex::encode(self.0))
+    }
+}
 
 impl Name {
     /// Checks that `bytes` are a name.

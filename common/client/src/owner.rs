@@ -9,24 +9,32 @@ use holdproof_schemes::plan::Strength;
 use holdproof_verifier::health::Report;
 
 use crate::{
-    catalog::{self, Entry},
+    catalog,
+    collection::{
+        Collection,
+        snapshot::{SnapshotOptions, Taken, snapshot},
+    },
     config::{Config, Upkeep},
-    disk::{source::Input, target::Target, walk::Item},
+    disk::{
+        source::Input,
+        target::{GetOptions, Target},
+        walk::Item,
+    },
     error::Error,
     file::{
         File,
-        get::{EachDownload, GetOptions, get_all},
+        get::{EachDownload, get_all},
         put::{PutOptions, Putting},
         update::update,
-        written::{EachFile, Written},
+        written::Written,
     },
     home::Home,
     name::Name,
-    progress::Notice,
+    progress::{EachFile, Notice},
     recover::{Recovered, recover},
     recovery_key::RecoveryKey,
     remote::auditor::DashboardLink,
-    volume::{Site, Volume, publish::PublicAudit, status::Status},
+    volume::{Site, Volume, group::Group, publish::PublicAudit, status::Status},
 };
 
 const STATUSES_PER_CALL: usize = 256;
@@ -127,6 +135,33 @@ impl Owner {
         Ok(())
     }
 
+    /// Adds a snapshot of a folder to the collection with this `name`, or else with the last part of its
+    /// path. That is made if it is new. An interrupted snapshot carries on from its last checkpoint.
+    pub async fn snapshot(
+        &self,
+        folder: &Path,
+        name: Option<Name>,
+        options: &SnapshotOptions,
+    ) -> Result<Taken, Error> {
+        snapshot(&self.site, folder, name, options).await
+    }
+
+    /// The collection that has this name or that it lies in, and the rest of the name.
+    pub async fn collection_at<'a>(
+        &self,
+        name: &'a Name,
+    ) -> Result<Option<(Collection, &'a [u8])>, Error> {
+        let mut conn = self.site.home.db.read().await?;
+        let mut entries = catalog::relatives(&mut conn, name).await?;
+        entries.extend(catalog::find(&mut conn, name).await?);
+        entries.retain(|it| it.record.version > 0 && it.name <= *name);
+        let found = entries.into_iter().find_map(|it| File::new(&self.site, it).collection());
+        Ok(found.map(|it| {
+            let rest = name.bytes().get(it.name().bytes().len() + 1..).unwrap_or_default();
+            (it, rest)
+        }))
+    }
+
     /// Makes a stored file or folder equal to a local one, sending only what has changed, and
     /// what the server is found to have lost. Files that have left the folder stay stored.
     pub async fn update(
@@ -189,12 +224,9 @@ impl Owner {
                 theirs.as_ref().map(|all| all.get(&file.id().to_vec()).cloned()).map_err(Arc::clone)
             };
             let views: Vec<_> = files.iter().map(view).collect();
-            // With an async closure here, incremental builds crash rustc 1.95.
-            let status = |(volume, view): (Result<Volume, Error>, _)| async move {
-                volume?.status(view).await
-            };
+            let status = |(index, view): (usize, _)| files[index].status(view);
             let mut statuses =
-                stream::iter(volumes.into_iter().zip(views)).map(status).buffered(LOGS_AT_ONCE);
+                stream::iter(views.into_iter().enumerate()).map(status).buffered(LOGS_AT_ONCE);
             for file in files {
                 let Some(status) = statuses.next().await else { break };
                 // What is left of the batch is under way, and the next is not waited for.
@@ -233,11 +265,19 @@ impl Owner {
         recover(&self.site, each).await
     }
 
-    /// Sends the versions that the auditor has missed. If it is down, they wait for the next time.
+    /// Sends the versions and volumes that the auditor has missed. If it is down, they wait for the next time.
     async fn tell_auditor(&self) -> Result<(), Error> {
         let untold = catalog::untold(&mut self.site.home.db.read().await?).await?;
-        for Entry { record, .. } in untold {
-            if let Err(Error::Unreachable(_)) = self.site.volume(record).tell_auditor(None).await {
+        for record in untold {
+            let (is_first, volume) =
+                (record.collection == Some(record.id), self.site.volume(record));
+            let told = async {
+                if is_first {
+                    Group::known(&volume).await?.join_delegation().await?;
+                }
+                volume.tell_auditor(None).await
+            };
+            if let Err(Error::Unreachable(_)) = told.await {
                 break;
             }
         }

@@ -6,6 +6,10 @@ use holdproof_runtime::text;
 
 use crate::error::Error;
 
+/// Hears what came of each of several files, in order. One that could not be given a name comes
+/// under its path.
+pub type EachFile<'a, T> = &'a mut (dyn FnMut(&[u8], Result<T, Error>) + Send);
+
 /// Hears of work under way. Bytes are those of files, whether read, sent or received. `()` ignores
 /// it all.
 pub trait Progress: Send + Sync {
@@ -49,4 +53,11 @@ pub enum Notice {
     /// A download broke off. The next of the same file to the same place carries on from this.
     #[error("what was downloaded is kept in {}, to carry on from", text::path(.0))]
     PartKept(PathBuf),
+    /// A delegated collection has a volume that the auditor has yet to take on. The next snapshot, or
+    /// look at its status, hands it over.
+    #[error("a new volume is not delegated yet; the next `snapshot` or `status` does that: {0}")]
+    VolumeNotDelegated(Error),
+    /// A published collection has a new volume, which its publication does not cover.
+    #[error("the collection has a new volume; publish it again, so that others audit that too")]
+    VolumeNotPublished,
 }

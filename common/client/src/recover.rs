@@ -3,21 +3,24 @@
 //! The server's list is believed only as far as our own signatures go. It could still leave a file
 //! out or show an old version, and only the auditor's list can reveal that.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use holdproof_proto::v1 as pb;
-use holdproof_records::{self as records, Digest, FileId, Manifest, Mark, Standing, Version};
-use holdproof_runtime::{blocking, db};
-use holdproof_schemes::Profile;
+use holdproof_records::{
+    self as records, Digest, FileId, Manifest, Mark, Standing, Surroundings, Version,
+};
+use holdproof_runtime::db;
 use holdproof_verifier::{Finding, health::Report, ledger};
 
 use crate::{
     catalog::{self, Delegation, Entry, Record},
+    collection::members,
     error::Error,
-    file::{FileInfo, written::EachFile},
+    file::FileInfo,
     home::Home,
     name::Name,
-    volume::{Site, tokens::Tokens},
+    progress::EachFile,
+    volume::{Site, Volume},
 };
 
 /// A file that is in the catalog again.
@@ -42,6 +45,14 @@ struct Witnessed {
     name: Vec<u8>,
 }
 
+/// A volume as the server lists it.
+struct Listed {
+    version: Version,
+    manifest: Manifest,
+    member: Option<pb::Member>,
+    sealed: Vec<u8>,
+}
+
 pub(crate) async fn recover(site: &Site, each: EachFile<'_, Recovered>) -> Result<(), Error> {
     let Site { home, provider } = site;
     let (mut witnessed, answered) = match witnessed(home).await {
@@ -49,19 +60,40 @@ pub(crate) async fn recover(site: &Site, each: EachFile<'_, Recovered>) -> Resul
         Err(error) => (HashMap::new(), Err(Error::NotCrossChecked(error.into()))),
     };
     let mut files = provider.ask(provider.client().list_files(pb::ListFilesRequest {})).await?;
-    let mut last = None;
+    let (mut last, mut collections, mut members) = (None, Vec::new(), Vec::new());
+    let mut reported = HashSet::new();
     while let Some(stored) = provider.step(files.message()).await? {
         let version = check_listed(site, &stored, last).map_err(Error::BadList)?;
         let id = *last.insert(version.commit().file);
+        reported.insert(id);
         let witness = witnessed.remove(&id);
         let whole = version.commit().manifest_digest == Digest::of(&stored.manifest);
-        match Manifest::open(&stored.manifest, &home.identity.seed, id) {
-            Ok(manifest) if whole => {
-                let recovered =
-                    recover_one(site, &version, &manifest, &stored.manifest, witness).await;
-                each(&manifest.name, recovered);
-            }
-            _ => each(&label(id, witness), Err(Error::ManifestLost(id))),
+        let opened = Manifest::open_with(&stored.manifest, &home.identity.seed, id).ok();
+        let Some((manifest, Surroundings { member, .. })) = opened.filter(|_| whole) else {
+            each(&label(id, witness), Err(Error::ManifestLost(id)));
+            continue;
+        };
+        let listed = Listed { version, manifest, member, sealed: stored.manifest };
+        let (recovered, name) = (recover_one(site, &listed, witness).await, listed.manifest.name);
+        match (listed.member, recovered) {
+            (Some(member), Ok(recovered)) if member.number > 0 => members.push((member, recovered)),
+            (Some(_), Ok(recovered)) => collections.push((name, recovered)),
+            (_, recovered) => each(&name, recovered),
+        }
+    }
+    for (name, first) in collections {
+        let own = members.extract_if(.., |(member, _)| member.collection == first.file.id.0);
+        let own = own.map(|(_, recovered)| recovered).collect();
+        each(&name, join(site, first, own).await);
+    }
+    // These are of collections whose first volume is not listed, or could not be recovered.
+    for (member, Recovered { file, .. }) in members {
+        let first = FileId::parse(&member.collection).map_err(Error::BadList)?;
+        if home.has_deleted(provider.version(first).await?.deletion, first) {
+            volume_of(site, file.id).await?.remove().await?;
+        } else if reported.insert(first) {
+            witnessed.remove(&first);
+            each(file.name.bytes(), Err(Error::ManifestLost(first)));
         }
     }
     for (id, witness) in witnessed {
@@ -70,6 +102,22 @@ pub(crate) async fn recover(site: &Site, each: EachFile<'_, Recovered>) -> Resul
         }
     }
     answered
+}
+
+/// One result for a collection, once its other volumes have been held to its head.
+async fn join(
+    site: &Site,
+    mut first: Recovered,
+    others: Vec<Recovered>,
+) -> Result<Recovered, Error> {
+    let group = members::group(&volume_of(site, first.file.id).await?).await?;
+    let rolled_back = others.into_iter().find_map(|it| it.rolled_back);
+    first.rolled_back = first.rolled_back.or(rolled_back).or(group.missing);
+    group.unsure.filter(|_| first.rolled_back.is_none()).map_or(Ok(first), Err)
+}
+
+async fn volume_of(site: &Site, id: FileId) -> Result<Volume, Error> {
+    Ok(site.volume(catalog::record(&mut site.home.db.read().await?, id).await?.ok_or(Error::Gone)?))
 }
 
 /// What to call a file whose manifest we do not have.
@@ -94,24 +142,24 @@ fn check_listed(
 
 async fn recover_one(
     site: &Site,
-    version: &Version,
-    manifest: &Manifest,
-    sealed: &[u8],
+    Listed { version, manifest, member, sealed }: &Listed,
     witness: Option<Witnessed>,
 ) -> Result<Recovered, Error> {
     let (Site { home, provider }, commit) = (site, version.commit());
     let (id, profile) = (commit.file, home.registry.for_commit(commit)?.profile());
-    let Entry { name, record } = entry_for(home, id, &profile, manifest).await?;
+    let collection = member.as_ref().map(|it| FileId::parse(&it.collection)).transpose();
+    let new =
+        Record { collection: collection.map_err(db::Error::from)?, ..Record::new(id, &profile) };
+    let Entry { name, record } = match member.as_ref().map_or(0, |member| member.number) {
+        0 => entry_for(home, &new, manifest).await?,
+        number => Entry {
+            name: Name::new(&manifest.name)?,
+            record: catalog::members::reserve(&home.db, number, &new).await?,
+        },
+    };
     let table = provider.table(version).await.map_err(|status| provider.failure(&status))?;
-    // The audit key does not depend on the content, so a tagger that has seen none gives it.
-    let (volume, fewest) = (site.volume(record), Tokens::whole(1).order(&profile, 0, None));
-    let tagging = volume.tagging(&manifest.secret, fewest, None).await?;
-    let audit_key = blocking(move || tagging.finish()).await.audit_key;
-    if Digest::of(&audit_key) != commit.audit_key_digest {
-        return Err(
-            db::Error::from(records::Error::Mismatch("its audit key comes out wrong")).into()
-        );
-    }
+    let volume = site.volume(record).at(commit.version, sealed.clone());
+    let audit_key = volume.audit_key(version, manifest).await?;
 
     let mut tx = home.db.write().await?;
     catalog::settle(&mut tx, version, sealed).await?;
@@ -147,7 +195,7 @@ async fn recover_one(
     }
     tx.commit().await?;
     Ok(Recovered {
-        file: FileInfo::new(name, &Record { version: commit.version, ..volume.record }, manifest),
+        file: FileInfo::new(name, &volume)?,
         delegated: witness.is_some_and(|witness| witness.status.delegated),
         rolled_back,
         tokens_spent: profile.counted(),
@@ -155,14 +203,10 @@ async fn recover_one(
 }
 
 /// The file's row in the catalog. If another file has its name, it gets its id added to that.
-async fn entry_for(
-    home: &Home,
-    id: FileId,
-    scheme: &Profile,
-    manifest: &Manifest,
-) -> Result<Entry, Error> {
+async fn entry_for(home: &Home, new: &Record, manifest: &Manifest) -> Result<Entry, Error> {
+    let id = new.id;
     for name in [manifest.name.clone(), [&manifest.name, format!(".{id}").as_bytes()].concat()] {
-        catalog::reserve(&home.db, &Name::new(&name)?, id, scheme).await?;
+        catalog::reserve(&home.db, &Name::new(&name)?, new).await?;
         if let Some(entry) = catalog::find_by_id(&mut home.db.read().await?, id).await? {
             return Ok(entry);
         }

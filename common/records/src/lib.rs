@@ -24,7 +24,7 @@ pub use ids::{ChunkId, Digest, FileId, PartyId, Root};
 pub use keys::{Secret, SigningKey, random};
 pub use listing::{Asked, BlockRun, Listing};
 pub use log::{LogEntry, Seal};
-pub use manifest::{Folder, Manifest};
+pub use manifest::{Folder, Manifest, Surroundings};
 pub use share::{ParseShareError, Share};
 pub use signed::{Signed, Statement};
 pub use statements::{

@@ -6,7 +6,9 @@ use zeroize::{Zeroize, Zeroizing};
 
 use crate::{Error, FileId, Secret, Timestamp, chunk, parity::Parity, random};
 
-const FORMAT: u8 = 1;
+const OF_FILE: u8 = 1;
+/// So that a reader of files alone never takes a volume of a collection for one.
+const OF_MEMBER: u8 = 2;
 /// Names are padded to a multiple of this, so the server learns little of their length.
 const NAME_STEP: usize = 128;
 
@@ -40,6 +42,21 @@ pub struct Folder {
     pub seen: Timestamp,
 }
 
+/// What a volume is a part of.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Surroundings {
+    /// The folders that a file was stored with, innermost first.
+    pub folders: Vec<Folder>,
+    /// Set if it is no file, but a volume of a collection.
+    pub member: Option<pb::Member>,
+}
+
+impl From<&[Folder]> for Surroundings {
+    fn from(folders: &[Folder]) -> Self {
+        Self { folders: folders.into(), member: None }
+    }
+}
+
 impl Folder {
     /// Unix permission bits, with set-group-id and sticky.
     pub const MODE_BITS: u32 = 0o3777;
@@ -48,16 +65,22 @@ impl Folder {
 impl Manifest {
     /// Encrypts the manifest of `file` for the owner of `seed`.
     pub fn seal(&self, seed: &Secret, file: FileId) -> Vec<u8> {
-        self.seal_with(&[], seed, file)
+        self.seal_with(&Surroundings::default(), seed, file)
     }
 
     /// Decrypts what [`Self::seal`] made.
     pub fn open(sealed: &[u8], seed: &Secret, file: FileId) -> Result<Self, Error> {
-        Self::open_with_folders(sealed, seed, file).map(|(manifest, _)| manifest)
+        match Self::open_with(sealed, seed, file)? {
+            (manifest, Surroundings { member: None, .. }) => Ok(manifest),
+            _ => Err(Error::NewerFormat("manifest")),
+        }
     }
 
-    /// As [`Self::seal`], with the folders that the file is in, innermost first.
-    pub fn seal_with(&self, folders: &[Folder], seed: &Secret, file: FileId) -> Vec<u8> {
+    /// As [`Self::seal`], with what the volume is a part of.
+    pub fn seal_with(&self, around: &Surroundings, seed: &Secret, file: FileId) -> Vec<u8> {
+        let Surroundings { folders, member } = around;
+        let format = if member.is_some() { OF_MEMBER } else { OF_FILE };
+        let member = pb::ManifestMember { member: member.clone() }.encode_to_vec();
         let folder =
             |it: &Folder| pb::Folder { mode: it.mode, modified: it.modified.0, seen: it.seen.0 };
         let folders =
@@ -72,29 +95,33 @@ impl Manifest {
             parity: self.parity.as_ref().map(Parity::to_wire),
             padding: vec![0; NAME_STEP - (self.name.len() + folders.len()) % NAME_STEP],
         };
-        let plain = [&Zeroizing::new(wire.encode_to_vec())[..], &folders].concat();
+        let plain = [&Zeroizing::new(wire.encode_to_vec())[..], &folders, &member].concat();
         let sealed = chunk::seal(&key(seed), random(), &file.0, plain);
         wire.secret.zeroize();
-        [&[FORMAT], sealed.as_slice()].concat()
+        [&[format], sealed.as_slice()].concat()
     }
 
     /// Decrypts what [`Self::seal_with`] made.
-    pub fn open_with_folders(
+    pub fn open_with(
         sealed: &[u8],
         seed: &Secret,
         file: FileId,
-    ) -> Result<(Self, Vec<Folder>), Error> {
-        let body = match sealed.split_first() {
-            Some((&FORMAT, body)) => body.to_vec(),
-            Some((format, _)) if *format > FORMAT => return Err(Error::NewerFormat("manifest")),
-            _ => return Err(Error::Malformed("manifest")),
+    ) -> Result<(Self, Surroundings), Error> {
+        const MALFORMED: Error = Error::Malformed("manifest");
+        let (format, body) = match sealed.split_first() {
+            Some((format @ (&OF_FILE | &OF_MEMBER), body)) => (*format, body.to_vec()),
+            Some((1.., _)) => return Err(Error::NewerFormat("manifest")),
+            _ => return Err(MALFORMED),
         };
         let plain = chunk::open(&key(seed), &file.0, body)
             .map(Zeroizing::new)
             .ok_or(Error::Mismatch("the manifest does not decrypt"))?;
-        let wire = pb::Manifest::decode(&plain[..]).map_err(|_| Error::Malformed("manifest"))?;
-        let more =
-            pb::ManifestFolders::decode(&plain[..]).map_err(|_| Error::Malformed("manifest"))?;
+        let wire = pb::Manifest::decode(&plain[..]).map_err(|_| MALFORMED)?;
+        let more = pb::ManifestFolders::decode(&plain[..]).map_err(|_| MALFORMED)?;
+        let member = pb::ManifestMember::decode(&plain[..]).map_err(|_| MALFORMED)?.member;
+        if member.is_some() != (format == OF_MEMBER) {
+            return Err(MALFORMED);
+        }
         let folder = |pb::Folder { mode, modified, seen }| Folder {
             mode,
             modified: Timestamp(modified),
@@ -109,7 +136,8 @@ impl Manifest {
             parity: wire.parity.map(Parity::from_wire).transpose()?,
             secret: Secret::parse(&Zeroizing::new(wire.secret))?,
         };
-        Ok((manifest, more.folders.into_iter().map(folder).collect()))
+        let folders = more.folders.into_iter().map(folder).collect();
+        Ok((manifest, Surroundings { folders, member }))
     }
 }
 
@@ -141,9 +169,20 @@ mod tests {
         assert_eq!(Manifest::open(&sealed, &seed, file).unwrap().name, b"scan\xFE");
         assert!(Manifest::open(&sealed, &Secret::random(), file).is_err());
         assert!(Manifest::open(&sealed, &seed, FileId::random()).is_err());
-        sealed[0] += 1;
+        sealed[0] = OF_MEMBER + 1;
         let newer = Manifest::open(&sealed, &seed, file).unwrap_err();
         assert_eq!(newer, Error::NewerFormat("manifest"));
+    }
+
+    #[test]
+    fn a_volume_of_a_collection_never_opens_as_a_file() {
+        let (seed, file) = (Secret::random(), FileId::random());
+        let around = Surroundings { member: Some(pb::Member::default()), ..Default::default() };
+        let mut sealed = manifest(b"tree").seal_with(&around, &seed, file);
+        assert_eq!((sealed[0], Manifest::open_with(&sealed, &seed, file).unwrap().1), (2, around));
+        assert!(Manifest::open(&sealed, &seed, file).is_err());
+        sealed[0] = OF_FILE;
+        assert!(Manifest::open(&sealed, &seed, file).is_err());
     }
 
     #[test]
@@ -160,8 +199,8 @@ mod tests {
             modified: Timestamp(-1),
             seen: Timestamp(9),
         });
-        let sealed = manifest.seal_with(&folders, &seed, file);
-        assert_eq!(Manifest::open_with_folders(&sealed, &seed, file).unwrap().1, folders);
+        let sealed = manifest.seal_with(&folders[..].into(), &seed, file);
+        assert_eq!(Manifest::open_with(&sealed, &seed, file).unwrap().1.folders, folders);
         assert_eq!(sealed.len(), manifest.seal(&seed, file).len());
     }
 }

@@ -74,6 +74,25 @@ pub async fn new_request<T>(work: impl Future<Output = T>) -> T {
     under_request(hex::encode(random::<8>()), work).await
 }
 
+/// The request that a task is doing, for work that goes on in other tasks or threads.
+#[derive(Clone)]
+pub struct CurrentRequest(Option<String>);
+
+impl CurrentRequest {
+    /// That of the calling task, if it has one.
+    pub fn get() -> Self {
+        Self(REQUEST_ID.try_with(Clone::clone).ok())
+    }
+
+    /// Runs `work` as a part of it.
+    pub async fn scope<T>(self, work: impl Future<Output = T>) -> T {
+        match self.0 {
+            Some(id) => under_request(id, work).await,
+            None => work.await,
+        }
+    }
+}
+
 async fn under_request<T>(id: String, work: impl Future<Output = T>) -> T {
     let span = tracing::error_span!("request", request_id = %id);
     REQUEST_ID.scope(id, work.instrument(span)).await

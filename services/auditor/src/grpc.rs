@@ -69,8 +69,7 @@ impl auditor_server::Auditor for Service {
         &self,
         request: Request<pb::GetStatusRequest>,
     ) -> Reply<pb::GetStatusResponse> {
-        let files = self.0.statuses(owner(&request)?, &request.get_ref().files).await?;
-        Ok(Response::new(pb::GetStatusResponse { files }))
+        Ok(Response::new(self.0.statuses(owner(&request)?, request.into_inner()).await?))
     }
 
     async fn list_delegations(

@@ -14,6 +14,7 @@ use holdproof_verifier::ledger::{self, tokens};
 use crate::{
     Auditor,
     alerts::{self, Event},
+    collections,
     delegations::{self, Delegation},
 };
 
@@ -88,13 +89,15 @@ pub(crate) async fn review(tx: &mut Conn, file: FileId) -> Result<Option<pb::Fil
     let update =
         "UPDATE delegations SET health = $2, low_tokens = $3, last_passed = $4 WHERE file = $1";
     sql!(update, file, rank, low_tokens, status.last_passed.map(Timestamp)).run(tx).await?;
-    let event = match health {
+    let first = collections::first_of(tx, file).await?;
+    let (worst, unanswered) = collections::worst(tx, first).await?.unwrap_or((rank, false));
+    let event = match RANKED.get(worst as usize).unwrap_or(&health) {
         Health::Damaged => Event::Damaged,
         Health::Overdue => Event::Overdue,
         _ if low_tokens => Event::LowTokens,
         Health::Unchecked | Health::Intact => Event::Recovered,
     };
-    alerts::note(tx, file, event).await?;
+    alerts::note(tx, first, event, unanswered).await?;
     Ok(Some(status))
 }
 
@@ -134,7 +137,10 @@ impl Auditor {
     async fn count_files(&self) -> Result<(), Error> {
         let mut conn = self.verifier.db.read().await?;
         let counts = sql!(
-            "SELECT health, COUNT(*), COUNT(NULLIF(low_tokens, 0)) FROM delegations WHERE active = 1 GROUP BY health"
+            "SELECT health, COUNT(*), COUNT(NULLIF(low_tokens, 0)) FROM (
+                 SELECT MIN(health) AS health, MAX(low_tokens) AS low_tokens FROM delegations
+                 WHERE active = 1 GROUP BY COALESCE(collection, file)
+             ) AS items GROUP BY health"
         );
         let counts: Vec<(u32, u64, u64)> = counts.all(&mut conn).await?;
         let by_health = (0..).zip(RANKED).map(|(rank, health)| {

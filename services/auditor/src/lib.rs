@@ -3,6 +3,7 @@
 mod advance;
 mod alerts;
 mod cli;
+mod collections;
 mod dashboard;
 mod delegations;
 mod grpc;
@@ -39,6 +40,7 @@ const SCHEMA: Schema = Schema {
         ledger::MIGRATION_1,
         include_str!("../migrations/0002_delegations.sql"),
         ledger::MIGRATION_3,
+        include_str!("../migrations/0004_collections.sql"),
     ],
 };
 

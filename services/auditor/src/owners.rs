@@ -18,7 +18,7 @@ use tonic::{Status, Streaming};
 use url::Url;
 
 use crate::{
-    Auditor, delegations,
+    Auditor, collections, delegations,
     health::{owned, review, status},
     schedule::Terms,
 };
@@ -39,7 +39,10 @@ impl Auditor {
         else {
             return Err(Status::invalid_argument("a delegation starts with its header").into());
         };
-        let terms = terms(&header)?;
+        let first = (!header.collection.is_empty()).then(|| FileId::parse(&header.collection));
+        let first = first.transpose()?;
+        let own_terms = (first.is_none() || header.every_ms > 0).then(|| terms(&header));
+        let own_terms = own_terms.transpose()?;
         let webhook =
             (!header.webhook.is_empty()).then(|| self.alerts.hosts.admit(&header.webhook));
         let webhook = webhook.transpose().map_err(Status::failed_precondition)?;
@@ -84,6 +87,15 @@ impl Auditor {
                 Status::failed_precondition("the grant has been revoked or replaced").into()
             );
         }
+        let terms = match first {
+            None => own_terms,
+            Some(first) if first == file => None,
+            Some(first) => {
+                let of_first = collections::terms_of(&mut tx, first, owner).await?;
+                of_first.map(|of_first| own_terms.unwrap_or(of_first))
+            }
+        };
+        let terms = terms.ok_or_else(unknown)?;
         let mut schedule = terms.start(self.verifier.db.now());
         // New terms neither excuse a file that is overdue nor put off a full audit.
         if before.active || (header.unpaid && !before.every.is_zero()) {
@@ -93,7 +105,9 @@ impl Auditor {
             schedule.full_due =
                 schedule.full_due.map(|due| due.min(before.schedule.full_due.unwrap_or(due)));
         }
-        let name = Some(&header.name[..]).filter(|name| !name.is_empty());
+        let name = Some(&header.name[..]).filter(|name| !name.is_empty() && first.is_none());
+        let webhook = webhook.filter(|_| first.is_none());
+        collections::set_first(&mut tx, file, first).await?;
         delegations::activate(&mut tx, file, grant.serial, counted, &terms, &schedule).await?;
         delegations::describe(&mut tx, file, name, webhook.as_ref().map(Url::as_str)).await?;
         if !ledger::watch(&mut tx, &version, &table, &header.audit_key, Some(&grant)).await? {
@@ -193,18 +207,24 @@ impl Auditor {
     pub(crate) async fn statuses(
         &self,
         owner: PartyId,
-        files: &[Vec<u8>],
-    ) -> Result<Vec<pb::FileStatus>, RpcError> {
+        pb::GetStatusRequest { files, grant }: pb::GetStatusRequest,
+    ) -> Result<pb::GetStatusResponse, RpcError> {
         if files.len() > MAX_STATUS {
             return Err(
                 Status::invalid_argument(format!("ask about at most {MAX_STATUS} files")).into()
             );
         }
         let (mut conn, mut statuses) = (self.verifier.db.read().await?, Vec::new());
-        for file in files {
+        for file in &files {
             statuses.extend(status(&mut conn, owner, FileId::parse(file)?).await?);
         }
-        Ok(statuses)
+        drop(conn);
+        let grant = match statuses.first().filter(|first| grant && first.delegated) {
+            Some(first) => self.verifier.watched(FileId::parse(&first.file)?).await.ok(),
+            None => None,
+        };
+        let grant = grant.and_then(|watched| watched.access(&watched.version).grant);
+        Ok(pb::GetStatusResponse { files: statuses, grant })
     }
 
     pub(crate) async fn list(

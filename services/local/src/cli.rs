@@ -41,7 +41,7 @@ enum Command {
     },
     /// Run the whole story in a scratch folder: store, delegate, damage, catch and repair
     Demo {
-        /// A file of your own, which is only read [default: 64 MiB of noise]
+        /// A folder or file of your own, which is only read [default: a folder with 64 MiB of noise]
         file: Option<PathBuf>,
     },
     #[command(flatten)]

@@ -3,7 +3,7 @@
 
 use std::{
     ffi::{OsStr, OsString},
-    fs::{self, File},
+    fs::{self, File, Metadata},
     io::{self, Read},
     os::unix::fs::FileExt,
     path::{Path, PathBuf},
@@ -13,11 +13,14 @@ use std::{
 use holdproof_runtime::{Error, blocking, files, service::print, text};
 use holdproof_schemes::Registry;
 use serde_json::Value;
+use walkdir::WalkDir;
 
 use crate::Cloud;
 
-const NAME: &str = "demo-file";
-const NOISE: u64 = 64 << 20;
+const NAME: &str = "demo";
+/// The folder that it makes if it is given nothing: this many files, of 64 MiB in all.
+const FILES: u64 = 1024;
+const FILE_LEN: u64 = 64 << 10;
 const PASSES: u64 = 3;
 
 struct Demo {
@@ -31,11 +34,13 @@ pub(crate) async fn run(file: Option<PathBuf>) -> Result<(), Error> {
     let scratch = scratch.map_err(Error::at(std::env::temp_dir()))?;
     let file = match file {
         Some(file) => std::path::absolute(&file).map_err(Error::at(file))?,
-        None => noise(scratch.path().join("noise.bin"))?,
+        None => noise(scratch.path().join("scans"))?,
     };
     let metadata = fs::metadata(&file).map_err(Error::at(&file))?;
-    expect(metadata.is_file(), format_args!("{} is not a regular file", file.display()))?;
-    let patience = Duration::from_secs(60 + (metadata.len() >> 23));
+    let is_usable = metadata.is_file() || metadata.is_dir();
+    expect(is_usable, format_args!("{} is not a regular file or a folder", file.display()))?;
+    let sizes = entries(&file).map_err(Error::at(&file))?.into_iter().map(|(_, it)| it.len());
+    let patience = Duration::from_secs(60 + (sizes.sum::<u64>() >> 23));
     let demo = Demo { scratch: scratch.path().into(), patience };
 
     print("1. Start a key server, a storage server and an auditor, and join them")?;
@@ -55,9 +60,10 @@ impl Demo {
             cloud.endpoints().keys_url
         ))?;
 
-        print("2. Encrypt, tag and store a file, with 10% parity")?;
-        let (put, time) =
-            self.owner(&["put", "--parity", "10%", "--name", NAME], Some(file), 0).await?;
+        let (what, command) = if file.is_dir() { ("folder", "snapshot") } else { ("file", "put") };
+        print(format_args!("2. Encrypt, tag and store a {what}, with 10% parity"))?;
+        let store = [command, "--parity", "10%", "--name", NAME];
+        let (put, time) = self.owner(&store, Some(file), 0).await?;
         let size = number(&put, "size");
         let sent = text::size(number(&put, "bytes_sent"));
         say(format_args!(
@@ -65,11 +71,18 @@ impl Demo {
             text::size(size),
             speed(size, time)
         ))?;
+        if file.is_dir() {
+            let (again, time) = self.owner(&store, Some(file), 0).await?;
+            let (entries, sent) = (&again["entries"], text::size(number(&again, "bytes_sent")));
+            say(format_args!(
+                "a second snapshot of its {entries} entries takes {time:.0?}, and sends {sent}"
+            ))?;
+        }
 
         print("3. Delegate it: a sample every second, and every byte every three")?;
         self.owner(&["delegate", NAME, "--every", "1s", "--full-every", "3s"], None, 0).await?;
         let status = self.wait_for(|status| number(status, "audits_passed") >= PASSES).await?;
-        expect(number(&status, "audits_failed") == 0, "an audit of the intact file failed")?;
+        expect(number(&status, "audits_failed") == 0, "an audit of intact data failed")?;
         for audit in
             self.audits().await?.iter().filter(|audit| audit["verdict"] == "passed").take(3)
         {
@@ -88,7 +101,8 @@ impl Demo {
         let (_, time) = self.owner(&["get", NAME, "-o"], Some(&copy), 0).await?;
         let (original, downloaded) = (hash(file).await?, hash(&copy).await?);
         expect(original == downloaded, "the download differs from the original")?;
-        fs::remove_file(&copy).map_err(Error::at(&copy))?;
+        // It only takes room, and a folder may be read-only.
+        _ = fs::remove_file(&copy).or_else(|_| fs::remove_dir_all(&copy));
         say(format_args!(
             "in {time:.0?} ({}); both have BLAKE3 {:.16}",
             speed(size, time),
@@ -120,9 +134,13 @@ impl Demo {
             located["damaged_chunks"] == 1,
             format_args!("one chunk is damaged, not {located}"),
         )?;
-        let place = match &located["damaged"][0] {
-            Value::Null => "a parity chunk".into(),
-            range => format!("{} bytes at offset {}", range["length"], range["offset"]),
+        let files = located["damaged_files"].as_array().cloned().unwrap_or_default();
+        let place = match (&located["damaged"][0], files.first()) {
+            (Value::Null, None) => "a chunk that has a spare, or is one".into(),
+            (Value::Null, Some(first)) => {
+                format!("{}, from {} on", text::count(files.len() as u64, "file"), first["path"])
+            }
+            (range, _) => format!("{} bytes at offset {}", range["length"], range["offset"]),
         };
         say(format_args!(
             "{place}, from {} of proofs in {time:.0?}",
@@ -139,11 +157,12 @@ impl Demo {
             "sent {}, and every byte checks again ({time:.0?})",
             text::size(number(&repaired, "bytes_sent"))
         ))?;
+        let copy = self.scratch.join("repaired");
         self.owner(&["get", NAME, "-o"], Some(&copy), 0).await?;
-        expect(hash(&copy).await? == original, "the repaired file differs from the original")?;
+        expect(hash(&copy).await? == original, "the repaired copy differs from the original")?;
         self.wait_for(|status| status["health"] == "intact").await?;
         say("the download matches again, and the auditor agrees that it is intact")?;
-        print("Done. The auditor caught one flipped bit, and never saw the file or its name.")
+        print("Done. The auditor caught one flipped bit, and never saw the data or any name.")
     }
 
     fn cloud(&self) -> PathBuf {
@@ -213,28 +232,53 @@ fn speed(bytes: u64, time: Duration) -> String {
     format!("{}/s", text::size((bytes as f64 / time.as_secs_f64()) as u64))
 }
 
-fn noise(path: PathBuf) -> Result<PathBuf, Error> {
-    let mut noise = blake3::Hasher::new().finalize_xof().take(NOISE);
-    File::create(&path)
-        .and_then(|mut file| io::copy(&mut noise, &mut file))
-        .map_err(Error::at(&path))?;
-    Ok(path)
+fn noise(root: PathBuf) -> Result<PathBuf, Error> {
+    let mut noise = blake3::Hasher::new().finalize_xof();
+    for number in 0..FILES {
+        let path = root.join(format!("ward-{:02}/scan-{number:04}.bin", number / 64));
+        fs::create_dir_all(files::parent(&path))
+            .and_then(|()| io::copy(&mut (&mut noise).take(FILE_LEN), &mut File::create(&path)?))
+            .map_err(Error::at(&path))?;
+    }
+    Ok(root)
 }
 
+/// A file, or the files, folders and links of a folder, in order.
+fn entries(root: &Path) -> io::Result<Vec<(PathBuf, Metadata)>> {
+    let mut all = Vec::new();
+    for entry in WalkDir::new(root).sort_by_file_name() {
+        let path = entry?.into_path();
+        let metadata = if path == root { path.metadata() } else { path.symlink_metadata() }?;
+        if metadata.is_file() || metadata.is_dir() || metadata.is_symlink() {
+            all.push((path, metadata));
+        }
+    }
+    Ok(all)
+}
+
+/// Of a file's content, or of a folder's names and contents.
 async fn hash(path: &Path) -> Result<blake3::Hash, Error> {
-    let file = File::open(path).map_err(Error::at(path))?;
-    let hash =
-        blocking(move || blake3::Hasher::new().update_reader(file).map(|hasher| hasher.finalize()));
+    let root = path.to_owned();
+    let hash = blocking(move || {
+        let mut hasher = blake3::Hasher::new();
+        for (path, metadata) in entries(&root)? {
+            hasher.update(path.strip_prefix(&root).unwrap_or(&path).as_os_str().as_encoded_bytes());
+            if metadata.is_file() {
+                hasher.update_reader(File::open(path)?)?;
+            }
+        }
+        Ok(hasher.finalize())
+    });
     hash.await.map_err(Error::at(path))
 }
 
-/// Damages the first byte of the first object under `path`.
-fn flip_a_bit(path: &Path) -> io::Result<PathBuf> {
-    if path.is_dir() {
-        return flip_a_bit(&fs::read_dir(path)?.next().ok_or(io::ErrorKind::NotFound)??.path());
-    }
-    let (file, mut byte) = (File::options().read(true).write(true).open(path)?, [0]);
+/// Damages the first byte of an object: the newest of the largest, which is sure to be in use.
+fn flip_a_bit(objects: &Path) -> io::Result<PathBuf> {
+    let objects = entries(objects)?.into_iter().filter(|(_, it)| it.is_file());
+    let chosen = objects.max_by_key(|(_, it)| (it.len(), it.modified().ok()));
+    let (path, _) = chosen.ok_or(io::ErrorKind::NotFound)?;
+    let (file, mut byte) = (File::options().read(true).write(true).open(&path)?, [0]);
     file.read_exact_at(&mut byte, 0)?;
     file.write_all_at(&[byte[0] ^ 1], 0)?;
-    Ok(path.into())
+    Ok(path)
 }

@@ -7,12 +7,17 @@ use std::{
     time::Duration,
 };
 
-use holdproof_client::{self as client, Notice, Progress};
+use holdproof_client::{self as client, Name, Notice, Progress};
 use holdproof_runtime::{service, text};
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 use serde_json::{Value, json};
 
 use crate::error::{Error, Exit};
+
+/// A longer list is printed as it grows. A collection may have millions of entries.
+const HELD_ENTRIES: usize = 8192;
+/// How a document with a list of files begins.
+const OPENING: &str = "{\n  \"files\": [\n";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Style {
@@ -32,6 +37,8 @@ pub(crate) struct Report {
     pub(crate) warnings: Vec<String>,
     /// After damage: the command to run, with `NAME` for the file. By default, a repair.
     pub(crate) next: Option<&'static str>,
+    /// What `NAME` is there, if not what this report is about.
+    pub(crate) subject: Option<Name>,
 }
 
 pub(crate) struct Console {
@@ -44,6 +51,8 @@ pub(crate) struct Console {
 struct Tally {
     /// The JSON document's fields, or `Null` if there is to be none.
     document: Value,
+    /// Whether the document has begun to be printed, with entries that it no longer has.
+    has_begun: bool,
     exits: Vec<Exit>,
     /// Of the command as a whole.
     exit: Exit,
@@ -61,8 +70,8 @@ impl Report {
     }
 
     /// Adds that the server has lost a later version, if it has.
-    pub(crate) fn despite_losing(mut self, version: Option<u64>) -> Self {
-        if let Some(error) = version.map(|it| Error::from(client::Error::RolledBack(it))) {
+    pub(crate) fn despite_losing(mut self, lost: Option<client::Error>) -> Self {
+        if let Some(error) = lost.map(Error::from) {
             self.warnings.push(error.to_string());
             (self.exit, self.next) = (self.exit.max(error.exit()), error.next());
         }
@@ -112,7 +121,8 @@ impl Console {
                 .with("error", error.to_string())
         });
         let next = report.next.or((report.exit == Exit::Damage).then_some("holdproof repair NAME"));
-        let next = next.map(|command| command.replace("NAME", &quoted(name)));
+        let subject = report.subject.as_ref().map_or(name, Name::bytes);
+        let next = next.map(|command| command.replace("NAME", &quoted(subject)));
         let ending = next.as_ref().map(|next| format!("\n  next: {next}")).unwrap_or_default();
         let mut lines = Vec::from_iter(error.map(|error| {
             format!("error: {shown}: {}", error.trim_start_matches(&format!("{shown}: ")))
@@ -126,18 +136,24 @@ impl Console {
         }
         let mut tally = self.tally();
         tally.exits.push(report.exit);
-        if let Some(files) = tally.document["files"].as_array_mut().filter(|_| self.is_json()) {
-            let mut entry = match str::from_utf8(name) {
-                Ok(name) => json!({ "name": name }),
-                Err(_) => json!({ "name": shown, "name_hex": hex::encode(name) }),
-            };
-            for (key, value) in report.fields.as_object().into_iter().flatten() {
-                entry[key] = value.clone();
+        let Some(files) = tally.document["files"].as_array_mut().filter(|_| self.is_json()) else {
+            return;
+        };
+        let mut entry = named("name", name, report.fields);
+        if !report.warnings.is_empty() {
+            entry["warnings"] = report.warnings.into();
+        }
+        let is_long = self.style == Style::Json && files.len() >= HELD_ENTRIES;
+        let early = is_long.then(|| std::mem::take(files));
+        files.push(entry);
+        if let Some(early) = early {
+            let opening = if std::mem::replace(&mut tally.has_begun, true) { "" } else { OPENING };
+            let indented = |entry| format!("    {entry:#},").replace('\n', "\n    ");
+            if !self
+                .write(opening.to_owned() + &Vec::from_iter(early.iter().map(indented)).join("\n"))
+            {
+                tally.exit = tally.exit.max(Exit::Error);
             }
-            if !report.warnings.is_empty() {
-                entry["warnings"] = report.warnings.into();
-            }
-            files.push(entry);
         }
     }
 
@@ -157,6 +173,10 @@ impl Console {
         self.complain(format_args!("warning: {warning}"));
     }
 
+    pub(crate) fn suggest(&self, suggestion: impl Display) {
+        self.complain(format_args!("hint: {suggestion}"));
+    }
+
     /// Words for a person, which a program that reads the result should not get.
     pub(crate) fn hint(&self, hint: impl Display) {
         if self.style == Style::Text {
@@ -167,7 +187,7 @@ impl Console {
     /// Sums up, and prints and gives the JSON document.
     pub(crate) fn finish(&self, result: Result<(), Error>) -> (Exit, Value) {
         self.progress.finish_and_clear();
-        let Tally { mut document, exits, mut exit } = std::mem::take(&mut *self.tally());
+        let Tally { mut document, has_begun, exits, mut exit } = std::mem::take(&mut *self.tally());
         exit = exits.iter().copied().fold(exit, Exit::max);
         if let Some(summary) = summary(&exits) {
             self.complain(summary);
@@ -177,11 +197,11 @@ impl Console {
             document["error"] = error.to_string().into();
             exit = exit.max(error.exit());
         }
-        if self.style == Style::Json
-            && !document.is_null()
-            && !self.write(format_args!("{document:#}"))
-        {
-            exit = exit.max(Exit::Error);
+        if self.style == Style::Json && !document.is_null() {
+            let text = format!("{document:#}");
+            if !self.write(text.strip_prefix(OPENING).filter(|_| has_begun).unwrap_or(&text)) {
+                exit = exit.max(Exit::Error);
+            }
         }
         (exit, document)
     }
@@ -198,7 +218,8 @@ impl Console {
         self.progress.enable_steady_tick(Duration::from_millis(120));
     }
 
-    fn print(&self, text: &str) {
+    /// A line of the result, for people.
+    pub(crate) fn print(&self, text: &str) {
         if self.style == Style::Text && !text.is_empty() && !self.write(text) {
             let mut tally = self.tally();
             tally.exit = tally.exit.max(Exit::Error);
@@ -237,6 +258,18 @@ impl Progress for Console {
     fn notice(&self, notice: Notice) {
         self.warn(notice);
     }
+}
+
+/// An object with a name or a path under `key`, and then `fields`.
+pub(crate) fn named(key: &str, name: &[u8], fields: Value) -> Value {
+    let mut entry = match str::from_utf8(name) {
+        Ok(name) => json!({ key: name }),
+        Err(_) => json!({ key: text::printable(name), format!("{key}_hex"): hex::encode(name) }),
+    };
+    if let (Some(entry), Value::Object(fields)) = (entry.as_object_mut(), fields) {
+        entry.extend(fields);
+    }
+    entry
 }
 
 /// In a long list, trouble must not scroll out of sight.

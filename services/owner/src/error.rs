@@ -64,7 +64,14 @@ impl Error {
 
     /// The command to run next, if that is not a repair.
     pub(crate) fn next(&self) -> Option<&'static str> {
-        matches!(self, Self::Client(client::Error::RolledBack(_))).then_some(AFTER_ROLL_BACK)
+        match self {
+            Self::Client(client::Error::RolledBack(_)) => Some(after_roll_back(false)),
+            Self::Client(client::Error::CollectionRolledBack(_)) => Some(after_roll_back(true)),
+            Self::Client(client::Error::HeadLost) => Some(
+                "holdproof --home NEW init --invite FILE --recover KEYFILE, and take a snapshot there",
+            ),
+            _ => None,
+        }
     }
 }
 
@@ -74,7 +81,12 @@ impl From<holdproof_runtime::Error> for Error {
     }
 }
 
-pub(crate) const AFTER_ROLL_BACK: &str = "holdproof update NAME NEWEST-COPY";
+pub(crate) fn after_roll_back(is_collection: bool) -> &'static str {
+    match is_collection {
+        true => "holdproof snapshot NEWEST-COPY --name NAME",
+        false => "holdproof update NAME NEWEST-COPY",
+    }
+}
 
 /// The library says what is wrong. This adds what to type.
 pub(crate) fn explain(error: &client::Error) -> String {
@@ -105,6 +117,16 @@ pub(crate) fn explain(error: &client::Error) -> String {
         TokensTooWeak { .. } => {
             "make stronger ones with `holdproof renew NAME --confidence` (100% is every block)"
         }
+        IsCollection => "`holdproof snapshot` adds to it; for a file, use another --name",
+        NotACollection => "`holdproof snapshot FOLDER` makes one, under a --name that is free",
+        InCollection(_) => "this command takes that name alone",
+        FolderNeeded(_) => "a collection is made from a folder, and `holdproof put` stores a file",
+        FileNeeded => "`-o -` takes one file",
+        UnfitScheme(..) => "use `algebraic`, `zss` or `bls`",
+        NoSuchSnapshot(_) | AmbiguousSnapshot(_) | Forgotten => "see `holdproof snapshots NAME`",
+        NotInSnapshot(_) => "`holdproof ls NAME` lists what it has, and --snapshot chooses another",
+        LastSnapshot => "`holdproof rm` removes the whole collection",
+        LastWholeSnapshot => "take a whole one first",
         KindDiffers => "`holdproof rm` it first",
         Busy | LostRace => "look at the file as it is now, and then try again",
         Superseded | CommitRefused(_) => "run the command again",

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, ffi::OsString, os::unix::ffi::OsStrExt, sync::A
 
 use futures::{FutureExt, StreamExt, stream};
 use holdproof_client::{
-    self as client, Config, FILES_AT_ONCE, File, Name, Owner, Registry, Upkeep,
+    self as client, Collection, Config, FILES_AT_ONCE, File, Name, Owner, Registry, Upkeep,
 };
 
 use crate::{
@@ -19,20 +19,45 @@ pub(crate) struct Session<'a> {
     pub(crate) console: &'a Console,
 }
 
+/// A collection, or something in it.
+pub(crate) struct Part {
+    /// The collection's name, and then the path.
+    pub(crate) name: Name,
+    pub(crate) collection: Collection,
+    pub(crate) path: Vec<u8>,
+}
+
+impl Part {
+    pub(crate) fn whole(collection: Collection) -> Self {
+        Self { name: collection.name().clone(), collection, path: Vec::new() }
+    }
+
+    /// The whole name of another path in the collection.
+    pub(crate) fn name_of(&self, path: &[u8]) -> Vec<u8> {
+        [self.collection.name().bytes(), if path.is_empty() { b"" } else { b"/" }, path].concat()
+    }
+
+    /// A command to run next is for all of the collection.
+    pub(crate) fn advising(&self, report: Report) -> Report {
+        Report { subject: Some(self.collection.name().clone()), ..report }
+    }
+}
+
 impl Options {
     pub(crate) fn config(
-        self,
+        &self,
         registry: Registry,
         console: &Arc<Console>,
         upkeep: Upkeep,
     ) -> Result<Config, Error> {
-        let home = self.home.or_else(|| dirs::data_dir().map(|data| data.join("holdproof")));
+        let home =
+            self.home.clone().or_else(|| dirs::data_dir().map(|data| data.join("holdproof")));
         let home = home.ok_or_else(|| Error::Usage("no home folder; pass --home".into()))?;
         let mut config = Config::new(home);
         config.timeout = self.timeout;
-        config.keys_url = self.keys_url;
-        config.storage_url = self.storage_url;
-        config.auditor_url = self.auditor_url;
+        config.keys_url = self.keys_url.clone();
+        config.storage_url = self.storage_url.clone();
+        config.auditor_url = self.auditor_url.clone();
         config.registry = registry;
         config.progress = console.clone();
         config.upkeep = upkeep;
@@ -45,6 +70,37 @@ impl Session<'_> {
     /// nothing is reported.
     pub(crate) async fn select(&self, names: &[OsString]) -> Result<Vec<File>, Error> {
         self.select_from(names, async |name| self.owner.files(name).await).await
+    }
+
+    /// Those of `names` that are collections or lie in one, and the rest.
+    pub(crate) async fn parts(
+        &self,
+        names: &[OsString],
+    ) -> Result<(Vec<Part>, Vec<OsString>), Error> {
+        let (mut parts, mut rest) = (BTreeMap::new(), Vec::new());
+        for text in names {
+            if let Ok(name) = typed::name(text)
+                && let Some((collection, path)) = self.owner.collection_at(&name).await?
+            {
+                parts.insert(
+                    name.clone(),
+                    Part { name: name.clone(), collection, path: path.into() },
+                );
+            } else {
+                rest.push(text.clone());
+            }
+        }
+        Ok((parts.into_values().collect(), rest))
+    }
+
+    /// As [`Self::parts`], with the rest [selected](Self::select).
+    pub(crate) async fn select_with_parts(
+        &self,
+        names: &[OsString],
+    ) -> Result<(Vec<Part>, Vec<File>), Error> {
+        let (parts, rest) = self.parts(names).await?;
+        let is_all_in_parts = rest.is_empty() && !parts.is_empty();
+        Ok((parts, if is_all_in_parts { Vec::new() } else { self.select(&rest).await? }))
     }
 
     /// The stored file with this name, if there is one.
@@ -71,7 +127,10 @@ impl Session<'_> {
                 Err(_) => Vec::new(),
             };
             if files.is_empty() {
-                self.console.file(text.as_bytes(), Err(client::Error::NotFound));
+                let inside = self.parts(std::slice::from_ref(text)).await?.0.pop();
+                let inside =
+                    inside.map(|it| client::Error::InCollection(it.collection.name().clone()));
+                self.console.file(text.as_bytes(), Err(inside.unwrap_or(client::Error::NotFound)));
             }
             chosen.extend(files.into_iter().map(|file| (file.name().clone(), file)));
         }

@@ -3,9 +3,13 @@
 //! `TEST_FAULTS` is how many faults, and `TEST_SEED` picks them. The seed fixes the commands, the
 //! faults and the calls that they hit; the instant within a call is up to the machine.
 
+mod collection;
 mod faults;
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::{
+    collections::{BTreeMap, HashMap, HashSet},
+    path::PathBuf,
+};
 
 use holdproof_records::{Table, Version};
 
@@ -26,6 +30,8 @@ struct Run {
     dice: Dice,
     /// All that has been acknowledged, and not removed.
     files: BTreeMap<String, File>,
+    /// Those of the collection, each with a copy of its folder.
+    snapshots: BTreeMap<String, PathBuf>,
     /// The ids of all files that have had tokens.
     counted: HashSet<String>,
 }
@@ -33,20 +39,23 @@ struct Run {
 #[test]
 fn nothing_is_lost_blamed_spent_twice_or_left_behind() {
     let setting = |name, default| std::env::var(name).map_or(default, |text| text.parse().unwrap());
-    let (faults, seed) = (setting("TEST_FAULTS", 35), setting("TEST_SEED", 1));
+    let (faults, seed) = (setting("TEST_FAULTS", 45), setting("TEST_SEED", 1));
     let mut run = Run {
         stage: Stage::new(seed),
         dice: Dice::new(!seed),
         files: BTreeMap::new(),
+        snapshots: BTreeMap::new(),
         counted: HashSet::new(),
     };
-    for round in 0.. {
+    run.snapshot_or_forget(0);
+    for round in 1.. {
         if run.stage.injected() >= faults as usize {
             break;
         }
         run.step(round);
     }
     println!("{}", run.stage.tally());
+    run.check_collection();
     run.check_files();
     run.check_tokens();
     run.check_store();
@@ -56,7 +65,8 @@ impl Run {
     fn step(&mut self, round: u64) {
         let names: Vec<String> = self.files.keys().cloned().collect();
         let chosen = (!names.is_empty()).then(|| self.dice.pick(&names));
-        match (self.dice.below(7), chosen) {
+        match (self.dice.below(11), chosen) {
+            (7.., _) => self.snapshot_or_forget(round),
             (0, _) => self.put_and_remove_folder(round),
             (1 | 2, _) | (_, None) if names.len() < MOST_FILES => self.put(round),
             (3, Some(name)) if self.files[&name].changes => self.update(&name, round),

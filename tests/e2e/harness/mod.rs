@@ -13,6 +13,7 @@ pub(crate) mod s3;
 mod service;
 mod shared;
 mod store;
+pub(crate) mod tree;
 pub(crate) mod web;
 pub(crate) mod wire;
 

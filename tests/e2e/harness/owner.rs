@@ -71,6 +71,25 @@ impl Owner {
         Table::from_pages(self.version().commit(), pages).unwrap().rows().to_vec()
     }
 
+    /// The record tables of the owner's only collection, in the order of its volumes.
+    pub(crate) fn rows_by_volume(&self) -> Vec<Vec<Row>> {
+        let of = |table, column| {
+            let join =
+                format!("FROM files JOIN {table} ON file = id ORDER BY id <> collection, name");
+            self.catalog().blobs(&format!("SELECT {table}.{column} {join}"))
+        };
+        let table = |(version, page): (Vec<u8>, _)| {
+            Table::from_pages(Version::decode(&version).unwrap().commit(), vec![page]).unwrap()
+        };
+        let tables =
+            of("watched", "version").into_iter().zip(of("watched_pages", "content")).map(table);
+        tables.map(|table| table.rows().to_vec()).collect()
+    }
+
+    pub(crate) fn all_rows(&self) -> Vec<Row> {
+        self.rows_by_volume().concat()
+    }
+
     pub(crate) fn file_id(&self) -> FileId {
         self.version().commit().file
     }

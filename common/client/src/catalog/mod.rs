@@ -2,6 +2,7 @@
 //! same database.
 
 pub(crate) mod batch;
+pub(crate) mod members;
 mod seen;
 
 use holdproof_proto::v1 as pb;
@@ -27,6 +28,7 @@ pub(crate) const SCHEMA: Schema = Schema {
         include_str!("../../migrations/0002_catalog.sql"),
         ledger::MIGRATION_3,
         include_str!("../../migrations/0004_seen.sql"),
+        include_str!("../../migrations/0005_collections.sql"),
     ],
 };
 
@@ -54,6 +56,8 @@ pub(crate) struct Record {
     pub(crate) published: bool,
     /// The auditor's status when it was revoked, on our clock.
     pub(crate) final_status: Option<pb::FileStatus>,
+    /// The first volume of the collection that it belongs to, which may be itself.
+    pub(crate) collection: Option<FileId>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -66,18 +70,21 @@ pub(crate) enum Delegation {
 }
 
 type Bytes = Option<Vec<u8>>;
-type Row = (Vec<u8>, FileId, String, u64, u64, Bytes, bool, u32, bool, Bytes);
+type Row = (Vec<u8>, FileId, String, u64, u64, Bytes, bool, u32, bool, Bytes, Option<FileId>);
+
+const MALFORMED: records::Error = records::Error::Malformed("catalog entry");
 
 macro_rules! select {
     ($rest:literal) => {
         concat!(
             "SELECT name, id, scheme, version, signed, manifest, draft IS NOT NULL, delegation, published,
-                    last_word
+                    last_word, collection
              FROM files ",
             $rest
         )
     };
 }
+use select;
 
 impl Delegation {
     /// Whether the auditor may be auditing.
@@ -104,16 +111,14 @@ impl Record {
             delegation: Delegation::Never,
             published: false,
             final_status: None,
+            collection: None,
         }
     }
-}
 
-impl Entry {
     fn from_row(row: Row) -> Result<Self, Error> {
         use Delegation::*;
-        const MALFORMED: records::Error = records::Error::Malformed("catalog entry");
         let (
-            name,
+            _,
             id,
             scheme,
             version,
@@ -123,9 +128,10 @@ impl Entry {
             delegation,
             published,
             final_status,
+            collection,
         ) = row;
         let final_status = final_status.map(|bytes| pb::FileStatus::decode(&bytes[..])).transpose();
-        let record = Record {
+        Ok(Self {
             id,
             scheme,
             version,
@@ -137,15 +143,21 @@ impl Entry {
                 .get(delegation as usize)
                 .ok_or(MALFORMED)?,
             final_status: final_status.map_err(|_| MALFORMED)?,
-        };
-        Ok(Self { name: Name::new(&name).map_err(|_| MALFORMED)?, record })
+            collection,
+        })
+    }
+}
+
+impl Entry {
+    fn from_row(row: Row) -> Result<Self, Error> {
+        Ok(Self { name: Name::new(&row.0).map_err(|_| MALFORMED)?, record: Record::from_row(row)? })
     }
 }
 
 /// The file with this name and those under it, or every file; unfinished uploads included.
 pub(crate) async fn under(conn: &mut Conn, name: Option<&Name>) -> Result<Vec<Entry>, Error> {
     let rows = match name {
-        None => sql!(select!("ORDER BY name")),
+        None => sql!(select!("WHERE COALESCE(collection, id) = id ORDER BY name")),
         Some(name) => {
             let [low, high] = name.bounds();
             let select = select!("WHERE name = $1 OR (name > $2 AND name < $3) ORDER BY name");
@@ -163,28 +175,32 @@ pub(crate) async fn find(conn: &mut Conn, name: &Name) -> Result<Option<Entry>, 
         .transpose()
 }
 
-/// Stored files that are one of the folders of `name`, or that are under it.
+/// Stored files, and collections even if unfinished, that are a folder of `name` or are under it.
 pub(crate) async fn relatives(conn: &mut Conn, name: &Name) -> Result<Vec<Entry>, Error> {
     let [low, high] = name.bounds();
-    let below = sql!(select!("WHERE version > 0 AND name > $1 AND name < $2 LIMIT 1"), low, high);
+    let below = sql!(
+        select!("WHERE (version > 0 OR collection = id) AND name > $1 AND name < $2 LIMIT 1"),
+        low,
+        high
+    );
     let mut rows: Vec<Row> = below.all(conn).await?;
     for folders in name.folders().collect::<Vec<_>>().chunks(BATCH) {
-        let above =
-            sql!(select!("WHERE version > 0 AND name IN ({})")).list(folders.iter().copied());
+        let above = sql!(select!("WHERE (version > 0 OR collection = id) AND name IN ({})"))
+            .list(folders.iter().copied());
         rows.extend(above.all::<Row>(conn).await?);
     }
     rows.into_iter().map(Entry::from_row).collect()
 }
 
 /// Gives a free name a new file id, which an interrupted upload then keeps. False if it is taken.
-pub(crate) async fn reserve(
-    db: &Db,
-    name: &Name,
-    id: FileId,
-    scheme: &Profile,
-) -> Result<bool, Error> {
-    let insert = "INSERT INTO files (name, id, scheme) VALUES ($1, $2, $3) ON CONFLICT DO NOTHING";
-    Ok(db.run(sql!(insert, name.bytes(), id, scheme.id().as_str())).await? == 1)
+pub(crate) async fn reserve(db: &Db, name: &Name, record: &Record) -> Result<bool, Error> {
+    insert(db, name.bytes(), record).await
+}
+
+async fn insert(db: &Db, name: &[u8], record: &Record) -> Result<bool, Error> {
+    let insert = "INSERT INTO files (name, id, scheme, collection) VALUES ($1, $2, $3, $4)
+                  ON CONFLICT DO NOTHING";
+    Ok(db.run(sql!(insert, name, record.id, record.scheme.as_str(), record.collection)).await? == 1)
 }
 
 /// Notes that versions up to `version` have been signed, though the server may not show them.
@@ -197,6 +213,11 @@ pub(crate) async fn raise_signed(tx: &mut Conn, id: FileId, version: u64) -> Res
 
 pub(crate) async fn find_by_id(conn: &mut Conn, id: FileId) -> Result<Option<Entry>, Error> {
     sql!(select!("WHERE id = $1"), id).maybe(conn).await?.map(Entry::from_row).transpose()
+}
+
+/// The same for any volume, whether or not it has a name.
+pub(crate) async fn record(conn: &mut Conn, id: FileId) -> Result<Option<Record>, Error> {
+    sql!(select!("WHERE id = $1"), id).maybe(conn).await?.map(Record::from_row).transpose()
 }
 
 /// Keeps a signed commit before it is sent. False if another process has signed that version.
@@ -237,9 +258,9 @@ pub(crate) async fn set_unreported(
 }
 
 /// Delegated files with a version that the auditor has not confirmed.
-pub(crate) async fn untold(conn: &mut Conn) -> Result<Vec<Entry>, Error> {
+pub(crate) async fn untold(conn: &mut Conn) -> Result<Vec<Record>, Error> {
     let rows = sql!(select!("WHERE delegation IN (1, 2) AND told < version")).all(conn).await?;
-    rows.into_iter().map(Entry::from_row).collect()
+    rows.into_iter().map(Record::from_row).collect()
 }
 
 pub(crate) async fn set_told(tx: &mut Conn, id: FileId, version: u64) -> Result<(), Error> {

@@ -60,6 +60,12 @@ impl Tagger {
         Arc::new(Self { taggings: vec![tagging], proof: None, seen: Mutex::new(ids.collect()) })
     }
 
+    pub(crate) fn seal(&self, codec: &ChunkCodec, piece: Piece) -> Sealed {
+        let (index, is_parity) = (piece.index, piece.parity.is_some());
+        let data = piece.seal(codec);
+        Sealed { is_parity, ..self.tag(index, Row::of(&data), data) }
+    }
+
     pub(crate) fn tag(&self, index: u64, row: Row, data: Vec<u8>) -> Sealed {
         let first = self.seen.lock().unwrap_or_else(PoisonError::into_inner).insert(row.id);
         let object = first.then(|| {
@@ -81,11 +87,7 @@ pub(crate) fn seal(
     tagger: Arc<Tagger>,
     cuts: Cuts<'_>,
 ) -> impl Stream<Item = Result<Sealed, Error>> + Unpin + use<> {
-    each_piece(source, codec.clone(), cuts, move |piece| {
-        let (index, is_parity) = (piece.index, piece.parity.is_some());
-        let data = piece.seal(&codec);
-        Sealed { is_parity, ..tagger.tag(index, Row::of(&data), data) }
-    })
+    each_piece(source, codec.clone(), cuts, move |piece| tagger.seal(&codec, piece))
 }
 
 /// What `work` makes of each piece of `source`, in order.

@@ -7,7 +7,10 @@
 use std::{
     collections::HashMap,
     fs::{self, Metadata},
-    os::{fd::BorrowedFd, unix::fs::MetadataExt},
+    os::{
+        fd::{AsFd, BorrowedFd},
+        unix::fs::MetadataExt,
+    },
     path::{Path, PathBuf},
 };
 
@@ -67,7 +70,17 @@ impl Fence {
         }
     }
 
-    fn has(&self, other: Id) -> bool {
+    /// The same for a file that a download is to be written into.
+    pub(crate) fn check_output(&self, out: fs::File) -> Result<fs::File, Error> {
+        if let Err(error) = self.check_open(out.as_fd(), "the output") {
+            // Closing it would drop the catalog's locks.
+            std::mem::forget(out);
+            return Err(error);
+        }
+        Ok(out)
+    }
+
+    pub(super) fn has(&self, other: Id) -> bool {
         // A file that has been replaced since may have left its inode to any other.
         let still = |path| fs::symlink_metadata(path).is_ok_and(|it| id(&it) == other);
         other == self.folder || self.files.get(&other).is_some_and(still)

@@ -22,7 +22,7 @@ use crate::{
     progress::{Notice, Progress},
 };
 
-const PREFIX: &str = ".holdproof-";
+pub(super) const PREFIX: &str = ".holdproof-";
 /// Less than this is fetched again sooner than anyone would want to find it lying about.
 const WORTH_KEEPING: u64 = 8 << 20;
 /// How far a download may run ahead of its writing, and that ahead of the disk.

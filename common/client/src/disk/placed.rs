@@ -31,7 +31,7 @@ impl Placed {
     }
 }
 
-fn folded(path: &Path) -> String {
+pub(super) fn folded(path: &Path) -> String {
     path.to_string_lossy().to_lowercase().to_uppercase()
 }
 

@@ -3,7 +3,7 @@
 use std::{
     collections::{BTreeMap, HashMap},
     fs::{self, DirBuilder, File, Permissions},
-    io::{ErrorKind, Write},
+    io::{self, ErrorKind},
     os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt},
     path::{Path, PathBuf},
     sync::{Arc, Mutex, MutexGuard, PoisonError},
@@ -35,10 +35,14 @@ impl Restore {
     }
 
     /// Writes one file that is not a download, for anyone to read.
-    pub(crate) fn write(fence: Arc<Fence>, target: &Target, content: &[u8]) -> Result<(), Error> {
+    pub(crate) fn write(
+        fence: Arc<Fence>,
+        target: &Target,
+        mut content: File,
+    ) -> Result<(), Error> {
         let restore = Self::new(fence, HashMap::new());
         let partial = Partial::new(&restore.make_way(target)?)?;
-        (&**partial.file()).write_all(content).map_err(Error::at(&target.path()))?;
+        io::copy(&mut content, &mut &**partial.file()).map_err(Error::at(&target.path()))?;
         restore.place(partial, target, Some(0o644), None)?;
         restore.finish()
     }
@@ -51,6 +55,22 @@ impl Restore {
             None => self.fence.check(parent(&path))?,
         }
         self.check_free(&lock(&self.placed), target).map(|()| path)
+    }
+
+    /// Makes the folders above a tree, and gives its path.
+    pub(crate) fn make_way_for_tree(&self, target: &Target) -> Result<PathBuf, Error> {
+        let mut path = target.path();
+        match target.below.parent() {
+            Some(folders) => self.make_folders(target, folders)?,
+            None => {
+                // `.` and `..` have no name in a folder above, until they are resolved.
+                if path.is_dir() {
+                    path = path.canonicalize().map_err(Error::at(&target.root))?;
+                }
+                self.make_folders(&Target::new(parent(&path)), Path::new(""))?
+            }
+        }
+        Ok(path)
     }
 
     /// Restores an empty folder.

@@ -1,4 +1,4 @@
-//! Where a download is to go.
+//! Where a download is to go, and how.
 
 use std::path::PathBuf;
 
@@ -11,7 +11,15 @@ pub struct Target {
     /// The end of a stored name, or nothing.
     pub(super) below: PathBuf,
     root_is_stored: bool,
-    pub(super) replace: bool,
+    pub(crate) replace: bool,
+}
+
+/// How to download. Start from the default, and change what you need.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct GetOptions {
+    /// Write what survives of a damaged file, with zeros in the holes.
+    pub salvage: bool,
 }
 
 impl Target {

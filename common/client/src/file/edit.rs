@@ -41,6 +41,7 @@ impl File {
 
     async fn edit_once(&self, Edit { at, remove, insert }: Edit) -> Result<Written, Error> {
         let (name, home, profile) = (&self.name, &self.volume.home, self.volume.profile()?);
+        self.volume.check_is_file()?;
         if !profile.updates {
             return Err(Error::Immutable(profile.name));
         }
@@ -79,7 +80,7 @@ impl File {
         let (head, tail) = edges(&stored, rows.clone(), at - bytes.start, bytes.end - end).await?;
         let source = insert.between(head, tail, rows.len() < stored.data_rows().len());
         let manifest = Manifest { modified: Some(home.db.now()), ..stored.manifest.clone() };
-        let (folders, intent) = (&stored.folders, Some(intent));
+        let (folders, intent) = (&stored.around.folders, Some(intent));
         let splice = Splice { rows, source: &source, manifest, folders, intent, replaces: None };
         Ok(Written::spliced(name, &stored.volume, stored.splice(turn, splice).await?)?
             .warning(warning))

@@ -9,7 +9,7 @@ use std::{
     path::Path,
 };
 
-use holdproof_records::{Folder, Manifest, Timestamp};
+use holdproof_records::{Folder, Manifest, Surroundings, Timestamp};
 
 use super::File;
 use crate::{disk::walk::Item, error::Error, name::Name};
@@ -31,7 +31,7 @@ pub(super) fn newest<K: Eq + Hash>(
 impl File {
     /// Its manifest, and the folders that this describes, innermost first.
     pub(super) fn described(&self) -> Result<(Manifest, Vec<Folder>), Error> {
-        let (manifest, mut folders) = self.volume.manifest_and_folders()?;
+        let (manifest, Surroundings { mut folders, .. }) = self.volume.described()?;
         // In 0.1.0, an empty folder has only the attributes of a file.
         if let (Manifest { folder: true, mode: Some(mode), modified: Some(modified), .. }, []) =
             (&manifest, &folders[..])

@@ -1,6 +1,6 @@
 //! Downloading files.
 
-use std::{collections::HashSet, fs, ops::Range, os::fd::AsFd, sync::Arc};
+use std::{collections::HashSet, fs, ops::Range, sync::Arc};
 
 use futures::{StreamExt, TryStreamExt, stream};
 use holdproof_records::{Manifest, Verdict};
@@ -11,7 +11,7 @@ use crate::{
     disk::{
         partial::{Partial, write_behind},
         restore::Restore,
-        target::Target,
+        target::{GetOptions, Target},
     },
     error::{Error, ErrorKind},
     home::Home,
@@ -20,14 +20,6 @@ use crate::{
 
 /// Hears what came of each download, in order.
 pub type EachDownload<'a> = &'a mut (dyn FnMut(&File, &Target, Result<Downloaded, Error>) + Send);
-
-/// How to download. Start from the default, and change what you need.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct GetOptions {
-    /// Write what survives of a damaged file, with zeros in the holes.
-    pub salvage: bool,
-}
 
 /// A file that has been written out. Every byte outside its holes has been checked.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -90,12 +82,8 @@ impl File {
     /// The same, into something that is open, such as a pipe. Only checked bytes are written, but
     /// those before any damage cannot be taken back.
     pub async fn get_into(&self, out: fs::File, options: GetOptions) -> Result<Downloaded, Error> {
-        if let Err(error) = self.volume.home.fence.check_open(out.as_fd(), "the output") {
-            // Closing it would drop the catalog's locks.
-            std::mem::forget(out);
-            return Err(error);
-        }
-        let out = Arc::new(out);
+        let out = Arc::new(self.volume.home.fence.check_output(out)?);
+        self.volume.check_is_file()?;
         let downloaded =
             write_out(&self.volume.load_latest().await?, 0, out.clone(), options).await?;
         // A full disk or a quota may show only now.
@@ -109,6 +97,7 @@ impl File {
         target: Target,
         options: GetOptions,
     ) -> Result<Downloaded, Error> {
+        self.volume.check_is_file()?;
         let (stored, path, home) =
             (self.volume.load_latest().await?, target.path(), &self.volume.home);
         let Manifest { size, mode, modified, folder, secret, .. } = stored.manifest.clone();

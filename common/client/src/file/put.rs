@@ -10,10 +10,10 @@ use holdproof_schemes::{Plugin, Profile, Registry};
 use super::{
     FILES_AT_ONCE,
     folders::modes_differ,
-    written::{EachFile, Outcome, Warning, Written},
+    written::{Outcome, Warning, Written},
 };
 use crate::{
-    catalog::{self, Entry},
+    catalog::{self, Record},
     disk::{
         source::{Input, Source},
         walk::{Item, walk},
@@ -21,7 +21,7 @@ use crate::{
     error::Error,
     home::Home,
     name::Name,
-    progress::Notice,
+    progress::{EachFile, Notice},
     volume::{
         Site, Volume,
         commit::Reply,
@@ -159,7 +159,7 @@ impl<'a> Putting<'a> {
         let outcome = if repaired.was_damaged { Outcome::Mended } else { Outcome::Unchanged };
         let written = Written::new(&item.name, &stored.volume, outcome, repaired.bytes_sent)?;
         let other_attributes = source.attributes_differ(&stored.manifest)
-            || modes_differ(&stored.folders, &item.folders);
+            || modes_differ(&stored.around.folders, &item.folders);
         let written = written.warning(other_attributes.then_some(Warning::KeepsAttributes));
 
         let (PutOptions { schemes, dedup, parity, .. }, has) = (self.options, &written.file);
@@ -181,12 +181,13 @@ impl<'a> Putting<'a> {
         let (db, mut resumed) = (&self.site.home.db, true);
         loop {
             let Some(entry) = catalog::find(&mut db.read().await?, name).await? else {
-                let relatives = catalog::relatives(&mut db.read().await?, name).await?;
-                self.check_relatives(name, source, relatives)?;
-                resumed = !catalog::reserve(db, name, FileId::random(), profile).await?;
+                self.site.check_relatives(name, source.is_folder()).await?;
+                resumed =
+                    !catalog::reserve(db, name, &Record::new(FileId::random(), profile)).await?;
                 continue;
             };
             let volume = self.site.volume(entry.record);
+            volume.check_is_file()?;
             let is_new = volume.record.version == 0;
             if volume.record.has_draft {
                 match volume.submit_draft().await? {
@@ -200,25 +201,6 @@ impl<'a> Putting<'a> {
                 return Ok((volume, resumed));
             }
         }
-    }
-
-    /// A name that is both a file and a folder could not be restored.
-    fn check_relatives(
-        &self,
-        name: &Name,
-        source: &Source,
-        relatives: Vec<Entry>,
-    ) -> Result<(), Error> {
-        for other in relatives {
-            let upper_is_folder = match other.name < *name {
-                true => self.site.volume(other.record).manifest()?.folder,
-                false => source.is_folder(),
-            };
-            if !upper_is_folder {
-                return Err(Error::NameClash(other.name));
-            }
-        }
-        Ok(())
     }
 }
 

@@ -189,7 +189,8 @@ impl Ready {
             (tagging.finish(), Table::new(vec![row]).map_err(|_| Error::TooLarge)?);
         let attachment = setup.attachment.as_deref().map(Digest::of);
         let manifest = source.manifest(&name, size, secret);
-        let (commit, draft) = volume.draft(&profile, &manifest, &item.folders, None, &table, setup);
+        let (commit, draft) =
+            volume.draft(&profile, &manifest, &item.folders[..].into(), None, &table, setup);
         let chunk = pb::Chunk { id: row.id.to_vec().into(), data: data.into(), tags: tags.into() };
         Ok(Self { name, volume, commit, draft, table, chunk, attachment })
     }

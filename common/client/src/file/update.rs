@@ -10,7 +10,7 @@ use super::{
     FILES_AT_ONCE, File,
     folders::{Described, modes_differ},
     put::{PutOptions, Putting, list},
-    written::{EachFile, Outcome, Warning, Written},
+    written::{Outcome, Warning, Written},
 };
 use crate::{
     disk::{
@@ -19,6 +19,7 @@ use crate::{
     },
     error::{Error, ErrorKind},
     name::Name,
+    progress::EachFile,
     volume::{Site, splice::Splice, stored::Stored, survey::Method, turn::Turn},
 };
 
@@ -30,7 +31,9 @@ pub(crate) async fn update(
     input: Input,
     each: EachFile<'_, Written>,
 ) -> Result<(), Error> {
-    let model = files.first().ok_or(Error::NotFound)?;
+    files.first().ok_or(Error::NotFound)?;
+    let files = &Vec::from_iter(files.iter().filter(|it| it.collection().is_none()).cloned());
+    let model = files.first().ok_or(Error::IsCollection)?;
     if model.name != *name && !input.path().is_dir() {
         return Err(Error::FolderExpected(input.path().into()));
     }
@@ -110,7 +113,7 @@ impl File {
     ) -> Result<Written, Error> {
         let (name, profile, old) = (&self.name, stored.profile(), &stored.manifest);
         let (mode, modified) = (source.mode().or(old.mode), source.modified());
-        let unlisted = stored.folders.get(item.folders.len()..).unwrap_or_default();
+        let unlisted = stored.around.folders.get(item.folders.len()..).unwrap_or_default();
         let folders = &[&item.folders, unlisted].concat();
         // An edit may have left cuts that a fresh reading would not make. Equal content stays as it is.
         let is_equal = replaces.is_none()
@@ -126,7 +129,8 @@ impl File {
             let splice = Splice { rows, source, manifest, folders, intent: None, replaces };
             return Written::spliced(name, &stored.volume, stored.splice(turn, splice).await?);
         }
-        let differs = source.attributes_differ(old) || modes_differ(&stored.folders, folders);
+        let differs =
+            source.attributes_differ(old) || modes_differ(&stored.around.folders, folders);
         if !(profile.updates && (differs || carries)) {
             let written = Written::new(name, &stored.volume, Outcome::Unchanged, 0)?;
             return Ok(written.warning(differs.then_some(Warning::KeepsAttributes)));

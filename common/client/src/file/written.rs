@@ -7,10 +7,6 @@ use crate::{
     volume::{Volume, splice::Spliced},
 };
 
-/// Hears what came of each of several files, in order. One that could not be given a name comes
-/// under its path.
-pub type EachFile<'a, T> = &'a mut (dyn FnMut(&[u8], Result<T, Error>) + Send);
-
 /// A file that has been stored, changed, or left as it was.
 #[derive(Debug)]
 #[non_exhaustive]
@@ -80,7 +76,7 @@ impl Written {
         outcome: Outcome,
         bytes_sent: u64,
     ) -> Result<Self, Error> {
-        let file = FileInfo::new(name.clone(), &volume.record, &volume.manifest()?);
+        let file = FileInfo::new(name.clone(), volume)?;
         Ok(Self { file, outcome, bytes_sent, warnings: Vec::new() })
     }
 

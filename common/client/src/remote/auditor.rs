@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use holdproof_proto::v1::{self as pb, auditor_client::AuditorClient};
-use holdproof_records::{FileId, PartyId};
+use holdproof_records::{FileId, Grant, PartyId, Signed};
 use holdproof_runtime::{Link, MAX_REPLY, Transport, text};
 use holdproof_verifier::ledger::tokens::{self, SHORT_RUNWAY};
 use tonic::{Response, Status};
@@ -68,8 +68,20 @@ impl Auditor {
 
     /// What it says of those of these volumes that it knows.
     pub(crate) async fn statuses(&self, ids: &[FileId]) -> Result<Vec<pb::FileStatus>, Error> {
-        let request = pb::GetStatusRequest { files: ids.iter().map(|id| id.to_vec()).collect() };
+        let request = pb::GetStatusRequest {
+            files: ids.iter().map(|id| id.to_vec()).collect(),
+            grant: false,
+        };
         Ok(self.ask(self.client().get_status(request)).await?.files)
+    }
+
+    /// Whether it shows that it audits this volume by a grant of `owner`.
+    pub(crate) async fn has_grant(&self, id: FileId, owner: PartyId) -> Result<bool, Error> {
+        let request = pb::GetStatusRequest { files: vec![id.to_vec()], grant: true };
+        let grant = self.ask(self.client().get_status(request)).await?.grant;
+        let auditor = Some(self.key().await?);
+        Ok(Signed::<Grant>::verify_from(grant, owner)
+            .is_ok_and(|it| (it.file, it.auditor, it.serial > 0) == (id, auditor, true)))
     }
 
     pub(crate) async fn dashboard(&self, page: Option<FileId>) -> Result<DashboardLink, Error> {

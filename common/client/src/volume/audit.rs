@@ -107,16 +107,22 @@ impl Volume {
     pub(super) async fn log(&self, finding: &Finding) -> Result<(), Error> {
         let mut tx = self.db().write().await?;
         ledger::record(&mut tx, &self.home.identity.key, finding).await?;
-        tx.commit().await?;
         let Finding { verdict, entry, .. } = finding;
-        if *verdict == Verdict::Passed && finding.is_full() && self.record.delegation.is_open() {
+        let clears = *verdict == Verdict::Passed && finding.is_full();
+        if let Some(reason) = self.lasting_damage.as_deref().filter(|_| clears) {
+            let version = ledger::version(&mut tx, self.id()).await?.ok_or(Error::Gone)?;
+            let lasting = Finding::damage_at(&version, reason.into(), tx.now());
+            ledger::record(&mut tx, &self.home.identity.key, &lasting).await?;
+        }
+        tx.commit().await?;
+        if clears && self.lasting_damage.is_none() && self.record.delegation.is_open() {
             self.report_intact(Mark { version: entry.version, time: Timestamp(entry.time) }).await;
         }
         Ok(())
     }
 
     /// The damage is reported whether or not it can be logged.
-    pub(super) async fn log_damage(&self, of: &Watched, reason: &str) {
+    pub(crate) async fn log_damage(&self, of: &Watched, reason: &str) {
         let finding = Finding::damage_at(&of.version, reason.into(), self.db().now());
         if let Err(error) = self.log(&finding).await {
             self.progress().notice(Notice::DamageNotLogged(error));

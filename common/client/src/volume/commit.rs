@@ -6,8 +6,8 @@
 use futures::stream;
 use holdproof_proto::v1::{self as pb, commit_version_request::Part};
 use holdproof_records::{
-    self as records, Commit, Deletion, Digest, Folder, Manifest, Parent, Secret, Signed, Table,
-    Token, Version, parity::Parity,
+    self as records, Commit, Deletion, Digest, Manifest, Parent, Secret, Signed, Surroundings,
+    Table, Token, Version, parity::Parity,
 };
 use holdproof_runtime::{db, within};
 use holdproof_schemes::{Profile, Setup};
@@ -49,13 +49,13 @@ impl Volume {
         &self,
         profile: &Profile,
         manifest: &Manifest,
-        folders: &[Folder],
+        around: &Surroundings,
         parent: Option<Parent>,
         table: &Table,
         setup: Setup,
     ) -> (Signed<Commit>, pb::Draft) {
         let owner = &self.home.identity;
-        let manifest = manifest.seal_with(folders, &owner.seed, self.id());
+        let manifest = manifest.seal_with(around, &owner.seed, self.id());
         let commit = Commit {
             file: self.id(),
             version: self.record.next_version(),
@@ -143,7 +143,15 @@ impl Volume {
             (read.rows().len() as u32, commit.parent.map_or(0, |_| read.plaintext_len()));
         let provider = &self.provider;
         let deadline = provider.stall_limit() + self.verifier().time_to_read(rows, bytes);
-        let reply = within(deadline, provider.client().commit_version(stream::iter(parts))).await;
+        let send = || {
+            let (mut client, parts) = (provider.client(), stream::iter(parts.clone()));
+            within(deadline, async move { client.commit_version(parts).await })
+        };
+        let reply = match send().await {
+            // Another commit got between the server's steps. The next answer is final.
+            Err(status) if status.code() == Code::Aborted => send().await,
+            reply => reply,
+        };
         let receipt = match reply {
             Ok(reply) => provider.receipt(reply.into_inner().receipt)?,
             Err(status) if status.code() == Code::FailedPrecondition => {
@@ -160,7 +168,7 @@ impl Volume {
     }
 
     /// Has the server delete it, and gives the deletion for others to see.
-    pub(super) async fn delete(&self) -> Result<Signed<Deletion>, Error> {
+    pub(crate) async fn delete(&self) -> Result<Signed<Deletion>, Error> {
         let deletion = Signed::new(Deletion { file: self.id() }, &self.home.identity.key);
         let request = pb::DeleteRequest { deletion: Some(deletion.to_wire()) };
         let reply = self.provider.ask(self.provider.client().delete(request)).await?;

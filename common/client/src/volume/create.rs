@@ -55,8 +55,14 @@ impl Volume {
         };
         let manifest =
             Manifest { parity: sent.parity, ..source.manifest(&item.name, sent.size, sent.secret) };
-        let (_, mut draft) =
-            self.draft(&profile, &manifest, &item.folders, None, &sent.table, sent.setup);
+        let (_, mut draft) = self.draft(
+            &profile,
+            &manifest,
+            &item.folders[..].into(),
+            None,
+            &sent.table,
+            sent.setup,
+        );
         draft.batches = sent.batches.iter().map(HeldBatch::to_wire).collect();
         if !catalog::save_draft(self.db(), &self.record, &draft).await? {
             return Err(Error::NameBusy);

@@ -64,7 +64,17 @@ impl Volume {
         if !terms.full_every.iter().chain([&terms.every]).all(|period| PERIODS.contains(period)) {
             return Err(Error::OutOfRange("a period must be from a second to 100 years"));
         }
+        self.offer(terms, name).await
+    }
+
+    /// Delegates a further volume of a collection on the terms of its first, which the auditor has.
+    pub(super) async fn delegate_like_first(&self) -> Result<(), Error> {
+        self.offer(&Terms::every(Duration::ZERO), b"").await.map(drop)
+    }
+
+    async fn offer(&self, terms: &Terms, name: &[u8]) -> Result<Delegated, Error> {
         let (remote, id) = (&self.home.auditor, self.id());
+        let first = self.record.collection.filter(|first| *first != id);
         let (auditor, watched) = (remote.key().await?, self.watched().await?);
         let strongest = if terms.full_every.is_some() { Strength::FULL } else { terms.strength };
         let lots = self.tokens_for_auditor(&watched, strongest).await?;
@@ -93,6 +103,7 @@ impl Volume {
             name: if terms.share_name { name.to_vec() } else { Vec::new() },
             webhook: terms.webhook.clone().unwrap_or_default(),
             unpaid,
+            collection: first.map(|id| id.to_vec()).unwrap_or_default(),
         };
         let parts: Vec<pb::DelegateRequest> = [Part::Header(header)]
             .into_iter()

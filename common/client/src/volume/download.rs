@@ -24,6 +24,7 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(2);
 pub(super) type Fetched<T> = (usize, Result<T, Fault>);
 
 /// Why a chunk did not come, in words.
+#[derive(Clone, Debug)]
 pub(crate) enum Fault {
     Damaged(String),
     /// The server cannot read it, and admits no loss. Nobody is blamed, but it is worked around.

@@ -4,21 +4,17 @@ use std::path::Path;
 
 use holdproof_proto::v1 as pb;
 use holdproof_records::{self as records, Grant, Health, PartyId, Signed};
-use holdproof_runtime::{blocking, files};
+use holdproof_runtime::blocking;
 use holdproof_schemes::plan::{self, Strength};
 use holdproof_verifier::{
-    Watched,
+    Coverage, Watched,
     evidence::{self, Case, Conclusion},
     health::Report,
     ledger,
 };
 
-use super::{Volume, status::View};
-use crate::{
-    catalog::Delegation,
-    disk::{restore::Restore, target::Target},
-    error::Error,
-};
+use super::{Volume, group::Group, sets, status::View};
+use crate::{catalog::Delegation, disk::target::Target, error::Error};
 
 /// A bundle of evidence that has been written.
 #[derive(Debug)]
@@ -48,11 +44,25 @@ pub struct Signers {
 
 /// Checks a bundle of evidence. That needs no home, no key and no network.
 pub async fn check_evidence(path: &Path, expected: Signers) -> Result<Case, Error> {
-    let owned = path.to_owned();
-    let checked = blocking(move || {
-        files::read_start(&owned, evidence::MAX_LEN).map(|it| evidence::check(&it))
-    });
-    let case = checked.await.map_err(Error::at(path))?.map_err(|error| match error {
+    let path = path.to_owned();
+    blocking(move || {
+        let mut parts = sets::Reader::open(&path, sets::EVIDENCE, evidence::MAX_LEN)?;
+        let mut all: Option<Case> = None;
+        while let Some(part) = parts.next()? {
+            let case = check_part(&part, expected)?;
+            all = Some(match all {
+                Some(all) => together(all, case)?,
+                None => case,
+            });
+        }
+        let all = all.ok_or(Error::InvalidEvidence(records::Error::Malformed("evidence")))?;
+        parts.finish(all.owner)?.map(|()| all).map_err(Error::InvalidEvidence)
+    })
+    .await
+}
+
+fn check_part(bytes: &[u8], expected: Signers) -> Result<Case, Error> {
+    let case = evidence::check(bytes).map_err(|error| match error {
         records::Error::NewerFormat(_) => Error::NewerFormat(error),
         _ => Error::InvalidEvidence(error),
     })?;
@@ -68,11 +78,68 @@ pub async fn check_evidence(path: &Path, expected: Signers) -> Result<Case, Erro
     Ok(case)
 }
 
-impl Volume {
+/// What the bundles of two volumes show of both: the worse finding, or if both are intact, their sum.
+fn together(mut all: Case, mut next: Case) -> Result<Case, Error> {
+    if (all.owner, all.server) != (next.owner, next.server) {
+        return Err(Error::InvalidEvidence(records::Error::Mismatch("its parties differ")));
+    }
+    let rank = |case: &Case| match case.conclusion {
+        Conclusion::Intact => 0,
+        Conclusion::Unproven => 1,
+        Conclusion::ServerAtFault => 2,
+    };
+    if rank(&next) > rank(&all) {
+        std::mem::swap(&mut all, &mut next);
+    }
+    all.entries += next.entries;
+    if all.conclusion == Conclusion::Intact
+        && let (Some(sum), Some(one)) = (&mut all.coverage, next.coverage)
+    {
+        // The whole has only what all of its volumes have, so each different sample is named.
+        let is_full = |it: &Coverage| it.blocks_checked >= it.blocks_total;
+        if is_full(sum) {
+            sum.guarantee = one.guarantee;
+        } else if !is_full(&one) && !sum.guarantee.contains(&one.guarantee) {
+            sum.guarantee += &format!("; in another volume, {}", one.guarantee);
+        }
+        sum.blocks_checked = sum.blocks_checked.saturating_add(one.blocks_checked);
+        sum.blocks_total = sum.blocks_total.saturating_add(one.blocks_total);
+        sum.on_word |= one.on_word;
+        all.rechecked &= next.rechecked;
+        if next.time < all.time {
+            (all.time, all.reason) = (next.time, next.reason);
+        }
+    }
+    Ok(all)
+}
+
+impl Group {
     pub(crate) async fn export_evidence(&self, target: Target) -> Result<Exported, Error> {
+        let mut file = sets::Writer::new(self, sets::EVIDENCE)?;
+        let mut all = self.first.add_evidence(&mut file, self.missing.is_some()).await?;
+        for volume in &self.others {
+            let next = volume.add_evidence(&mut file, false).await?;
+            all = Exported {
+                case: together(all.case, next.case)?,
+                no_auditors_log: all.no_auditors_log.or(next.no_auditors_log),
+                server_not_asked: all.server_not_asked.or(next.server_not_asked),
+                bytes: 0,
+            };
+        }
+        Ok(Exported { bytes: file.finish(target).await?, ..all })
+    }
+}
+
+impl Volume {
+    /// It is `in_doubt` if something is missing that its own logs cannot show.
+    async fn add_evidence(
+        &self,
+        file: &mut sets::Writer<'_>,
+        in_doubt: bool,
+    ) -> Result<Exported, Error> {
         let watched = self.load().await?.watched;
         let (version, pages) = (Some(watched.version.to_wire()), watched.table.pages().collect());
-        let mut parts = pb::Evidence { version, pages, ..Default::default() };
+        let mut parts = pb::Evidence { version, pages, in_doubt, ..Default::default() };
         let (mut no_auditors_log, mut server_not_asked) = (None, None);
         // A 0.1.0 auditor names no head, and hands nothing over.
         let handed_over =
@@ -96,12 +163,11 @@ impl Volume {
         {
             server_not_asked = self.seek_proof(&watched, is_weak).await.err();
             // An old pass of our own says too little if neither of the others can be heard.
-            parts.in_doubt = parts.lacks_auditors_log && server_not_asked.is_some();
+            parts.in_doubt |= parts.lacks_auditors_log && server_not_asked.is_some();
             (bundle, case) = self.bundle(&watched, &view, parts).await?;
         }
-        let (bytes, fence) = (bundle.len() as u64, self.home.fence.clone());
-        blocking(move || Restore::write(fence, &target, &bundle)).await?;
-        Ok(Exported { case, bytes, no_auditors_log, server_not_asked })
+        file.add(&bundle)?;
+        Ok(Exported { case, bytes: bundle.len() as u64, no_auditors_log, server_not_asked })
     }
 
     /// Adds our own log, seals the bundle, and checks it as an outsider would.

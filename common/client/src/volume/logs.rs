@@ -32,6 +32,8 @@ pub struct History {
 pub struct Logged {
     /// Whose log it is in.
     pub by: Keeper,
+    /// Which volume of a collection it is of, from 0. Each has its own logs.
+    pub volume: u32,
     /// Its place there, from 1.
     pub number: u64,
     /// What it says. What a pass covered is worked out from what the server has signed.
@@ -64,7 +66,7 @@ impl Logged {
             theirs.and_then(|it| it.answered).is_some_and(|time| audit.time.since(time) > SKEW);
         let on_word = theirs.is_some_and(|it| it.on_word);
         audit.guarantee = coverage.map_or(audit.guarantee, |it| it.guarantee);
-        Self { by, number: entry.audit.number, audit, doubtful, on_word }
+        Self { by, volume: 0, number: entry.audit.number, audit, doubtful, on_word }
     }
 }
 

@@ -169,7 +169,7 @@ impl Stored {
             let (_, draft) = volume.draft(
                 &current.profile(),
                 &current.manifest,
-                &current.folders,
+                &current.around,
                 None,
                 current.table(),
                 setup,

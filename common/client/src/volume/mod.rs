@@ -10,14 +10,17 @@ pub(crate) mod create;
 pub(crate) mod delegate;
 pub(crate) mod download;
 pub(crate) mod evidence;
+pub(crate) mod group;
 mod link;
 pub(crate) mod logs;
 mod mend;
 pub(crate) mod publish;
 pub(crate) mod rebuild;
+mod sets;
 pub(crate) mod splice;
 pub(crate) mod status;
 pub(crate) mod stored;
+pub(crate) mod stripes;
 pub(crate) mod survey;
 pub(crate) mod tokens;
 pub(crate) mod turn;
@@ -25,7 +28,7 @@ mod upload;
 
 use std::sync::Arc;
 
-use holdproof_records::{FileId, Folder, Manifest, Secret};
+use holdproof_records::{FileId, Manifest, Secret, Surroundings};
 use holdproof_runtime::{
     blocking,
     db::{self, Db},
@@ -37,6 +40,7 @@ use crate::{
     catalog::{self, Record},
     error::Error,
     home::Home,
+    name::Name,
     progress::Progress,
     remote::provider::Provider,
 };
@@ -47,6 +51,8 @@ pub(crate) struct Volume {
     pub(crate) provider: Arc<Provider>,
     /// As it was when it was read from the catalog.
     pub(crate) record: Record,
+    /// Damage to the collection that it begins, which a check of its own bytes does not clear.
+    lasting_damage: Option<Arc<str>>,
 }
 
 /// A home, and one of the providers that it keeps volumes at.
@@ -58,7 +64,23 @@ pub(crate) struct Site {
 
 impl Site {
     pub(crate) fn volume(&self, record: Record) -> Volume {
-        Volume { home: self.home.clone(), provider: self.provider.clone(), record }
+        let Self { home, provider } = self.clone();
+        Volume { home, provider, record, lasting_damage: None }
+    }
+
+    /// Fails if a new item with this name would lie inside another, or another inside it. Such a
+    /// pair could not be restored, unless the outer one is an empty folder.
+    pub(crate) async fn check_relatives(&self, name: &Name, is_folder: bool) -> Result<(), Error> {
+        for other in catalog::relatives(&mut self.home.db.read().await?, name).await? {
+            let upper_is_folder = match other.name < *name {
+                true => other.record.version > 0 && self.volume(other.record).manifest()?.folder,
+                false => is_folder,
+            };
+            if !upper_is_folder {
+                return Err(Error::NameClash(other.name));
+            }
+        }
+        Ok(())
     }
 }
 
@@ -76,18 +98,27 @@ impl Volume {
     }
 
     pub(crate) fn manifest(&self) -> Result<Manifest, Error> {
-        self.manifest_and_folders().map(|(manifest, _)| manifest)
+        self.described().map(|(manifest, _)| manifest)
     }
 
-    pub(crate) fn manifest_and_folders(&self) -> Result<(Manifest, Vec<Folder>), Error> {
+    pub(crate) fn described(&self) -> Result<(Manifest, Surroundings), Error> {
         let (sealed, seed) = (&self.record.manifest, &self.home.identity.seed);
-        Ok(Manifest::open_with_folders(sealed, seed, self.id()).map_err(db::Error::from)?)
+        Ok(Manifest::open_with(sealed, seed, self.id()).map_err(db::Error::from)?)
+    }
+
+    /// For what makes sense only of a file's bytes.
+    pub(crate) fn check_is_file(&self) -> Result<(), Error> {
+        self.record.collection.map_or(Ok(()), |_| Err(Error::IsCollection))
+    }
+
+    pub(crate) fn site(&self) -> Site {
+        Site { home: self.home.clone(), provider: self.provider.clone() }
     }
 
     /// The same volume, as the catalog has it now.
     pub(crate) async fn current(&self) -> Result<Self, Error> {
-        let entry = catalog::find_by_id(&mut self.db().read().await?, self.id()).await?;
-        Ok(self.with(entry.ok_or(Error::Gone)?.record))
+        let record = catalog::record(&mut self.db().read().await?, self.id()).await?;
+        Ok(self.with(record.ok_or(Error::Gone)?))
     }
 
     /// The same volume, once the version with this number and sealed manifest has its receipt.
@@ -113,7 +144,7 @@ impl Volume {
     }
 
     fn with(&self, record: Record) -> Self {
-        Self { home: self.home.clone(), provider: self.provider.clone(), record }
+        Self { lasting_damage: self.lasting_damage.clone(), ..self.site().volume(record) }
     }
 
     /// What the ledger holds of it.

@@ -4,14 +4,14 @@ use std::path::Path;
 
 use holdproof_proto::v1 as pb;
 use holdproof_records::{self as records, FileId, Grant, PartyId, Signed};
-use holdproof_runtime::{blocking, files};
+use holdproof_runtime::blocking;
 use holdproof_schemes::plan::Strength;
 use holdproof_verifier::{Publication, ledger};
 
-use super::{Site, Volume, audit::Audited};
+use super::{Site, Volume, audit::Audited, group::Group, sets};
 use crate::{
     catalog::{self, Record},
-    disk::{restore::Restore, target::Target},
+    disk::target::Target,
     error::Error,
 };
 
@@ -28,8 +28,18 @@ pub struct PublicAudit {
     pub audited: Audited,
 }
 
-impl Volume {
+impl Group {
     pub(crate) async fn publish(&self, target: Target) -> Result<(), Error> {
+        let mut file = sets::Writer::new(self, sets::PUBLICATION)?;
+        for volume in self.all() {
+            file.add(&volume.publication().await?.encode())?;
+        }
+        file.finish(target).await.map(drop)
+    }
+}
+
+impl Volume {
+    async fn publication(&self) -> Result<Publication, Error> {
         let watched = self.watched().await?;
         let profile = watched.scheme.profile();
         if !profile.public {
@@ -43,28 +53,47 @@ impl Volume {
         tx.commit().await?;
         let grant =
             Signed::new(Grant { file: self.id(), auditor: None, serial }, &self.home.identity.key);
-        let publication = Publication { version: watched.version, grant, table: watched.table };
-        let fence = self.home.fence.clone();
-        blocking(move || Restore::write(fence, &target, &publication.encode())).await
+        Ok(Publication { version: watched.version, grant, table: watched.table })
     }
 }
 
 impl Site {
-    /// The volume joins our ledger, so that a challenge which goes unanswered is asked again.
+    /// Its volumes join our ledger, so that a challenge which goes unanswered is asked again.
     pub(crate) async fn audit_published(
         &self,
         path: &Path,
         strength: Strength,
     ) -> Result<PublicAudit, Error> {
-        let (Self { home, provider }, owned) = (self, path.to_owned());
-        let fence = home.fence.clone();
-        let bytes = blocking(move || {
+        let (fence, owned) = (self.home.fence.clone(), path.to_owned());
+        let mut parts = blocking(move || {
             fence.check(&owned)?;
-            files::read_start(&owned, Publication::MAX_LEN).map_err(Error::at(&owned))
+            sets::Reader::open(&owned, sets::PUBLICATION, Publication::MAX_LEN)
         })
         .await?;
+        let mut volumes = Vec::new();
+        loop {
+            let part;
+            (part, parts) = blocking(move || (parts.next(), parts)).await;
+            let Some(part) = part? else { break };
+            volumes.push(self.watch_published(&part).await?);
+        }
+        let owner = volumes.first().map(|(_, owner)| *owner);
+        let owner = owner.filter(|first| volumes.iter().all(|(_, owner)| owner == first));
+        let owner =
+            owner.ok_or(Error::InvalidPublication(records::Error::Malformed("publication")))?;
+        blocking(move || parts.finish(owner)).await?.map_err(Error::InvalidPublication)?;
+        let (id, mut audited) = (volumes[0].0.id(), volumes[0].0.audit_now(strength).await?);
+        for (volume, _) in &volumes[1..] {
+            audited.add(volume.audit_now(strength).await?);
+        }
+        Ok(PublicAudit { id, owner, audited })
+    }
+
+    /// Gives the volume, and its owner.
+    async fn watch_published(&self, bytes: &[u8]) -> Result<(Volume, PartyId), Error> {
+        let Self { home, provider } = self;
         let Publication { version, grant, table } =
-            Publication::decode(&bytes).map_err(Error::InvalidPublication)?;
+            Publication::decode(bytes).map_err(Error::InvalidPublication)?;
         let invalid = |why| Err(Error::InvalidPublication(records::Error::Mismatch(why)));
         let profile = home.registry.for_commit(version.commit())?.profile();
         if !profile.public {
@@ -80,7 +109,6 @@ impl Site {
             return invalid("its file id is another owner's");
         }
         tx.commit().await?;
-        let audited = self.volume(Record::new(grant.file, &profile)).audit_now(strength).await?;
-        Ok(PublicAudit { id: grant.file, owner: grant.signer(), audited })
+        Ok((self.volume(Record::new(grant.file, &profile)), grant.signer()))
     }
 }

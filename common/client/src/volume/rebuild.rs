@@ -30,7 +30,7 @@ impl Stored {
     /// The content of these data rows, in order. The first damage goes into the log.
     pub(crate) fn contents(
         &self,
-        rows: Range<usize>,
+        rows: impl Iterator<Item = usize>,
     ) -> impl Stream<Item = Result<(Row, Content), Error>> + Unpin {
         // The rows of the stripe that was last rebuilt, and what came of it; none before any damage.
         let last: Option<(Range<usize>, Rebuilt)> = None;

@@ -49,7 +49,15 @@ pub(crate) struct Spliced {
 impl Volume {
     /// Takes the volume's turn, finishes any commit that was left, and gives the current version.
     pub(crate) async fn begin_change(&self) -> Result<(Turn, Stored), Error> {
+        Ok((self.take_turn().await?, self.load_latest().await?))
+    }
+
+    pub(crate) async fn take_turn(&self) -> Result<Turn, Error> {
         let turn = Turn::take(&self.lock_path())?;
+        self.finish_draft().await.map(|()| turn)
+    }
+
+    pub(crate) async fn finish_draft(&self) -> Result<(), Error> {
         match self.submit_draft().await? {
             // If the auditor is down, the version stays in the outbox.
             Some(Reply::Receipted(_)) if self.current().await?.record.delegation.is_open() => {
@@ -60,7 +68,7 @@ impl Volume {
             }
             Some(Reply::Receipted(_)) | None => {}
         }
-        Ok((turn, self.load_latest().await?))
+        Ok(())
     }
 
     /// Notes that the last change has been reported, so the same one again is a new wish.
@@ -137,7 +145,7 @@ impl Stored {
         }
         let parent = parent.map(Version::as_parent);
         let (_, mut draft) =
-            volume.draft(&self.profile(), &manifest, folders, parent, &table, setup);
+            volume.draft(&self.profile(), &manifest, &folders.into(), parent, &table, setup);
         draft.replaces = replaces.unwrap_or_default();
         let outcome = intent.map(|intent| outcome(intent, &draft.manifest));
         catalog::set_unreported(volume.db(), volume.id(), outcome).await?;
@@ -158,7 +166,7 @@ impl Stored {
         let tagging = volume.tagging(&manifest.secret, None, params).await?;
         let (setup, parent) = (blocking(move || tagging.finish()).await, Some(parent.as_parent()));
         let (_, draft) =
-            volume.draft(&self.profile(), manifest, folders, parent, self.table(), setup);
+            volume.draft(&self.profile(), manifest, &folders.into(), parent, self.table(), setup);
         self.commit_change(draft, 0).await
     }
 

@@ -3,13 +3,16 @@
 use std::{collections::HashSet, fs::File, io, ops::Range, sync::Arc};
 
 use holdproof_records::{
-    ChunkId, Digest, Folder, Manifest, Row, Table, Version, chunk::ChunkCodec, parity::Parity,
+    self as records, ChunkId, Digest, Manifest, Row, Surroundings, Table, Version,
+    chunk::ChunkCodec, parity::Parity,
 };
-use holdproof_runtime::blocking;
+use holdproof_runtime::{blocking, db};
 use holdproof_schemes::Profile;
 use holdproof_verifier::{Watched, ledger};
+use tonic::Code;
+use zeroize::Zeroizing;
 
-use super::Volume;
+use super::{Volume, tokens::Tokens};
 use crate::{
     catalog,
     chunks::copy::{LocalCopy, keep_matching},
@@ -17,12 +20,15 @@ use crate::{
     error::Error,
 };
 
+/// How often a version is asked for, while other commits keep replacing it.
+const ATTEMPTS: u32 = 8;
+
 /// The catalog's, the ledger's and the manifest's view of the same version.
 pub(crate) struct Stored {
     pub(crate) volume: Volume,
     pub(crate) watched: Arc<Watched>,
     pub(crate) manifest: Manifest,
-    pub(crate) folders: Vec<Folder>,
+    pub(crate) around: Surroundings,
 }
 
 /// What the server says that it has, where that is not a newer version.
@@ -38,11 +44,11 @@ pub(crate) enum AtServer {
 impl Volume {
     /// The newest version that we know of.
     pub(crate) async fn load(&self) -> Result<Stored, Error> {
-        for _ in 0..8 {
+        for _ in 0..ATTEMPTS {
             let (watched, volume) = (self.watched().await?, self.current().await?);
             if Digest::of(&volume.record.manifest) == watched.version.commit().manifest_digest {
-                let (manifest, folders) = volume.manifest_and_folders()?;
-                return Ok(Stored { volume, watched: watched.into(), manifest, folders });
+                let (manifest, around) = volume.described()?;
+                return Ok(Stored { volume, watched: watched.into(), manifest, around });
             }
             // An audit has met a version whose manifest we lack, or an update has just finished.
             volume.catch_up(&watched).await?;
@@ -60,6 +66,47 @@ impl Volume {
         Ok(stored)
     }
 
+    /// The same, for a volume that this home may never have seen. `None` if nobody has committed it.
+    pub(crate) async fn load_any(&self) -> Result<Option<Stored>, Error> {
+        for _ in 0..ATTEMPTS {
+            if self.current().await?.record.version > 0 {
+                return self.load_latest().await.map(Some);
+            }
+            let reply = self.provider.version(self.id()).await?;
+            if self.home.has_deleted(reply.deletion, self.id()) {
+                return Err(Error::HalfRemoved);
+            }
+            let version = Version::from_wire(reply.version).ok();
+            let Some(version) = version.filter(|it| self.is_ours(it, &reply.manifest)) else {
+                return Ok(None);
+            };
+            let Some(table) = self.table_unless_changed(&version).await? else { continue };
+            let (manifest, _) = self.at(0, reply.manifest.clone()).described()?;
+            let audit_key = self.audit_key(&version, &manifest).await?;
+            let mut tx = self.db().write().await?;
+            catalog::settle(&mut tx, &version, &reply.manifest).await?;
+            ledger::watch(&mut tx, &version, &table, &audit_key, None).await?;
+            tx.commit().await?;
+        }
+        Err(Error::Superseded)
+    }
+
+    /// The key does not depend on the content, so a tagger that has seen none gives it.
+    pub(crate) async fn audit_key(
+        &self,
+        version: &Version,
+        manifest: &Manifest,
+    ) -> Result<Zeroizing<Vec<u8>>, Error> {
+        let fewest = Tokens::whole(1).order(&self.profile()?, 0, None);
+        let tagging = self.tagging(&manifest.secret, fewest, None).await?;
+        let audit_key = blocking(move || tagging.finish()).await.audit_key;
+        if Digest::of(&audit_key) != version.commit().audit_key_digest {
+            let wrong = records::Error::Mismatch("its audit key comes out wrong");
+            return Err(db::Error::from(wrong).into());
+        }
+        Ok(audit_key)
+    }
+
     /// The number of a later version than ours, if one was found damaged. After a recovery from a
     /// server that had gone back, nothing is left of that version but its failure.
     pub(crate) async fn lost_version(&self) -> Result<Option<u64>, Error> {
@@ -70,28 +117,47 @@ impl Volume {
     }
 
     pub(super) async fn check_not_rolled_back(&self) -> Result<(), Error> {
-        self.lost_version().await?.map_or(Ok(()), |lost| Err(Error::RolledBack(lost)))
+        match (self.lost_version().await?, self.record.collection) {
+            (None, _) => Ok(()),
+            (Some(lost), None) => Err(Error::RolledBack(lost)),
+            (Some(lost), Some(_)) => Err(Error::CollectionRolledBack(lost)),
+        }
     }
 
     /// Adopts the server's version if we signed it and it is newer than the catalog's. Says if it was.
     async fn catch_up(&self, watched: &Watched) -> Result<bool, Error> {
-        let reply = self.provider.version(self.id()).await?;
-        let Ok(version) = Version::from_wire(reply.version) else { return Ok(false) };
-        let commit = version.commit();
-        let ours = (commit.signer(), commit.file, commit.manifest_digest)
-            == (self.home.identity.party(), self.id(), Digest::of(&reply.manifest));
-        let known = commit.digest() == watched.version.commit().digest();
-        let newer = commit.version > self.record.version;
-        if !(ours && newer && (known || version.follows(&watched.version))) {
-            return Ok(false);
+        for _ in 0..ATTEMPTS {
+            let reply = self.provider.version(self.id()).await?;
+            let Ok(version) = Version::from_wire(reply.version) else { return Ok(false) };
+            let (commit, ours) = (version.commit(), self.is_ours(&version, &reply.manifest));
+            let known = commit.digest() == watched.version.commit().digest();
+            let newer = commit.version > self.record.version;
+            if !(ours && newer && (known || version.follows(&watched.version))) {
+                return Ok(false);
+            }
+            let Some(table) = self.table_unless_changed(&version).await? else { continue };
+            let mut tx = self.db().write().await?;
+            catalog::settle(&mut tx, &version, &reply.manifest).await?;
+            ledger::adopt(&mut tx, &version, &table).await?;
+            tx.commit().await?;
+            return Ok(true);
         }
-        let table = self.provider.table(&version).await;
-        let table = table.map_err(|status| self.provider.failure(&status))?;
-        let mut tx = self.db().write().await?;
-        catalog::settle(&mut tx, &version, &reply.manifest).await?;
-        ledger::adopt(&mut tx, &version, &table).await?;
-        tx.commit().await?;
-        Ok(true)
+        Err(Error::Superseded)
+    }
+
+    /// Whether we signed it, for this volume and with this manifest, and this server receipted it.
+    fn is_ours(&self, version: &Version, manifest: &[u8]) -> bool {
+        let commit = version.commit();
+        (commit.signer(), commit.file, commit.manifest_digest)
+            == (self.home.identity.party(), self.id(), Digest::of(manifest))
+            && Some(version.receipt().signer()) == self.provider.key()
+    }
+
+    async fn table_unless_changed(&self, version: &Version) -> Result<Option<Table>, Error> {
+        match self.provider.table(version).await {
+            Err(status) if status.code() == Code::Aborted => Ok(None),
+            table => table.map(Some).map_err(|status| self.provider.failure(&status)),
+        }
     }
 }
 
@@ -164,6 +230,16 @@ impl Stored {
         let progress = self.volume.home.progress.clone();
         blocking(move || keep_matching(&file, &watched.table.rows()[..rows], &codec, &*progress))
             .await
+    }
+
+    /// Whether the server has gone back from this version.
+    pub(crate) async fn is_lost(&self) -> Result<bool, Error> {
+        self.gone_back_to().await.map(|has| has.is_some())
+    }
+
+    /// If so, the number of the one that it has; 0 for none.
+    pub(crate) async fn gone_back_to(&self) -> Result<Option<u64>, Error> {
+        Ok(if let AtServer::Behind(has) = self.at_server().await? { Some(has) } else { None })
     }
 
     pub(super) async fn at_server(&self) -> Result<AtServer, Error> {

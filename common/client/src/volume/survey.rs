@@ -104,6 +104,7 @@ impl Stored {
             AtServer::BadManifest => "its manifest",
             AtServer::Current => match volume.provider.table(&watched.version).await {
                 Err(status) if status.code() == Code::DataLoss => "its record table",
+                Err(status) if status.code() == Code::Aborted => return Err(Error::Superseded),
                 Err(status) => return Err(volume.provider.failure(&status)),
                 Ok(_) if self.lost_attachments().await?.is_empty() => return Ok(None),
                 Ok(_) => "something that its proofs need",
@@ -233,11 +234,17 @@ impl Survey {
                 None => Verdict::Unanswered,
             },
             reason: self.reason,
-            damaged: of.bytes_in(&self.damaged),
+            damaged: if of.around.member.is_some() {
+                Vec::new()
+            } else {
+                of.bytes_in(&self.damaged)
+            },
             damaged_chunks: self.damaged.len() as u64,
             damaged_parity_chunks: damaged_parity.len() as u64,
             parity_chunks: parity.len() as u64,
             bytes_received: self.bytes_received,
+            damaged_files: Vec::new(),
+            lost: self.damaged,
         }
     }
 }

@@ -52,14 +52,20 @@ impl Event {
 }
 
 /// Queues `event`, unless it is what the file's webhook heard last. A file that was reported with an
-/// outage has not recovered while its audits still go unanswered.
-pub(crate) async fn note(tx: &mut Conn, file: FileId, event: Event) -> Result<(), Error> {
+/// outage has not recovered while its audits still go `unanswered`.
+pub(crate) async fn note(
+    tx: &mut Conn,
+    file: FileId,
+    event: Event,
+    unanswered: bool,
+) -> Result<(), Error> {
     let update = sql!(
         "UPDATE delegations SET told = $2
          WHERE file = $1 AND webhook IS NOT NULL AND told <> $2
-           AND NOT (told = 'overdue' AND attempts > 0 AND $2 <> 'damaged')",
+           AND NOT (told = 'overdue' AND $3 = 1 AND $2 <> 'damaged')",
         file,
         event.name(),
+        unanswered,
     );
     if update.run(tx).await? == 1 {
         let queue = "INSERT INTO changes SELECT owner, webhook, told, file, name, $2 FROM delegations WHERE file = $1";

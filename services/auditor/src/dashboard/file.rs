@@ -18,8 +18,8 @@ use super::{
     page::{self, ago, badge, file_name, from_now, number, roughly},
 };
 use crate::{
-    Auditor,
-    health::{assess, owned},
+    Auditor, collections,
+    health::{RANKED, assess, owned},
 };
 
 const IN_TABLE: usize = 12;
@@ -38,9 +38,18 @@ pub(super) async fn show(
     let delegation =
         owned(&mut conn, owner, file).await?.filter(|it| it.active).ok_or(Trouble::NotFound)?;
     let (health, status) = assess(&mut conn, file, &delegation).await?;
+    let first = collections::first_of(&mut conn, file).await?;
+    let mut volumes = Vec::new();
+    for id in collections::volumes(&mut conn, first).await? {
+        if let Some(delegation) = owned(&mut conn, owner, id).await? {
+            volumes.push((id, assess(&mut conn, id, &delegation).await?.0));
+        }
+    }
+    let worst = RANKED.into_iter().find(|it| volumes.iter().any(|(_, health)| health == it));
+    let health = worst.unwrap_or(health);
     let scheme = ledger::version(&mut conn, file).await?.map(|it| it.commit().scheme.clone());
     let name: Option<Vec<u8>> =
-        sql!("SELECT name FROM delegations WHERE file = $1", file).one(&mut conn).await?;
+        sql!("SELECT name FROM delegations WHERE file = $1", first).one(&mut conn).await?;
     let records = ledger::history(&mut conn, file, 0, false).await?.into_iter();
     let log = records
         .map(|record| Signed::<LogEntry>::verify(record.entry))
@@ -52,8 +61,9 @@ pub(super) async fn show(
     let content = html! {
         #file data-live {
             p.back { a href="/" { "← All files" } }
-            .heading { h1 { (file_name(file, name.as_deref())) } (badge(health)) }
+            .heading { h1 { (file_name(first, name.as_deref())) } (badge(health)) }
             @if let Some(advice) = advice(health, &status) { section.card.advice.(health) { h2 { "What to do" } (advice) } }
+            @if volumes.len() > 1 { (volume_list(&volumes, file)) }
             dl.card.facts {
                 div { dt { "Last pass" } dd { (ago(status.last_passed.map(Timestamp), now)) } }
                 div { dt { "Every byte checked" } dd { (ago(status.last_cleared.map(|it| Timestamp(it.time)), now)) } }
@@ -75,8 +85,28 @@ pub(super) async fn show(
             p.quiet.note { "File " code { (file) } ". " code { "holdproof history NAME" } " checks the whole signed log." }
         }
     };
-    let title = name.as_deref().map_or(file.to_string(), text::printable);
+    let title = name.as_deref().map_or(first.to_string(), text::printable);
     Ok(page::frame(&format!("{health}: {title}"), Some((owner, now)), content))
+}
+
+/// A collection's volumes, of which the rest of the page is about one.
+fn volume_list(volumes: &[(FileId, Health)], shown: FileId) -> Markup {
+    html! {
+        section.card {
+            h2 { (text::count(volumes.len() as u64, "volume")) }
+            table.files { tbody {
+                @for (id, health) in volumes {
+                    tr {
+                        td { (badge(*health)) }
+                        td.name {
+                            a href={ "/files/" (id) } { code { (id) } }
+                            @if *id == shown { " " span.tag { "shown below" } }
+                        }
+                    }
+                }
+            } }
+        }
+    }
 }
 
 fn advice(health: Health, status: &pb::FileStatus) -> Option<Markup> {

@@ -24,13 +24,18 @@ use crate::{Auditor, health::RANKED};
 const PAGE: u64 = 50;
 
 /// The owner `$1`'s files, each with its health at the time `$2`. A file is overdue here from that
-/// very moment, and not only once its row says so.
+/// very moment, and not only once its row says so. A collection is as its worst volume.
 macro_rules! from_files {
     ($select:literal, $rest:literal) => {
         concat!(
             $select,
-            " FROM (SELECT *, CASE WHEN health > 1 AND overdue_at < $2 THEN 1 ELSE health END AS place
-                    FROM delegations WHERE owner = $1 AND active = 1) AS files ",
+            " FROM (SELECT COALESCE(collection, file) AS file,
+                           MIN(CASE WHEN health > 1 AND overdue_at < $2 THEN 1 ELSE health END) AS place,
+                           MAX(low_tokens) AS low_tokens, MIN(due_at) AS due_at,
+                           NULLIF(MIN(COALESCE(last_passed, -1)), -1) AS last_passed
+                    FROM delegations WHERE owner = $1 AND active = 1 GROUP BY 1) AS files
+              JOIN (SELECT file, name, label FROM delegations WHERE owner = $1 AND active = 1) AS firsts
+              USING (file) ",
             $rest
         )
     };

@@ -2,23 +2,26 @@
 
 use std::{ffi::OsString, fmt, ops::Range};
 
-use holdproof_client::{Checked, File, Repaired, Verdict};
+use holdproof_client::{Checked, DamagedFile, File, Repaired, Verdict};
 use holdproof_runtime::text;
 use serde_json::{Value, json};
 
 use crate::{
     cli::Repair,
-    console::Report,
+    console::{Report, named},
     error::{Error, Exit},
     session::Session,
     typed,
 };
 
-/// Ranges that are printed for one file. JSON has them all.
+/// Ranges, or files, that are printed for one name. JSON has them all.
 const SHOWN: usize = 20;
 
 /// Bytes of a file.
 pub(super) struct Ranges<'a>(pub(super) &'a [Range<u64>]);
+
+/// Of a collection.
+pub(super) struct DamagedFiles<'a>(pub(super) &'a [DamagedFile]);
 
 pub(super) async fn verify(session: &Session<'_>, names: &[OsString]) -> Result<(), Error> {
     let files = session.select(names).await?;
@@ -69,7 +72,7 @@ fn found(file: &File, it: &Checked) -> Report {
 
 /// `if_whole` is the first word when nothing is damaged.
 pub(super) fn checked(name: &str, it: &Checked, if_whole: &str) -> Report {
-    let ranges = Ranges(&it.damaged);
+    let (ranges, files) = (Ranges(&it.damaged), DamagedFiles(&it.damaged_files));
     let text = match (&it.reason, it.damaged_chunks) {
         (None, 0) => format!("{if_whole:<10}  {name}  every byte is there"),
         (None, chunks) => {
@@ -94,11 +97,12 @@ pub(super) fn checked(name: &str, it: &Checked, if_whole: &str) -> Report {
         "verdict": it.verdict.to_string(),
         "reason": it.reason,
         "damaged": ranges.to_json(),
+        "damaged_files": files.to_json(),
         "damaged_chunks": it.damaged_chunks,
         "damaged_parity_chunks": it.damaged_parity_chunks,
         "bytes_received": it.bytes_received,
     });
-    Report { exit: exit_of(it.verdict), ..Report::new(text, fields) }
+    Report { exit: exit_of(it.verdict), ..Report::new(format!("{text}{files}"), fields) }
 }
 
 pub(super) fn repaired(name: &str, it: &Repaired, had_copy: bool) -> Report {
@@ -108,6 +112,7 @@ pub(super) fn repaired(name: &str, it: &Repaired, had_copy: bool) -> Report {
         report.text += &format!("\n  restored {chunks}; sent {sent}");
     }
     report.next = (report.exit != Exit::Done).then_some(match had_copy {
+        _ if !it.checked.damaged_files.is_empty() => "holdproof repair NAME --from FOLDER, if one has these files; or else forget those snapshots",
         true => "the server does not keep what it is sent; tell its operator, then `holdproof repair NAME --from ORIGINAL`",
         false => "holdproof repair NAME --from ORIGINAL, or with no original, holdproof get NAME --salvage -o PATH",
     });
@@ -129,6 +134,35 @@ impl fmt::Display for Ranges<'_> {
         match self.0.len().saturating_sub(SHOWN) {
             0 => Ok(()),
             more => write!(f, "\n  and {more} more ranges; --json lists them all"),
+        }
+    }
+}
+
+impl DamagedFiles<'_> {
+    pub(super) fn to_json(&self) -> Value {
+        let ids =
+            |file: &DamagedFile| Value::from_iter(file.snapshots.iter().map(ToString::to_string));
+        self.0.iter().map(|it| named("path", &it.path, json!({ "snapshots": ids(it) }))).collect()
+    }
+}
+
+/// One line for each, after the line that it is added to.
+impl fmt::Display for DamagedFiles<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for DamagedFile { path, snapshots, .. } in self.0.iter().take(SHOWN) {
+            let path = if path.is_empty() { ".".into() } else { text::printable(path) };
+            match &snapshots[..] {
+                [first, .., last] => write!(
+                    f,
+                    "\n  {path}  in {} snapshots, from {first} to {last}",
+                    snapshots.len()
+                )?,
+                one => one.iter().try_for_each(|id| write!(f, "\n  {path}  in snapshot {id}"))?,
+            }
+        }
+        match self.0.len().saturating_sub(SHOWN) {
+            0 => Ok(()),
+            more => write!(f, "\n  and {more} more; --json lists them all"),
         }
     }
 }

@@ -5,38 +5,53 @@ use std::{
     os::{fd::AsFd, unix::ffi::OsStrExt},
 };
 
-use holdproof_client::{self as client, Downloaded, File, GetOptions, Target, Verdict};
+use holdproof_client::{self as client, Downloaded, File, GetOptions, Name, Target, Verdict};
 use holdproof_runtime::text;
 
-use super::check::{Ranges, exit_of};
-use crate::{cli::Get, console::Report, error::Error, session::Session, typed};
+use super::{
+    check::{Ranges, exit_of},
+    restore::restore,
+};
+use crate::{
+    cli::Get,
+    console::Report,
+    error::Error,
+    session::{Part, Session},
+    typed,
+};
 
 pub(super) async fn get(session: &Session<'_>, get: Get) -> Result<(), Error> {
-    let Get { files: asked, output, force, salvage } = get;
+    let Get { files: asked, output, force, salvage, snapshot } = get;
     let to_stdout = output.as_os_str() == "-";
     if to_stdout && session.console.is_json() {
         return Err(Error::Usage("--json and `-o -` both want standard output".into()));
     }
-    let files = session.select(&asked.names).await?;
-    if to_stdout && files.len() > 1 {
+    let (mut parts, mut files) = session.select_with_parts(&asked.names).await?;
+    parts.extend(files.iter().filter_map(File::collection).map(Part::whole));
+    files.retain(|file| file.collection().is_none());
+    if snapshot.is_some() && !files.is_empty() {
+        return Err(Error::Usage("--snapshot is for collections, and a file has none".into()));
+    } else if to_stdout && files.len() + parts.len() > 1 {
         return Err(Error::Usage("`-o -` takes one file; for several, give a folder".into()));
     }
     let mut options = GetOptions::default();
     options.salvage = salvage;
     let into_folder = output.is_dir() || output.as_os_str().as_bytes().ends_with(b"/");
+    let is_the_folder = asked.names.len() == 1 && !into_folder;
+    let root = Target::new(&output).replacing(force).in_stored_folder(is_the_folder);
+    let target = |name: &Name| {
+        typed::below(name, &asked.names, into_folder).iter().fold(root.clone(), Target::below)
+    };
+    let (Session { owner, console }, snapshot) = (session, snapshot.as_deref().unwrap_or("latest"));
+    for part in &parts {
+        restore(console, part, snapshot, (!to_stdout).then(|| target(&part.name)), options).await;
+    }
     session.count_bytes_of(&files);
     if to_stdout {
         session.each(&files, async |file| get_to_stdout(file, options).await).await;
         return Ok(());
     }
-    let is_the_folder = asked.names.len() == 1 && !into_folder;
-    let root = Target::new(&output).replacing(force).in_stored_folder(is_the_folder);
-    let with_target = |file: File| {
-        let below = typed::below(file.name(), &asked.names, into_folder);
-        (file, below.iter().fold(root.clone(), Target::below))
-    };
-    let files: Vec<(File, Target)> = files.into_iter().map(with_target).collect();
-    let Session { owner, console } = session;
+    let files = Vec::from_iter(files.iter().map(|file| (file.clone(), target(file.name()))));
     let mut show = |file: &File, target: &Target, got: Result<Downloaded, client::Error>| {
         console.file(file.name().bytes(), got.and_then(|got| report(file, target, &got, options)))
     };
@@ -57,9 +72,12 @@ fn report(
     Ok(report.with("size", got.size).with("version", got.version).with("path", path))
 }
 
+pub(super) fn stdout() -> Result<std::fs::File, client::Error> {
+    io::stdout().as_fd().try_clone_to_owned().map(Into::into).map_err(client::Error::Output)
+}
+
 async fn get_to_stdout(file: &File, options: GetOptions) -> Result<Report, client::Error> {
-    let stdout = io::stdout().as_fd().try_clone_to_owned().map_err(client::Error::Output)?;
-    match file.get_into(stdout.into(), options).await {
+    match file.get_into(stdout()?, options).await {
         Err(client::Error::Output(cause)) if cause.kind() == ErrorKind::BrokenPipe => {
             Ok(Report::default())
         }
@@ -84,6 +102,6 @@ fn damage(got: &Downloaded, options: GetOptions) -> Report {
         report.exit = exit_of(got.verdict);
         report.next = Some("holdproof repair NAME --from ORIGINAL");
     }
-    let report = report.despite_losing(got.lost_version);
+    let report = report.despite_losing(got.lost_version.map(client::Error::RolledBack));
     if options.salvage { report.with("damaged", holes.to_json()) } else { report }
 }

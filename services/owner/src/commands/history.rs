@@ -73,7 +73,7 @@ fn report(file: &File, history: History, asked: &cli::History) -> Report {
     let list = audits.iter().map(|logged| {
         let mut fields = fields(&logged.audit);
         (fields["by"], fields["number"]) = (keeper(logged).into(), logged.number.into());
-        fields["on_word"] = logged.on_word.into();
+        (fields["on_word"], fields["volume"]) = (logged.on_word.into(), logged.volume.into());
         fields
     });
     let (name, list): (String, Vec<Value>) = (file.name().to_string(), list.collect());
@@ -101,7 +101,12 @@ fn line(logged: &Logged) -> String {
         _ => text::from_peer(&audit.reason),
     };
     let late = if audit.late { "asked again: " } else { "" };
-    format!("{}  {:<10}  v{}  {by:<7}  {late}{detail}", audit.time, audit.verdict, audit.version)
+    let volume =
+        if logged.volume > 0 { format!("volume {}: ", logged.volume) } else { String::new() };
+    format!(
+        "{}  {:<10}  v{}  {by:<7}  {volume}{late}{detail}",
+        audit.time, audit.verdict, audit.version
+    )
 }
 
 fn csv_row(name: &str, fields: &Value) -> String {

@@ -9,7 +9,7 @@ use serde_json::json;
 use super::list::describe;
 use crate::{
     console::{Console, Report},
-    error::{AFTER_ROLL_BACK, Error, Exit},
+    error::{Error, Exit, after_roll_back},
 };
 
 pub(super) async fn init(config: &Config, invite: &Path) -> Result<Report, Error> {
@@ -20,7 +20,7 @@ pub(super) async fn init(config: &Config, invite: &Path) -> Result<Report, Error
         "Enrolled as owner {key}.\n\
          Your keys and catalog are in {place}. Nothing else can read your files, so first\n\
          run `holdproof key export -o KEYFILE`, and keep that file away from this machine.\n\
-         Then: holdproof put FILE"
+         Then: holdproof snapshot FOLDER, or holdproof put FILE"
     );
     Ok(Report::new(text, json!({ "owner": key.to_string(), "home": place })))
 }
@@ -66,7 +66,8 @@ fn report(name: &[u8], result: Result<Recovered, client::Error>) -> Result<Repor
     };
     let mut report = describe(format!("{result:<9}  {}  {detail}", file.name), &file);
     if rolled_back.is_some() {
-        (report.exit, report.next) = (Exit::Damage, Some(AFTER_ROLL_BACK));
+        (report.exit, report.next) =
+            (Exit::Damage, Some(after_roll_back(file.snapshots.is_some())));
     }
     if tokens_spent {
         report

@@ -2,11 +2,12 @@
 
 use std::ffi::OsString;
 
-use holdproof_client::{File, FileInfo};
+use holdproof_client::{EntryKind, File, FileInfo, Listed};
 use holdproof_runtime::text;
 use serde_json::json;
 
 use crate::{
+    cli::Ls,
     console::Report,
     error::{Error, explain},
     session::Session,
@@ -21,20 +22,65 @@ pub(super) fn describe(text: String, file: &FileInfo) -> Report {
         "version": file.version,
         "folder": file.folder,
         "parity": file.parity.map(|share| share.to_string()),
+        "kind": if file.snapshots.is_some() { "collection" } else { "file" },
     });
-    Report::new(text, fields)
+    let report = Report::new(text, fields);
+    match file.snapshots {
+        Some(count) => report.with("snapshot_count", count).with("volumes", file.volumes),
+        None => report,
+    }
 }
 
-pub(super) async fn ls(session: &Session<'_>, names: &[OsString]) -> Result<(), Error> {
-    for file in session.select(names).await? {
+pub(super) async fn ls(session: &Session<'_>, Ls { files, snapshot }: Ls) -> Result<(), Error> {
+    let (console, (parts, files)) =
+        (session.console, session.select_with_parts(&files.names).await?);
+    if snapshot.is_some() && !files.is_empty() {
+        return Err(Error::Usage("--snapshot goes with the name of a collection".into()));
+    }
+    for file in files {
         let report = file.info().map(|info| {
             let FileInfo { name, scheme, version, .. } = &info;
-            let (size, slash) = (text::size(info.size), if info.folder { "/" } else { "" });
-            describe(format!("{size:>10}  {scheme:<9}  v{version:<3}  {name}{slash}"), &info)
+            let (size, end) = match info.snapshots {
+                Some(count) => (info.size, format!("/  ({})", text::count(count, "snapshot"))),
+                None => (info.size, if info.folder { "/" } else { "" }.into()),
+            };
+            describe(
+                format!("{:>10}  {scheme:<9}  v{version:<3}  {name}{end}", text::size(size)),
+                &info,
+            )
         });
-        session.console.file(file.name().bytes(), report);
+        console.file(file.name().bytes(), report);
+    }
+    for part in parts {
+        let mut each = |path: &[u8], listed: Result<Listed, _>| {
+            let name = part.name_of(path);
+            console.file(&name, listed.map(|listed| entry(&name, listed)));
+        };
+        let snapshot = snapshot.as_deref().unwrap_or("latest");
+        if let Err(error) = part.collection.list(snapshot, &part.path, &mut each).await {
+            console.file(part.name.bytes(), Err(error));
+        }
     }
     Ok(())
+}
+
+fn entry(name: &[u8], Listed { kind, size, mode, modified, .. }: Listed) -> Report {
+    let (word, end) = match &kind {
+        EntryKind::File => ("file", String::new()),
+        EntryKind::Folder => ("folder", "/".into()),
+        EntryKind::Link(target) => ("link", format!(" -> {}", text::printable(target))),
+    };
+    let (mode, modified) = (format!("{mode:04o}"), modified.to_string());
+    let text =
+        format!("{:>10}  {mode}  {modified}  {}{end}", text::size(size), text::printable(name));
+    let report = Report::new(
+        text,
+        json!({ "size": size, "kind": word, "mode": mode, "modified": modified }),
+    );
+    match kind {
+        EntryKind::Link(target) => report.with("target", text::printable(&target)),
+        _ => report,
+    }
 }
 
 pub(super) async fn rm(session: &Session<'_>, names: &[OsString]) -> Result<(), Error> {

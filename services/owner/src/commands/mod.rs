@@ -13,7 +13,10 @@ mod key;
 mod list;
 mod plan;
 mod put;
+mod restore;
 mod schemes;
+mod snapshot;
+mod snapshots;
 mod status;
 mod tokens;
 
@@ -59,10 +62,19 @@ pub(crate) async fn run(cli: Cli, registry: Registry, console: &Arc<Console>) ->
     console.list_files();
     let upkeep = match command {
         FileCommand::Ls(_) => Upkeep::None,
-        FileCommand::Get(_) => Upkeep::Certificate,
+        FileCommand::Get(_) | FileCommand::Snapshots { .. } | FileCommand::Diff(_) => {
+            Upkeep::Certificate
+        }
         _ => Upkeep::Full,
     };
-    let owner = Owner::open(&config(upkeep)?).await?;
+    let mut owner = Owner::open(&config(upkeep)?).await?;
+    // Only what is in a collection is listed by the server.
+    if let FileCommand::Ls(ls) = &command
+        && !(Session { owner: &owner, console }).parts(&ls.files.names).await?.0.is_empty()
+    {
+        owner.close().await;
+        owner = Owner::open(&config(Upkeep::Certificate)?).await?;
+    }
     let result = on_files(&Session { owner: &owner, console }, command).await;
     owner.close().await;
     result
@@ -70,6 +82,10 @@ pub(crate) async fn run(cli: Cli, registry: Registry, console: &Arc<Console>) ->
 
 async fn on_files(session: &Session<'_>, command: FileCommand) -> Result<(), Error> {
     match command {
+        FileCommand::Snapshot(asked) => snapshot::snapshot(session, asked).await,
+        FileCommand::Snapshots { name } => snapshots::snapshots(session, &name).await,
+        FileCommand::Diff(diff) => snapshots::diff(session, diff).await,
+        FileCommand::Forget(forget) => snapshots::forget(session, forget).await,
         FileCommand::Put(put) => put::put(session, put).await,
         FileCommand::Update(update) => put::update(session, update).await,
         FileCommand::Append(Update { name, path, exec }) => {
@@ -81,7 +97,7 @@ async fn on_files(session: &Session<'_>, command: FileCommand) -> Result<(), Err
             put::edit(session, &it.name, Edit { at: Some(it.at), remove, insert }).await
         }
         FileCommand::Get(get) => get::get(session, get).await,
-        FileCommand::Ls(files) => list::ls(session, &files.names).await,
+        FileCommand::Ls(ls) => list::ls(session, ls).await,
         FileCommand::Rm(files) => list::rm(session, &files.names).await,
         FileCommand::Audit(audit) => audit::audit(session, audit).await,
         FileCommand::Publish(publish) => audit::publish(session, publish).await,

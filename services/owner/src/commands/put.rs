@@ -14,6 +14,9 @@ use crate::{
     typed,
 };
 
+/// From this many files on, a collection is suggested.
+const LARGE_FOLDER: usize = 100;
+
 pub(super) async fn put(session: &Session<'_>, put: Put) -> Result<(), Error> {
     let Session { owner, console } = session;
     let first = put.paths.first().cloned().unwrap_or_default();
@@ -35,7 +38,20 @@ pub(super) async fn put(session: &Session<'_>, put: Put) -> Result<(), Error> {
     let mut options = PutOptions::default();
     options.schemes = put.scheme.iter().map(|name| name.trim().into()).collect();
     (options.dedup, options.parity, options.tokens) = (put.dedup, put.parity, put.tokens.into());
-    Ok(owner.put_all(inputs, name, &options, &mut |name, it| show(console, name, it)).await?)
+    let (has_folder, mut files) =
+        (inputs.iter().any(|it| matches!(it, Input::Path(it) if it.is_dir())), 0);
+    let mut each = |name: &[u8], result| {
+        files += 1;
+        show(console, name, result)
+    };
+    owner.put_all(inputs, name, &options, &mut each).await?;
+    if has_folder && files >= LARGE_FOLDER {
+        console.suggest(format_args!(
+            "each of these {files} files needs an audit of its own; `holdproof snapshot FOLDER` \
+             keeps a whole tree, with its links and its history, under one"
+        ));
+    }
+    Ok(())
 }
 
 pub(super) async fn update(

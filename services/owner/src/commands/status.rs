@@ -85,5 +85,8 @@ fn report(file: &File, status: Status) -> Report {
     }
     report.text += advice;
     report.warnings.extend(status.false_log);
-    report.despite_losing(status.lost_version)
+    report.despite_losing(status.lost_version.map(match file.collection() {
+        Some(_) => holdproof_client::Error::CollectionRolledBack,
+        None => holdproof_client::Error::RolledBack,
+    }))
 }

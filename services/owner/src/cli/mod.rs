@@ -1,5 +1,7 @@
 //! The command line, as users type it.
 
+mod collection;
+
 use std::{ffi::OsString, path::PathBuf, time::Duration};
 
 use clap::{Args, Parser, Subcommand, value_parser};
@@ -11,11 +13,14 @@ use holdproof_runtime::{
 };
 use holdproof_schemes::plan::{MAX_BLOCKS, Strength};
 
+use self::collection::WHICH;
+pub(crate) use self::collection::{Diff, Forget, Snapshot};
+
 const GLOBAL: &str = "Options for every command";
 const EPILOGUE: &str = "\
 Example:
   holdproof init --invite invite.txt
-  holdproof put scans/
+  holdproof snapshot scans/
   holdproof delegate scans --every 6h
   holdproof status
 
@@ -151,18 +156,35 @@ pub(crate) struct Check {
 /// The commands that act on stored files.
 #[derive(Subcommand)]
 pub(crate) enum FileCommand {
-    /// Store files, folders or standard input
+    /// Store a folder as a collection, or add a snapshot to it
+    #[command(
+        after_help = "Examples:\n  holdproof snapshot scans/ --parity 10%\n  holdproof snapshot /srv --name server --exclude '*.tmp' --one-file-system"
+    )]
+    Snapshot(Snapshot),
+    /// List a collection's snapshots, oldest first
+    Snapshots {
+        /// A collection
+        name: OsString,
+    },
+    /// List the paths that differ between two snapshots
+    Diff(Diff),
+    /// Drop snapshots, never the last one, and free their space
+    #[command(
+        after_help = "Example:\n  holdproof forget scans --keep-daily 7 --keep-monthly 12\n\nWith no snapshot and no rule, it only frees what an interrupted command has left."
+    )]
+    Forget(Forget),
+    /// Store files or standard input, each by itself and with no history
     #[command(
         after_help = "Examples:\n  holdproof put scans/ report.pdf\n  tar -c scans | holdproof put - --name scans.tar\n  holdproof put --name db.sql --exec -- pg_dump db"
     )]
     Put(Put),
     /// Download, check and decrypt
     #[command(
-        after_help = "Examples:\n  holdproof get report.pdf -o copy.pdf\n  holdproof get --all -o restored/"
+        after_help = "Examples:\n  holdproof get report.pdf -o copy.pdf\n  holdproof get scans/2026 --snapshot 2026-06-30 -o june\n  holdproof get --all -o restored/"
     )]
     Get(Get),
-    /// List stored files
-    Ls(Any),
+    /// List stored files and collections, or what is in a collection
+    Ls(Ls),
     /// Remove stored files for good
     Rm(Chosen),
     /// Have the server prove now that it holds the files
@@ -177,7 +199,7 @@ pub(crate) enum FileCommand {
     History(History),
     /// Download and check every chunk and tag, keeping nothing
     Verify(Chosen),
-    /// Name the damaged byte ranges, without downloading where the scheme allows
+    /// Name the damaged files and byte ranges, without downloading where the scheme allows
     Locate(Chosen),
     /// Restore damaged chunks, from parity or from a local copy
     Repair(Repair),
@@ -231,6 +253,14 @@ pub(crate) struct Any {
 }
 
 #[derive(Args)]
+pub(crate) struct Ls {
+    #[command(flatten)]
+    pub(crate) files: Any,
+    #[arg(long, value_name = "S", help = WHICH)]
+    pub(crate) snapshot: Option<String>,
+}
+
+#[derive(Args)]
 pub(crate) struct Put {
     /// Files or folders, each stored under the last part of its path; - for standard input
     #[arg(value_name = "PATH", required = true)]
@@ -279,6 +309,8 @@ pub(crate) struct Get {
     /// Write what survives of a damaged file, with zeros in the holes
     #[arg(long)]
     pub(crate) salvage: bool,
+    #[arg(long, value_name = "S", help = WHICH)]
+    pub(crate) snapshot: Option<String>,
 }
 
 #[derive(Args)]

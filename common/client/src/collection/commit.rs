@@ -1,0 +1,373 @@
+//! Committing the head.
+//!
+//! Every change goes in one order: add packs, commit the head, remove packs. The head is in the first
+//! volume, so that volume's compare-and-swap orders all changes, from whichever home.
+
+use std::collections::{BTreeMap, BTreeSet, HashSet};
+
+use holdproof_proto::v1 as pb;
+use holdproof_records::{ChunkId, Manifest, Share};
+use prost::Message;
+
+use super::{
+    members,
+    pack::{self, first_of},
+    packs::ATTEMPTS,
+    write::{Outlet, Writer},
+};
+use crate::{
+    catalog,
+    error::Error,
+    progress::Notice,
+    volume::{
+        Volume,
+        group::Group,
+        stripes::{Restripe, Rows, Striped},
+    },
+};
+
+/// Indexes of like size are merged up to this. So there are few, and none is written often.
+const MERGED_INDEX: u64 = 4 << 20;
+
+/// What a head gives up.
+#[derive(Default)]
+pub(super) struct Retiring {
+    /// With their volumes.
+    pub(super) stripes: HashSet<(u32, ChunkId)>,
+    /// The indexes to write again, without those stripes.
+    pub(super) stale_indexes: HashSet<ChunkId>,
+    /// Those that are lost, and no longer needed.
+    pub(super) lost_indexes: HashSet<ChunkId>,
+}
+
+/// The stripes that come and go in the first volume.
+struct Swap {
+    outlet: Outlet,
+    joining: Vec<Rows>,
+    leaving: HashSet<ChunkId>,
+}
+
+/// Commits the first version of a collection, which has a head and nothing else.
+pub(super) async fn create(
+    first: &Volume,
+    name: &[u8],
+    share: Option<Share>,
+    head: &pb::Head,
+) -> Result<(), Error> {
+    let sent = Outlet::open(first.clone(), 0, share).await?.send(pack::encode(head)?, true).await?;
+    let (manifest, member) = describe_first(first, name, head, sent.stripe);
+    let (leaving, joining) = (&HashSet::new(), vec![&sent.rows]);
+    first
+        .restripe(Restripe {
+            base: None,
+            replaces: None,
+            leaving,
+            joining,
+            share,
+            manifest,
+            member,
+        })
+        .await
+        .map(drop)
+}
+
+fn describe(volume: &Volume, name: &[u8], number: u32) -> (Manifest, pb::Member) {
+    let (name, secret) = (name.into(), volume.home.secret_of(volume.id()));
+    let collection = volume.record.collection.map(|id| id.to_vec()).unwrap_or_default();
+    (
+        Manifest { name, size: 0, folder: false, mode: None, modified: None, secret, parity: None },
+        pb::Member { collection, number, ..Default::default() },
+    )
+}
+
+fn describe_first(
+    first: &Volume,
+    name: &[u8],
+    head: &pb::Head,
+    stripe: pb::Stripe,
+) -> (Manifest, pb::Member) {
+    let (manifest, member) = describe(first, name, 0);
+    let size = head.snapshots.last().and_then(|it| it.root.as_ref()).map_or(0, |root| root.size);
+    let (volumes, snapshots) = (head.volumes.len() as u32 + 1, head.snapshots.len() as u64);
+    (Manifest { size, ..manifest }, pb::Member { head: Some(stripe), volumes, snapshots, ..member })
+}
+
+impl Writer {
+    /// Commits all that has been put, with `change` made to the head. If another home gets there first
+    /// and takes no piece away, the change is made to that home's head.
+    pub(super) fn commit(&mut self, change: &dyn Fn(&mut pb::Head)) -> Result<(), Error> {
+        self.commit_retiring(&Retiring::default(), change)
+    }
+
+    pub(super) fn commit_retiring(
+        &mut self,
+        retiring: &Retiring,
+        change: &dyn Fn(&mut pb::Head),
+    ) -> Result<(), Error> {
+        self.flush()?;
+        self.commit_sent(retiring, change)
+    }
+
+    pub(super) fn commit_sent(
+        &mut self,
+        retiring: &Retiring,
+        change: &dyn Fn(&mut pb::Head),
+    ) -> Result<(), Error> {
+        let number = self.target.take().map_or(0, |target| target.number);
+        let (stripes, rows): (Vec<_>, Vec<_>) = std::mem::take(&mut self.sent).into_iter().unzip();
+        if number > 0 {
+            self.restripe_member(number, &HashSet::new(), &rows)?;
+        }
+        if number as usize > self.reader.head.volumes.len() {
+            self.welcome_volume();
+        }
+        let (index, mut attempts) = (pb::Index { stripes }, 1..ATTEMPTS);
+        while let Err(error) = self.swap_head(number, &index, &rows, retiring, change) {
+            let is_race = matches!(error, Error::LostRace | Error::Superseded);
+            if !is_race || !self.reader.follows || attempts.next().is_none() {
+                return Err(error);
+            }
+            self.reader.reload()?;
+        }
+        Ok(())
+    }
+
+    /// Removes the stripes that the head has retired from the other volumes, and pins those and the
+    /// ones in `also` anew. One that is damaged holds up no other.
+    pub(super) fn sweep(&mut self, also: &[u32]) -> Result<(), Error> {
+        let (head, mut pins, mut result) = (self.reader.head.clone(), BTreeMap::new(), Ok(()));
+        for number in BTreeSet::from_iter(head.retired.iter().map(|it| &it.volume).chain(also)) {
+            let retired = head.retired.iter().filter(|it| it.volume == *number);
+            let leaving = retired.flat_map(|it| ChunkId::parse(&it.first)).collect();
+            match self.sweep_member(*number, &leaving) {
+                Err(damaged @ Error::Damaged(_)) => result = Err(damaged),
+                pin => _ = pins.insert(*number, pin?),
+            }
+        }
+        if !pins.is_empty() {
+            self.commit(&|head| {
+                head.retired.retain(|it| !pins.contains_key(&it.volume));
+                pins.iter()
+                    .for_each(|(number, pin)| head.volumes[*number as usize - 1] = pin.clone());
+            })?;
+        }
+        result
+    }
+
+    fn sweep_member(&mut self, number: u32, leaving: &HashSet<ChunkId>) -> Result<pb::Pin, Error> {
+        let (volume, mut filler) = (self.reader.packs.volume(number)?, Vec::new());
+        // A volume has at least one row.
+        if volume.iter().flat_map(|it| it.stripes()).all(|it| leaving.contains(&it.first())) {
+            let outlet = self.outlet(number)?;
+            filler.push(self.send(&outlet, Vec::new(), false)?.rows);
+        }
+        self.restripe_member(number, leaving, &filler)?;
+        self.pin(number, &[])
+    }
+
+    /// Drops from the cache what the head no longer has.
+    pub(super) fn prune_cache(&mut self) -> Result<(), Error> {
+        self.reader.persist(|reader| {
+            reader.index()?;
+            let head = reader.packs.head_stripe()?;
+            reader.packs.cache.prune(&head.first)
+        })
+    }
+
+    /// Commits the next version of a volume other than the first.
+    pub(super) fn restripe_member(
+        &mut self,
+        number: u32,
+        leaving: &HashSet<ChunkId>,
+        joining: &[Rows],
+    ) -> Result<(), Error> {
+        let (work, share, first) = (self.work(), self.share(), self.reader.packs.first.clone());
+        let volume = work.wait(members::member(&first.stored.volume, number))?;
+        for _ in 0..ATTEMPTS {
+            work.wait(volume.finish_draft())?;
+            self.reader.packs.forget_others();
+            let base = self.reader.packs.volume(number)?;
+            let replaces = self.lost_to(&volume, number, base.as_deref())?;
+            self.reader.packs.forget_others();
+            let (manifest, member) = describe(&volume, &first.stored.manifest.name, number);
+            let (base, joining) = (base.as_deref(), joining.iter().collect());
+            match work.wait(volume.restripe(Restripe {
+                base,
+                replaces,
+                leaving,
+                joining,
+                share,
+                manifest,
+                member,
+            })) {
+                Err(Error::LostRace) => {}
+                result => return result.map(drop),
+            }
+        }
+        Err(Error::LostRace)
+    }
+
+    /// The version that the server has gone back to from `base`, if it has, and if starting afresh
+    /// from `base` drops nothing that the indexes have.
+    fn lost_to(
+        &mut self,
+        volume: &Volume,
+        number: u32,
+        base: Option<&Striped>,
+    ) -> Result<Option<u64>, Error> {
+        let (work, pins) = (self.work(), &self.reader.head.volumes);
+        let Some(base) = base else {
+            // If it has lost every version, their numbers are not used again.
+            let pinned = pins.get(number as usize - 1).map_or(0, |pin| pin.version);
+            return work.wait(async {
+                let mut tx = volume.home.db.write().await?;
+                catalog::raise_signed(&mut tx, volume.id(), pinned).await?;
+                Ok(tx.commit().await.map(|()| None)?)
+            });
+        };
+        let has = match work.wait(base.stored.gone_back_to()) {
+            Err(Error::Superseded) | Ok(None) => return Ok(None),
+            has => has?,
+        };
+        Ok(if members::has_all(&mut self.reader, number, base)?.unwrap_or(false) {
+            has
+        } else {
+            None
+        })
+    }
+
+    /// `rows` are those of the stripes in `index`, which are in the volume with this number.
+    fn swap_head(
+        &mut self,
+        number: u32,
+        index: &pb::Index,
+        rows: &[Rows],
+        retiring: &Retiring,
+        change: &dyn Fn(&mut pb::Head),
+    ) -> Result<(), Error> {
+        let (mut head, base) =
+            (pb::Head::clone(&self.reader.head), self.reader.packs.first.clone());
+        let leaving = HashSet::from([first_of(&self.reader.packs.head_stripe()?)?]);
+        let joining = if number == 0 { rows.to_vec() } else { Vec::new() };
+        let mut swap = Swap { outlet: self.outlet(0)?, joining, leaving };
+        if let Some(at) = (number as usize).checked_sub(1) {
+            head.volumes.resize(head.volumes.len().max(at + 1), pb::Pin::default());
+            head.volumes[at] = self.pin(number, rows)?;
+        }
+        self.retire(&mut head, &mut swap, retiring)?;
+        // One that cannot follow newer heads may have plans for the indexes as they are.
+        match self.reader.follows {
+            true => self.merge_index(&mut head, &mut swap, index.clone())?,
+            false => self.add_index(&mut head, &mut swap, index)?,
+        }
+        change(&mut head);
+
+        let sent = self.send(&swap.outlet, pack::encode(&head)?, true)?;
+        let (first, name) = (&base.stored.volume, &base.stored.manifest.name);
+        let (manifest, member) = describe_first(first, name, &head, sent.stripe);
+        let (leaving, share) = (&swap.leaving, self.share());
+        let joining = swap.joining.iter().chain([&sent.rows]).collect();
+        let next = Restripe {
+            base: Some(&base),
+            replaces: None,
+            leaving,
+            joining,
+            share,
+            manifest,
+            member,
+        };
+        let committed = self.work().wait(first.restripe(next))?.volume;
+        self.reader.adopt(&committed, head)
+    }
+
+    /// A version is pinned only if it has all that it should, so that a loss is never built over.
+    fn pin(&mut self, number: u32, added: &[Rows]) -> Result<pb::Pin, Error> {
+        let volume = self.reader.packs.volume(number)?.ok_or(Error::LostRace)?;
+        if added.iter().any(|rows| volume.find(rows.first()).is_none()) {
+            return Err(Error::LostRace);
+        }
+        let (id, bytes) = (volume.stored.volume.id().to_vec(), volume.bytes());
+        let old = self.reader.head.volumes.get(number as usize - 1).cloned();
+        match (old, members::has_all(&mut self.reader, number, &volume)?) {
+            (Some(old), Ok(false) | Err(_)) => Ok(pb::Pin { bytes, root: Vec::new(), ..old }),
+            _ => Ok(pb::Pin { id, version: volume.stored.number(), root: volume.root(), bytes }),
+        }
+    }
+
+    fn retire(
+        &mut self,
+        head: &mut pb::Head,
+        swap: &mut Swap,
+        retiring: &Retiring,
+    ) -> Result<(), Error> {
+        head.epoch += u64::from(!retiring.stripes.is_empty() || !retiring.lost_indexes.is_empty());
+        for (volume, first) in retiring.stripes.iter().copied() {
+            match volume {
+                0 => _ = swap.leaving.insert(first),
+                _ => head.retired.push(pb::Retired { volume, first: first.to_vec() }),
+            }
+        }
+        let stays = |it: &pb::IndexedStripe| {
+            let key = it.stripe.as_ref().and_then(|it| Some((it.volume, first_of(it).ok()?)));
+            key.is_some_and(|key| !retiring.stripes.contains(&key))
+        };
+        for stripe in std::mem::take(&mut head.indexes) {
+            let first = first_of(&stripe)?;
+            if retiring.stale_indexes.contains(&first) {
+                let mut index: pb::Index = self.reader.packs.message(&stripe)??;
+                index.stripes.retain(stays);
+                self.add_index(head, swap, &index)?;
+            } else if !retiring.lost_indexes.contains(&first) {
+                head.indexes.push(stripe);
+                continue;
+            }
+            swap.leaving.insert(first);
+        }
+        Ok(())
+    }
+
+    fn merge_index(
+        &mut self,
+        head: &mut pb::Head,
+        swap: &mut Swap,
+        mut index: pb::Index,
+    ) -> Result<(), Error> {
+        head.indexes.sort_by_key(|stripe| std::cmp::Reverse(stripe.len));
+        while let Some(smallest) = head.indexes.last() {
+            let (len, first) = (index.encoded_len() as u64, first_of(smallest)?);
+            if smallest.len > 2 * len || smallest.len + len > MERGED_INDEX {
+                break;
+            }
+            let Ok(pb::Index { stripes }) = self.reader.packs.message(smallest)? else { break };
+            index.stripes.extend(stripes);
+            head.indexes.pop();
+            swap.leaving.insert(first);
+        }
+        self.add_index(head, swap, &index)
+    }
+
+    fn add_index(
+        &mut self,
+        head: &mut pb::Head,
+        swap: &mut Swap,
+        index: &pb::Index,
+    ) -> Result<(), Error> {
+        if !index.stripes.is_empty() {
+            let sent = self.send(&swap.outlet, pack::encode(index)?, true)?;
+            // This only saves decoding it again.
+            _ = self.reader.packs.cache.add_index(&sent.stripe.first, index);
+            head.indexes.push(sent.stripe);
+            swap.joining.push(sent.rows);
+        }
+        Ok(())
+    }
+
+    /// A new volume is delegated before the head has it, so that no crash leaves it unaudited.
+    fn welcome_volume(&self) {
+        let first = self.reader.first();
+        let joined = self.work().wait(async { Group::known(first).await?.join_delegation().await });
+        if let (Err(error), true) = (joined, first.record.delegation.is_open()) {
+            first.home.progress.notice(Notice::VolumeNotDelegated(error));
+        }
+    }
+}

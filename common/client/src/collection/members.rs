@@ -1,0 +1,112 @@
+//! The volumes of a collection: finding them, holding them to the head, and removing them.
+
+use holdproof_records::ChunkId;
+
+use super::{
+    cache::Cache,
+    piece::{Found, Keys},
+    read::Reader,
+    work::Work,
+};
+use crate::{
+    catalog::{self, Delegation, Record},
+    error::Error,
+    volume::{Volume, group::Group, stripes::Striped},
+};
+
+pub(super) fn keys(first: &Volume) -> Keys {
+    Keys::new(&first.home.secret_of(first.id()))
+}
+
+/// The volume with this number, from 1, whether or not it has been stored.
+pub(super) async fn member(first: &Volume, number: u32) -> Result<Volume, Error> {
+    let new = Record::new(keys(first).volume(number), &first.profile()?);
+    let new = Record { collection: Some(first.id()), ..new };
+    Ok(first.site().volume(catalog::members::reserve(&first.home.db, number, &new).await?))
+}
+
+pub(super) fn lacks(number: u32) -> String {
+    format!("the server has lost volume {number}, or has gone back to an older version of it")
+}
+
+/// All volumes of the file or collection that begins with `first`, as of now.
+pub(crate) async fn group(first: &Volume) -> Result<Group, Error> {
+    let missing = match first.record.collection {
+        Some(_) => find_missing(first).await,
+        None => Ok(None),
+    };
+    Group::known(first).await?.held_to_head(missing).await
+}
+
+/// Brings every volume into the catalog, and says if one is not as the head has pinned it.
+async fn find_missing(first: &Volume) -> Result<Option<String>, Error> {
+    if count(&first.load_latest().await?.volume) < 2 {
+        return Ok(None);
+    }
+    let first = first.clone();
+    Work::run(move |work| {
+        Reader::open(&work, &first)?.persist(|reader| {
+            let mut missing = None;
+            for (number, pin) in (1..).zip(&reader.head.clone().volumes) {
+                let is_whole = match reader.packs.volume(number)? {
+                    Some(volume) if volume.root() == pin.root => true,
+                    Some(volume) => has_all(reader, number, &volume)??,
+                    None => false,
+                };
+                if !is_whole {
+                    reader.packs.check_is_newest()?;
+                    missing = missing.or(Some(lacks(number)));
+                }
+            }
+            Ok(missing)
+        })
+    })
+    .await
+}
+
+/// Whether this version has every stripe that the indexes place in its volume.
+pub(super) fn has_all(
+    reader: &mut Reader,
+    number: u32,
+    volume: &Striped,
+) -> Result<Found<bool>, Error> {
+    let lost_index = reader.index()?.values().next().cloned();
+    let firsts = reader.packs.cache.stripes_in(number)?;
+    if reader.packs.cache.was_pruned()? {
+        return Err(Error::Superseded);
+    }
+    let has = |first: &Vec<u8>| ChunkId::parse(first).is_ok_and(|it| volume.find(it).is_some());
+    Ok(match lost_index {
+        _ if !firsts.iter().all(has) => Ok(false),
+        Some(fault) => Err(fault),
+        None => Ok(true),
+    })
+}
+
+/// How many volumes the first one's manifest counts.
+fn count(first: &Volume) -> u32 {
+    first.described().ok().and_then(|(_, around)| around.member).map_or(1, |it| it.volumes)
+}
+
+/// As [`Volume::remove`]. The first volume is deleted first, so that the head never names one that
+/// is gone, and leaves the catalog last, so that the rest can be found again after a crash.
+pub(crate) async fn remove(first: &Volume) -> Result<Option<Error>, Error> {
+    let (_turn, mut untold) = (first.take_turn().await?, None);
+    if first.record.version > 0 {
+        // Another home may have added volumes. If the server is away, the deletion says so.
+        _ = first.load_latest().await;
+    }
+    let first = first.current().await?;
+    first.delete().await?;
+    let known = catalog::members::of(&mut first.home.db.read().await?, first.id()).await?.len();
+    // One more than the head has may have been begun.
+    for number in 1..=count(&first).max(known as u32) {
+        let mut volume = member(&first, number).await?;
+        if first.record.delegation != Delegation::Never && untold.is_none() {
+            volume.record.delegation = Delegation::Offered;
+        }
+        untold = untold.or(volume.remove().await?);
+    }
+    Cache::remove(&first.home.dir, first.id());
+    Ok(untold.or(first.remove().await?))
+}

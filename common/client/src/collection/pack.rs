@@ -1,0 +1,181 @@
+//! From pieces to frames, from frames to stripes, and from a stripe to its packs.
+
+use std::{collections::VecDeque, ops::Range};
+
+use holdproof_proto::v1 as pb;
+use holdproof_records::{ChunkId, chunk::OVERHEAD, random};
+use prost::Message;
+
+use super::{
+    piece::{PieceId, malformed},
+    work::{Pending, Work},
+};
+use crate::{chunks::chunks_at_once, error::Error};
+
+pub(super) const USUAL_LEVEL: u32 = 3;
+/// Small pieces compress far better together. More would slow the fetching of one of them.
+const FRAME: usize = 512 << 10;
+/// No frame, index or head is larger than this when it is not compressed.
+const MAX_PLAIN: usize = 64 << 20;
+/// The data rows of a full stripe.
+const ROWS: usize = 20;
+/// A random id of the stripe, and the row's number in it. So no two packs are the same chunk.
+pub(super) const HEADER: usize = 18;
+/// Every chunk is a multiple of this long, which hides small sizes and fills the blocks of audits.
+const STEP: usize = 4096;
+const MAX_PACK: usize = (1 << 20) - HEADER - OVERHEAD;
+
+/// Gathers pieces of one sort. Frames are compressed beside the work.
+pub(super) struct Packer {
+    level: u32,
+    /// A stripe is closed before it outgrows this, unless it has no frame yet.
+    most: usize,
+    at_once: usize,
+    frame: (pb::Frame, Vec<u8>),
+    compressing: VecDeque<Pending<(pb::Frame, Vec<u8>)>>,
+    stripe: Packed,
+}
+
+/// The content of a stripe, and what it is made of.
+#[derive(Default)]
+pub(super) struct Packed {
+    pub(super) frames: Vec<pb::Frame>,
+    pub(super) content: Vec<u8>,
+}
+
+impl Packer {
+    /// Small volumes get small stripes, so that none is overfilled by much.
+    pub(super) fn new(level: u32, twice: bool, volume_size: u64) -> Self {
+        let most = (volume_size / 4).min(capacity(twice) as u64) as usize;
+        let (frame, compressing, stripe) = Default::default();
+        Self { level, most, at_once: chunks_at_once(), frame, compressing, stripe }
+    }
+
+    pub(super) fn add(&mut self, work: &Work, id: PieceId, piece: &[u8]) {
+        let (frame, bytes) = &mut self.frame;
+        frame.pieces.extend(id.0);
+        frame.lengths.push(piece.len() as u32);
+        bytes.extend_from_slice(piece);
+        if bytes.len() >= FRAME {
+            self.close_frame(work);
+        }
+    }
+
+    /// The next stripe that is full; with `flush`, also the last one.
+    pub(super) fn next(&mut self, work: &Work, flush: bool) -> Result<Option<Packed>, Error> {
+        if flush {
+            self.close_frame(work);
+        }
+        while flush || self.compressing.len() > self.at_once {
+            let Some(pending) = self.compressing.pop_front() else { break };
+            let (frame, bytes) = work.join(pending)?;
+            let is_full = self.stripe.content.len() + bytes.len() > self.most;
+            let full = if is_full { self.close_stripe() } else { None };
+            self.stripe.frames.push(frame);
+            self.stripe.content.extend(bytes);
+            if full.is_some() {
+                return Ok(full);
+            }
+        }
+        Ok(if flush { self.close_stripe() } else { None })
+    }
+
+    fn close_stripe(&mut self) -> Option<Packed> {
+        (!self.stripe.frames.is_empty()).then(|| std::mem::take(&mut self.stripe))
+    }
+
+    fn close_frame(&mut self, work: &Work) {
+        let ((frame, plain), level) = (std::mem::take(&mut self.frame), self.level as i32);
+        if frame.lengths.is_empty() {
+            return;
+        }
+        self.compressing.push_back(work.compute(move || {
+            let smaller = (level > 0).then(|| zstd::bulk::compress(&plain, level).ok()).flatten();
+            let smaller = smaller.filter(|smaller| smaller.len() < plain.len());
+            let (raw, bytes) = (smaller.is_none(), smaller.unwrap_or(plain));
+            (pb::Frame { len: bytes.len() as u32, raw, ..frame }, bytes)
+        }));
+    }
+}
+
+fn capacity(twice: bool) -> usize {
+    ROWS / (1 + usize::from(twice)) * MAX_PACK
+}
+
+/// Spreads `content` evenly over as few packs as will do. The stripe has yet to be given its place.
+pub(super) fn split(content: &[u8], twice: bool) -> Result<(pb::Stripe, Vec<Vec<u8>>), Error> {
+    if content.len() > capacity(twice) {
+        return Err(Error::TooLarge);
+    }
+    let (packs, around) = (content.len().div_ceil(MAX_PACK).max(1), HEADER + OVERHEAD);
+    let pack_len = (content.len().div_ceil(packs) + around).next_multiple_of(STEP) - around;
+    let id = random::<16>();
+    let pack = |row: usize| {
+        let rest = content.get(row % packs * pack_len..).unwrap_or_default();
+        let mut pack = Vec::with_capacity(pack_len + around);
+        pack.extend(id.into_iter().chain((row as u16).to_be_bytes()));
+        pack.extend_from_slice(&rest[..rest.len().min(pack_len)]);
+        pack.resize(HEADER + pack_len, 0);
+        pack
+    };
+    let (len, rows) = (content.len() as u64, packs * (1 + usize::from(twice)));
+    let (packs, pack_len) = (packs as u32, pack_len as u32);
+    let stripe = pb::Stripe { packs, pack_len, twice, len, ..Default::default() };
+    Ok((stripe, (0..rows).map(pack).collect()))
+}
+
+/// The packs that have these bytes of a stripe's content.
+pub(super) fn packs_of(stripe: &pb::Stripe, bytes: &Range<u64>) -> Range<u32> {
+    let (len, most) = (u64::from(stripe.pack_len.max(1)), u64::from(stripe.packs).min(ROWS as u64));
+    (bytes.start / len).min(most) as u32..bytes.end.div_ceil(len).min(most) as u32
+}
+
+/// What a stripe is known by.
+pub(super) fn first_of(stripe: &pb::Stripe) -> Result<ChunkId, Error> {
+    ChunkId::parse(&stripe.first).map_err(|_| malformed("stripe"))
+}
+
+/// `size` is what it should come to.
+pub(super) fn expand(frame: &[u8], size: usize) -> Option<Vec<u8>> {
+    zstd::bulk::decompress(frame, size.min(MAX_PLAIN)).ok()
+}
+
+/// The content of the stripe of a head or an index.
+pub(super) fn encode(message: &impl Message) -> Result<Vec<u8>, Error> {
+    let plain = Some(message.encode_to_vec()).filter(|plain| plain.len() <= MAX_PLAIN);
+    plain.and_then(|it| zstd::bulk::compress(&it, USUAL_LEVEL as i32).ok()).ok_or(Error::TooLarge)
+}
+
+pub(super) fn decode<T: Message + Default>(content: &[u8]) -> Result<T, Error> {
+    let size = zstd::zstd_safe::get_frame_content_size(content).ok().flatten();
+    let plain = size.and_then(|size| expand(content, size as usize));
+    plain.and_then(|it| T::decode(&it[..]).ok()).ok_or_else(|| malformed("head or index"))
+}
+
+/// The ids of a frame's pieces, with their lengths.
+pub(super) fn pieces_of(frame: &pb::Frame) -> impl Iterator<Item = (PieceId, u32)> {
+    frame.pieces.as_chunks().0.iter().map(|id| PieceId(*id)).zip(frame.lengths.iter().copied())
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::HashSet;
+
+    use super::*;
+
+    #[test]
+    fn packs_are_alike_in_length_and_in_nothing_else() {
+        for len in [0, 1, 4050, 4051, MAX_PACK, MAX_PACK + 1, capacity(true)] {
+            let (stripe, packs) = split(&vec![7; len], true).unwrap();
+            assert_eq!(HashSet::<_>::from_iter(&packs).len(), 2 * len.div_ceil(MAX_PACK).max(1));
+            for pack in &packs {
+                assert_eq!((pack.len(), (pack.len() + OVERHEAD) % STEP), (packs[0].len(), 0));
+            }
+            for copy in packs.chunks(stripe.packs as usize) {
+                let content = Vec::from_iter(copy.iter().flat_map(|it| &it[HEADER..]).copied());
+                assert!(content[..len] == vec![7; len] && content.len() - len < STEP * copy.len());
+            }
+        }
+        assert!(split(&vec![7; capacity(true) + 1], true).is_err());
+    }
+}
