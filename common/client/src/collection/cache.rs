@@ -15,7 +15,9 @@ use holdproof_proto::v1 as pb;
 use holdproof_records::FileId;
 use holdproof_runtime::files;
 use prost::Message;
-use rusqlite::{Connection, OptionalExtension, Transaction, TransactionBehavior, params};
+use rusqlite::{
+    Connection, OptionalExtension, Transaction, TransactionBehavior, config::DbConfig, params,
+};
 
 use super::{pack::pieces_of, piece::PieceId};
 use crate::error::Error;
@@ -104,7 +106,7 @@ impl Cache {
     }
 
     fn at(path: Option<PathBuf>) -> Result<Self, Error> {
-        let db = Connection::open(path.as_deref().unwrap_or(Path::new("")))?;
+        let db = connect(path.as_deref().unwrap_or(Path::new("")))?;
         db.busy_timeout(LONGEST_WAIT)?;
         db.set_prepared_statement_cache_capacity(32);
         db.execute_batch(SCHEMA)?;
@@ -191,6 +193,12 @@ impl Cache {
         Ok(places.filter_map(Result::transpose).collect::<Result<_, _>>()?)
     }
 
+    /// The same for several pieces. Taking the file's lock costs more than a search does.
+    pub(super) fn places_of_each(&self, ids: &[PieceId]) -> Result<Vec<Vec<Place>>, Error> {
+        let _reading = self.db.unchecked_transaction()?;
+        ids.iter().map(|id| self.places(*id)).collect()
+    }
+
     /// What each stripe that the indexes place in this volume is known by.
     pub(super) fn stripes_in(&self, volume: u32) -> Result<Vec<Vec<u8>>, Error> {
         let select = "SELECT first FROM live JOIN stripes ON number = stripe WHERE live.volume = ?";
@@ -240,7 +248,7 @@ impl Cache {
 
 impl Marks {
     pub(super) fn new() -> Result<Self, Error> {
-        let db = Connection::open("")?;
+        let db = connect(Path::new(""))?;
         db.execute_batch(
             "PRAGMA cache_size = -48000; PRAGMA journal_mode = OFF;
              CREATE TABLE marks (id BLOB PRIMARY KEY) WITHOUT ROWID; BEGIN",
@@ -256,6 +264,14 @@ impl Marks {
     pub(super) fn has(&self, id: PieceId) -> Result<bool, Error> {
         Ok(self.0.prepare_cached("SELECT 1 FROM marks WHERE id = ?")?.exists([id.0])?)
     }
+}
+
+/// An empty path is a temporary file.
+fn connect(path: &Path) -> rusqlite::Result<Connection> {
+    let db = Connection::open(path)?;
+    // Or else a query is planned anew for each id that it is given.
+    db.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, true)?;
+    Ok(db)
 }
 
 fn times_pruned(db: &Connection) -> rusqlite::Result<i64> {

@@ -10,11 +10,13 @@ use super::{
     piece::{PieceId, malformed},
     work::{Pending, Work},
 };
-use crate::{chunks::chunks_at_once, error::Error};
+use crate::error::Error;
 
 pub(super) const USUAL_LEVEL: u32 = 3;
 /// Small pieces compress far better together. More would slow the fetching of one of them.
 const FRAME: usize = 512 << 10;
+/// Enough that reading and compressing seldom wait for each other.
+const QUEUED_FRAMES: usize = 16;
 /// No frame, index or head is larger than this when it is not compressed.
 const MAX_PLAIN: usize = 64 << 20;
 /// The data rows of a full stripe.
@@ -30,7 +32,6 @@ pub(super) struct Packer {
     level: u32,
     /// A stripe is closed before it outgrows this, unless it has no frame yet.
     most: usize,
-    at_once: usize,
     frame: (pb::Frame, Vec<u8>),
     compressing: VecDeque<Pending<(pb::Frame, Vec<u8>)>>,
     stripe: Packed,
@@ -48,7 +49,7 @@ impl Packer {
     pub(super) fn new(level: u32, twice: bool, volume_size: u64) -> Self {
         let most = (volume_size / 4).min(capacity(twice) as u64) as usize;
         let (frame, compressing, stripe) = Default::default();
-        Self { level, most, at_once: chunks_at_once(), frame, compressing, stripe }
+        Self { level, most, frame, compressing, stripe }
     }
 
     pub(super) fn add(&mut self, work: &Work, id: PieceId, piece: &[u8]) {
@@ -66,7 +67,7 @@ impl Packer {
         if flush {
             self.close_frame(work);
         }
-        while flush || self.compressing.len() > self.at_once {
+        while flush || self.compressing.len() > QUEUED_FRAMES {
             let Some(pending) = self.compressing.pop_front() else { break };
             let (frame, bytes) = work.join(pending)?;
             let is_full = self.stripe.content.len() + bytes.len() > self.most;

@@ -122,6 +122,13 @@ impl Reader {
         })
     }
 
+    pub(super) fn places_of_each(&mut self, ids: &[PieceId]) -> Result<Vec<Vec<Place>>, Error> {
+        self.persist(|reader| {
+            reader.index()?;
+            reader.packs.cache.places_of_each(ids)
+        })
+    }
+
     /// The same, for a piece that a snapshot has. Then there should be one.
     pub(super) fn sure_places(&mut self, id: PieceId) -> Result<Vec<Place>, Error> {
         self.persist(|reader| reader.locate(id))
@@ -167,29 +174,35 @@ impl Reader {
         Ok(Ok(piece))
     }
 
-    /// Fetches together the packs of pieces that are about to be read, as far as memory has room.
-    pub(super) fn expect(&mut self, ids: &[PieceId]) -> Result<(), Error> {
-        self.persist(|reader| {
-            let (mut wanted, mut count) = (Vec::<(pb::Stripe, BTreeSet<u32>)>::new(), 0);
-            reader.index()?;
-            for id in ids {
-                let place = reader.packs.cache.places(*id)?.into_iter().next();
-                let Some(Place { stripe, frame, .. }) = place else { continue };
-                let numbers = packs_of(&stripe, &frame);
-                let at =
-                    wanted.iter().position(|(other, _)| *other == stripe).unwrap_or_else(|| {
-                        wanted.push((stripe, BTreeSet::new()));
-                        wanted.len() - 1
-                    });
-                count += numbers.filter(|number| wanted[at].1.insert(*number)).count();
-                if count >= KEPT_PACKS / 2 {
-                    break;
-                }
+    /// Several pieces of content, whose packs are fetched together as far as memory has room.
+    pub(super) fn contents(&mut self, ids: &[PieceId]) -> Result<Vec<Found<Vec<u8>>>, Error> {
+        let places = self.persist(|reader| {
+            let places = reader.places_of_each(ids)?;
+            reader.fetch_ahead(places.iter().filter_map(|all| all.first())).map(|()| places)
+        })?;
+        let content = |(id, places): (&PieceId, Vec<Place>)| {
+            match places.first().map(|place| self.piece_at(Sort::Content, *id, place)) {
+                Some(Ok(Ok(piece))) => Ok(Ok(piece)),
+                // It may have moved, or have another copy.
+                _ => self.piece(Sort::Content, *id),
             }
-            wanted
-                .into_iter()
-                .try_for_each(|(it, packs)| reader.packs.fetch(&it, packs.into_iter()))
-        })
+        };
+        ids.iter().zip(places).map(content).collect()
+    }
+
+    fn fetch_ahead<'a>(&mut self, places: impl Iterator<Item = &'a Place>) -> Result<(), Error> {
+        let (mut wanted, mut count) = (Vec::<(&pb::Stripe, BTreeSet<u32>)>::new(), 0);
+        for Place { stripe, frame, .. } in places {
+            let at = wanted.iter().position(|(other, _)| *other == stripe).unwrap_or_else(|| {
+                wanted.push((stripe, BTreeSet::new()));
+                wanted.len() - 1
+            });
+            count += packs_of(stripe, frame).filter(|number| wanted[at].1.insert(*number)).count();
+            if count >= KEPT_PACKS / 2 {
+                break;
+            }
+        }
+        wanted.into_iter().try_for_each(|(it, packs)| self.packs.fetch(it, packs.into_iter()))
     }
 
     fn locate(&mut self, id: PieceId) -> Result<Vec<Place>, Error> {

@@ -15,7 +15,7 @@ use holdproof_runtime::files;
 
 use super::{
     Collection, Snapshot, open_at,
-    piece::{PieceId, Sort, malformed},
+    piece::{PieceId, malformed},
     read::Reader,
     tree::{Next, Parts},
     walk::{Step, Walk},
@@ -256,11 +256,11 @@ fn fill(reader: &mut Reader, mut batch: Vec<Order>) -> Result<Vec<Order>, Error>
         _ => None,
     };
     let ids: Vec<PieceId> = batch.iter().filter_map(id).collect::<Result<_, _>>()?;
-    reader.expect(&ids)?;
-    for order in &mut batch {
+    let wanting = batch.iter_mut().filter(|order| matches!(order, Order::Content(..)));
+    for (order, found) in wanting.zip(reader.contents(&ids)?) {
         let Order::Content(_, part, bytes) = order else { continue };
         reader.first().home.progress.advance(part.len);
-        match reader.piece(Sort::Content, PieceId::parse(&part.piece)?)? {
+        match found {
             Ok(piece) if piece.len() as u64 == part.len => *bytes = piece,
             Ok(_) => return Err(malformed("listing")),
             Err(fault) => *order = Order::Lost(Vec::new(), fault),

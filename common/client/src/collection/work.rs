@@ -1,21 +1,27 @@
 //! Work on a tree is a long chain of small steps on local disks, so it has a thread to itself. From
 //! there it waits for the network, and hands out what can be done beside it.
 
-use std::panic::resume_unwind;
+use std::{panic::resume_unwind, sync::Arc};
 
 use holdproof_runtime::{blocking, telemetry::CurrentRequest};
-use tokio::{runtime::Handle, sync::mpsc};
+use tokio::{
+    runtime::Handle,
+    sync::{Semaphore, mpsc},
+};
 use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 
 use crate::error::Error;
 
 const QUEUED_RESULTS: usize = 256;
+/// One thread cannot feed more at the usual level of compression, and at the highest each takes 30 MiB.
+const MOST_COMPUTING: usize = 4;
 
 #[derive(Clone)]
 pub(super) struct Work {
     runtime: Handle,
     stop: CancellationToken,
     request: CurrentRequest,
+    cores: Arc<Semaphore>,
 }
 
 /// Something that goes on beside the work. Dropping it ends it.
@@ -30,7 +36,9 @@ impl Work {
         job: impl FnOnce(Self) -> Result<T, Error> + Send + 'static,
     ) -> Result<T, Error> {
         let (runtime, request) = (Handle::current(), CurrentRequest::get());
-        let work = Self { runtime, stop: CancellationToken::new(), request };
+        let cores = std::thread::available_parallelism().map_or(2, usize::from);
+        let cores = Semaphore::new(cores.min(MOST_COMPUTING)).into();
+        let work = Self { runtime, stop: CancellationToken::new(), request, cores };
         let _stop = work.stop.clone().drop_guard();
         blocking(move || job(work)).await
     }
@@ -73,7 +81,11 @@ impl Work {
         &self,
         task: impl FnOnce() -> T + Send + 'static,
     ) -> Pending<T> {
-        Pending(AbortOnDropHandle::new(self.runtime.spawn_blocking(|| Ok(task()))))
+        let cores = self.cores.clone();
+        self.spawn(async move {
+            let _core = cores.acquire().await;
+            Ok(blocking(task).await)
+        })
     }
 
     pub(super) fn join<T>(&self, Pending(task): Pending<T>) -> Result<T, Error> {

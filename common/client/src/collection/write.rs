@@ -34,6 +34,7 @@ const CHECKPOINT_BYTES: [u64; 2] = [64 << 20, 4 << 30];
 /// Or after this many pieces, which bounds memory and the size of an index.
 const CHECKPOINT_PIECES: usize = 100_000;
 const CHECKPOINT_TIME: Duration = Duration::from_secs(300);
+const LOOKED_UP_AT_ONCE: usize = 16;
 /// How often a change starts over, because another home has got in its way.
 const RESTARTS: u32 = 8;
 
@@ -47,6 +48,8 @@ pub(super) struct Writer {
     /// What has been sent there.
     pub(super) sent: Vec<(pb::IndexedStripe, Rows)>,
     sending: Option<(Vec<pb::Frame>, Pending<Sent>)>,
+    /// Pieces that have been put, and that the collection may have already.
+    offered: Vec<(Sort, PieceId, Vec<u8>)>,
     /// For content, and for nodes.
     packers: [Packer; 2],
     /// Since the last checkpoint: the pieces that were put, the bytes sent before it, and its time.
@@ -135,6 +138,7 @@ impl Writer {
             target: None,
             sent: Vec::new(),
             sending: None,
+            offered: Vec::new(),
             fresh: HashSet::new(),
             checkpoint: (0, Instant::now()),
         })
@@ -174,6 +178,7 @@ impl Writer {
 
     /// Sends all that has been put.
     pub(super) fn flush(&mut self) -> Result<(), Error> {
+        self.keep_new()?;
         self.drain(Sort::Content, true)?;
         self.drain(Sort::Node, true)?;
         self.settle()?;
@@ -203,6 +208,17 @@ impl Writer {
             volume.finish_draft().await?;
             Outlet::open(volume, number, share).await
         })
+    }
+
+    fn keep_new(&mut self) -> Result<(), Error> {
+        let offered = std::mem::take(&mut self.offered);
+        let ids = Vec::from_iter(offered.iter().map(|(_, id, _)| *id));
+        for ((sort, id, piece), places) in offered.iter().zip(self.reader.places_of_each(&ids)?) {
+            if places.is_empty() {
+                self.put_again(*sort, *id, piece)?;
+            }
+        }
+        Ok(())
     }
 
     /// One stripe is on its way while the next is gathered.
@@ -273,8 +289,9 @@ impl Writer {
 impl Sink for Writer {
     fn put(&mut self, sort: Sort, piece: &[u8]) -> Result<PieceId, Error> {
         let id = self.reader.packs.keys.id(sort, piece);
-        if !self.fresh.contains(&id) && self.reader.places(id)?.is_empty() {
-            self.put_again(sort, id, piece)?;
+        self.offered.push((sort, id, piece.into()));
+        if self.offered.len() >= LOOKED_UP_AT_ONCE {
+            self.keep_new()?;
         }
         Ok(id)
     }
