@@ -104,6 +104,11 @@ class Cloud:
         subprocess.run(timed, cwd=self.dir, capture_output=True, check=True)
         return time.perf_counter() - started
 
+    def restic(self, *words: str) -> float:
+        (self.dir / "password").write_text("1")
+        place = ["--repo=repo", "--password-file=password", "--cache-dir=cache"]
+        return self.time("restic", *place, *words)
+
     def baseline(self, *words: str) -> float:
         return float(subprocess.check_output([BIN / "holdproof-bench", *words], cwd=self.dir))
 

@@ -1,5 +1,17 @@
 """Markdown tables, and numbers as people read them."""
 
+from statistics import median
+
+
+class Times(dict[str, list[float]]):
+    """The seconds of each run, by the name of the work."""
+
+    def note(self, name: str, seconds: float) -> None:
+        self.setdefault(name, []).append(seconds)
+
+    def medians(self) -> dict[str, float]:
+        return {name: median(runs) for name, runs in self.items()}
+
 
 def row(*cells: object) -> None:
     print("|", " | ".join(map(str, cells)), "|", flush=True)

@@ -7,7 +7,7 @@ import time
 from statistics import median
 
 from cloud import GIB, MIB, Cloud
-from show import compare, comparison_header, header, row, size, span
+from show import Times, compare, comparison_header, header, row, size, span
 
 PUT_TARGETS = {"sampling": 1.5, "secdpos": 1.5, "zss": 2.5, "bls": 2.5}
 SCHEMES = ("algebraic", "capdp", *PUT_TARGETS)
@@ -15,16 +15,7 @@ ROUNDS = 3
 
 
 def rulers() -> None:
-    times: dict[str, list[float]] = {}
-
-    def note(name: str, seconds: float) -> None:
-        times.setdefault(name, []).append(seconds)
-
-    def restic(*words: str) -> float:
-        return cloud.time(
-            "restic", "--repo=repo", "--password-file=one", "--cache-dir=cache", *words
-        )
-
+    times = Times()
     proofs = {}
     with Cloud() as cloud:
         cloud.noise("f", GIB)
@@ -32,38 +23,38 @@ def rulers() -> None:
         for scheme in SCHEMES:
             cloud.owner("put", "one", f"--name=first-{scheme}", f"--scheme={scheme}")
         for _ in range(ROUNDS):
-            restic("init")
-            note("backup", restic("backup", "--compression=off", "f"))
-            note("restore", restic("restore", "latest", "--target=restored"))
+            cloud.restic("init")
+            times.note("backup", cloud.restic("backup", "--compression=off", "f"))
+            times.note("restore", cloud.restic("restore", "latest", "--target=restored"))
             shutil.rmtree(cloud.dir / "restored")
             os.sync()
             for _ in range(2):
-                note("check", restic("check", "--read-data-subset=1%"))
+                times.note("check", cloud.restic("check", "--read-data-subset=1%"))
             shutil.rmtree(cloud.dir / "repo")
             os.sync()
             for scheme in SCHEMES:
                 put = cloud.owner("put", "f", f"--scheme={scheme}")
-                note(f"put {scheme}", put.seconds)
-                note(f"processor {scheme}", put.cpu_seconds)
+                times.note(f"put {scheme}", put.seconds)
+                times.note(f"processor {scheme}", put.cpu_seconds)
                 for _ in range(1 if scheme == "capdp" else 5):
                     audit = cloud.owner("audit", "f")
-                    note(f"audit {scheme}", audit.seconds)
+                    times.note(f"audit {scheme}", audit.seconds)
                 proofs[scheme] = audit.files[0]["proof_bytes"]
                 if scheme == "algebraic":
                     for _ in range(3):
-                        note("b3sum", cloud.time("b3sum", "f"))
-                        note("full algebraic", cloud.owner("audit", "f", "--full").seconds)
-                    note("get", cloud.owner("get", "f", "-o", "copy").seconds)
+                        times.note("b3sum", cloud.time("b3sum", "f"))
+                        times.note("full algebraic", cloud.owner("audit", "f", "--full").seconds)
+                    times.note("get", cloud.owner("get", "f", "-o", "copy").seconds)
                     (cloud.dir / "copy").unlink()
                     os.sync()
-                    note("dd", cloud.time("dd", "if=f", "of=copy", "bs=1M", "conv=fsync"))
+                    times.note("dd", cloud.time("dd", "if=f", "of=copy", "bs=1M", "conv=fsync"))
                     (cloud.dir / "copy").unlink()
                 elif "own_tokens_left" not in audit.files[0] and f"full {scheme}" not in times:
-                    note(f"full {scheme}", cloud.owner("audit", "f", "--full").seconds)
+                    times.note(f"full {scheme}", cloud.owner("audit", "f", "--full").seconds)
                 cloud.remove("f")
-        note("multiply", cloud.baseline("multiply", "f"))
+        times.note("multiply", cloud.baseline("multiply", "f"))
 
-    took = {name: median(runs) for name, runs in times.items()}
+    took = times.medians()
     comparison_header()
     compare("`audit --full`", took["full algebraic"], "`b3sum`", took["b3sum"], 0.5)
     compare("`audit`", took["audit algebraic"], "`restic check`, 1%", took["check"], 0.04)

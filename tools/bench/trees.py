@@ -5,10 +5,9 @@ import shutil
 import subprocess
 import time
 from pathlib import Path
-from statistics import median
 
 from cloud import BIN, MIB, ROLES, Cloud
-from show import compare, comparison_header, header, row, size, span
+from show import Times, compare, comparison_header, header, row, size, span
 
 ROUNDS = 3
 PACKAGE = "linux-source-6.1"
@@ -37,45 +36,35 @@ def clear(path: Path) -> None:
 
 
 def tree() -> None:
-    times: dict[str, list[float]] = {}
-
-    def note(name: str, seconds: float) -> None:
-        times.setdefault(name, []).append(seconds)
-
-    def restic(*words: str) -> float:
-        return cloud.time(
-            "restic", "--repo=repo", "--password-file=one", "--cache-dir=cache", *words
-        )
-
+    times = Times()
     with Cloud() as cloud:
         unpack(cloud.dir)
-        (cloud.dir / "one").write_text("1")
         for _ in range(ROUNDS):
-            restic("init")
-            note("backup", restic("backup", "t"))
+            cloud.restic("init")
+            times.note("backup", cloud.restic("backup", "t"))
             theirs = sum(
                 it.stat().st_size for it in (cloud.dir / "repo").rglob("*") if it.is_file()
             )
             os.sync()
             first = cloud.owner("snapshot", "t")
-            note("snapshot", first.seconds)
+            times.note("snapshot", first.seconds)
             ours = sum(path.stat().st_size for path in cloud.objects())
             for _ in range(3):
-                note("backup again", restic("backup", "t"))
-                note("snapshot again", cloud.owner("snapshot", "t").seconds)
-                note("check", restic("check", "--read-data-subset=1%"))
+                times.note("backup again", cloud.restic("backup", "t"))
+                times.note("snapshot again", cloud.owner("snapshot", "t").seconds)
+                times.note("check", cloud.restic("check", "--read-data-subset=1%"))
                 audit = cloud.owner("audit", "t")
-                note("audit", audit.seconds)
+                times.note("audit", audit.seconds)
             # restic leaves its files to be flushed later, and `get` does not.
-            note("restore", restic("restore", "latest", "--target=restored"))
+            times.note("restore", cloud.restic("restore", "latest", "--target=restored"))
             clear(cloud.dir / "restored")
-            note("get", cloud.owner("get", "t", "-o", "copy").seconds)
+            times.note("get", cloud.owner("get", "t", "-o", "copy").seconds)
             assert_same(cloud, "copy")
             clear(cloud.dir / "copy")
             clear(cloud.dir / "repo")
             cloud.remove("t")
 
-    took, taken = {name: median(runs) for name, runs in times.items()}, first.files[0]
+    took, taken = times.medians(), first.files[0]
     comparison_header()
     compare("first `snapshot`", took["snapshot"], "`restic backup`", took["backup"], 0.5)
     compare(

@@ -1,5 +1,7 @@
 //! Dropping snapshots, and freeing their space.
 
+use holdproof_proto::v1 as pb;
+
 use super::{
     Collection, Snapshot,
     choose::{Keep, choose, forgotten},
@@ -56,9 +58,8 @@ fn estimate(work: &Work, first: &Volume, named: &[Snapshot], keep: &Keep) -> Res
     reader.follows = false;
     let mut head = (*reader.head).clone();
     let snapshots = forgotten(&Snapshot::all(&head)?, named, keep)?;
-    head.snapshots.retain(|it| snapshots.iter().all(|gone| gone.id.0[..] != it.id));
-    let roots = head.snapshots.iter().flat_map(|it| &it.root).chain(&head.checkpoint);
-    let plan = Plan::new(&mut reader, roots, &Damage::default())?;
+    drop_from(&mut head, &snapshots);
+    let plan = Plan::new(&mut reader, &head, &Damage::default())?;
     Ok(Forgot { snapshots, bytes_freed: plan.map(|plan| plan.bytes).map_err(Into::into) })
 }
 
@@ -70,9 +71,7 @@ fn forget(work: &Work, first: &Volume, named: &[Snapshot], keep: &Keep) -> Resul
         let (all, before) = (Snapshot::all(&writer.reader.head)?, bytes(&writer.reader));
         let gone = forgotten(&all, named, keep)?;
         if !gone.is_empty() {
-            writer.commit(&|head| {
-                head.snapshots.retain(|it| gone.iter().all(|gone| gone.id.0[..] != it.id))
-            })?;
+            writer.commit(&|head| drop_from(head, &gone))?;
         }
         Ok((gone, before))
     })?;
@@ -83,12 +82,15 @@ fn forget(work: &Work, first: &Volume, named: &[Snapshot], keep: &Keep) -> Resul
     let after = restarting(work, || {
         let mut writer = Writer::alone(work, first)?;
         let head = writer.reader.head.clone();
-        let roots = head.snapshots.iter().flat_map(|it| &it.root).chain(&head.checkpoint);
-        Plan::new(&mut writer.reader, roots, &Damage::default())??.carry_out(&mut writer, false)?;
+        Plan::new(&mut writer.reader, &head, &Damage::default())??.carry_out(&mut writer, false)?;
         _ = writer.prune_cache();
         Ok(bytes(&writer.reader))
     });
     Ok(Forgot { snapshots, bytes_freed: after.map(|after| before.saturating_sub(after)) })
+}
+
+fn drop_from(head: &mut pb::Head, gone: &[Snapshot]) {
+    head.snapshots.retain(|it| gone.iter().all(|gone| gone.id.0[..] != it.id));
 }
 
 /// Of all rows of all volumes.

@@ -40,7 +40,7 @@ pub(crate) async fn group(first: &Volume) -> Result<Group, Error> {
 
 /// Brings every volume into the catalog, and says if one is not as the head has pinned it.
 async fn find_missing(first: &Volume) -> Result<Option<String>, Error> {
-    if count(&first.load_latest().await?.volume) < 2 {
+    if first.load_latest().await?.volume.volume_count()? < 2 {
         return Ok(None);
     }
     let first = first.clone();
@@ -83,11 +83,6 @@ pub(super) fn has_all(
     })
 }
 
-/// How many volumes the first one's manifest counts.
-fn count(first: &Volume) -> u32 {
-    first.described().ok().and_then(|(_, around)| around.member).map_or(1, |it| it.volumes)
-}
-
 /// As [`Volume::remove`]. The first volume is deleted first, so that the head never names one that
 /// is gone, and leaves the catalog last, so that the rest can be found again after a crash.
 pub(crate) async fn remove(first: &Volume) -> Result<Option<Error>, Error> {
@@ -100,7 +95,7 @@ pub(crate) async fn remove(first: &Volume) -> Result<Option<Error>, Error> {
     first.delete().await?;
     let known = catalog::members::of(&mut first.home.db.read().await?, first.id()).await?.len();
     // One more than the head has may have been begun.
-    for number in 1..=count(&first).max(known as u32) {
+    for number in 1..=first.volume_count().unwrap_or(1).max(known as u32) {
         let mut volume = member(&first, number).await?;
         if first.record.delegation != Delegation::Never && untold.is_none() {
             volume.record.delegation = Delegation::Offered;

@@ -13,6 +13,7 @@ pub(crate) mod members;
 mod pack;
 mod packs;
 mod piece;
+mod pins;
 mod read;
 mod repair;
 pub(crate) mod restore;

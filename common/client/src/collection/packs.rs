@@ -4,6 +4,7 @@ use std::{collections::VecDeque, ops::Range, rc::Rc};
 
 use futures::TryStreamExt;
 use holdproof_proto::v1 as pb;
+use holdproof_records::Share;
 
 use super::{
     cache::Cache,
@@ -87,6 +88,11 @@ impl Packs {
 
     pub(super) fn forget_others(&mut self) {
         self.others.0.clear();
+    }
+
+    /// Of parity, in every volume.
+    pub(super) fn share(&self) -> Option<Share> {
+        self.first.stored.manifest.parity.as_ref().map(|parity| parity.share)
     }
 
     /// Where the head is.

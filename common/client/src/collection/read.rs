@@ -122,6 +122,7 @@ impl Reader {
         })
     }
 
+    /// The same for several pieces.
     pub(super) fn places_of_each(&mut self, ids: &[PieceId]) -> Result<Vec<Vec<Place>>, Error> {
         self.persist(|reader| {
             reader.index()?;
@@ -129,7 +130,7 @@ impl Reader {
         })
     }
 
-    /// The same, for a piece that a snapshot has. Then there should be one.
+    /// As [`Self::places`], for a piece that a snapshot has. Then there should be one.
     pub(super) fn sure_places(&mut self, id: PieceId) -> Result<Vec<Place>, Error> {
         self.persist(|reader| reader.locate(id))
     }

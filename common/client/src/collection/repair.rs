@@ -209,8 +209,7 @@ fn replace(
         writer.commit(&|head| head.checkpoint = None)?;
     }
     let head = writer.reader.head.clone();
-    let roots = head.snapshots.iter().flat_map(|it| &it.root);
-    if let Ok(plan) = Plan::new(&mut writer.reader, roots, &damage)? {
+    if let Ok(plan) = Plan::new(&mut writer.reader, &head, &damage)? {
         plan.carry_out(writer, true)?;
     }
     // All that is left of these is at the server, but not in a version that the head can rely on.

@@ -32,12 +32,14 @@ pub(super) struct Plan {
 }
 
 impl Plan {
-    /// Keeps what is below `roots`. If some listing there cannot be read, nothing is known to be unused.
-    pub(super) fn new<'a>(
+    /// Keeps what the snapshots and the checkpoint of `kept` have. If some listing there cannot be read,
+    /// nothing is known to be unused.
+    pub(super) fn new(
         reader: &mut Reader,
-        roots: impl Iterator<Item = &'a pb::Entry>,
+        kept: &pb::Head,
         damage: &Damage,
     ) -> Result<Found<Self>, Error> {
+        let roots = kept.snapshots.iter().flat_map(|it| &it.root).chain(&kept.checkpoint);
         let (head, lost_indexes) = (reader.head.clone(), reader.persist(|it| it.index().cloned())?);
         let (needed, all_elsewhere) =
             match mark(reader, roots, (!lost_indexes.is_empty()).then_some(damage))? {
@@ -116,8 +118,7 @@ impl Plan {
         let is_worth_it = used * 2 < stripe.len || damage.touches(first_of(stripe)?);
         if is_worth_it {
             let unused = stripe.len.saturating_sub(used) << u32::from(stripe.twice);
-            let parity = reader.packs.first.stored.manifest.parity.as_ref();
-            self.bytes += unused + parity.map_or(0, |parity| parity.share.of(unused));
+            self.bytes += unused + reader.packs.share().map_or(0, |share| share.of(unused));
         }
         Ok(is_worth_it)
     }

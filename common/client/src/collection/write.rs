@@ -155,10 +155,6 @@ impl Writer {
         self.reader.packs.work.clone()
     }
 
-    pub(super) fn share(&self) -> Option<Share> {
-        self.reader.packs.first.stored.manifest.parity.as_ref().map(|parity| parity.share)
-    }
-
     /// Whether it is time for a checkpoint.
     pub(super) fn is_due(&self) -> bool {
         let ([least, most], (before, time)) = (CHECKPOINT_BYTES, self.checkpoint);
@@ -199,7 +195,7 @@ impl Writer {
     }
 
     pub(super) fn outlet(&mut self, number: u32) -> Result<Outlet, Error> {
-        let (first, share) = (self.reader.first(), self.share());
+        let (first, share) = (self.reader.first(), self.reader.packs.share());
         self.work().wait(async {
             if number == 0 {
                 return Outlet::open(first.clone(), number, share).await;

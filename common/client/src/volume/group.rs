@@ -80,8 +80,7 @@ impl Group {
         if self.first.record.collection.is_none() {
             return Ok(true);
         }
-        let member = self.first.described()?.1.member;
-        Ok(member.is_none_or(|it| it.volumes as usize <= self.others.len() + 1))
+        Ok(self.first.volume_count()? as usize <= self.others.len() + 1)
     }
 
     /// For work that must leave no volume out, and can do without the server.

@@ -106,6 +106,11 @@ impl Volume {
         Ok(Manifest::open_with(sealed, seed, self.id()).map_err(db::Error::from)?)
     }
 
+    /// How many volumes its manifest counts, if it is the first of its item.
+    pub(crate) fn volume_count(&self) -> Result<u32, Error> {
+        Ok(self.described()?.1.member.map_or(1, |member| member.volumes))
+    }
+
     /// For what makes sense only of a file's bytes.
     pub(crate) fn check_is_file(&self) -> Result<(), Error> {
         self.record.collection.map_or(Ok(()), |_| Err(Error::IsCollection))

@@ -221,7 +221,7 @@ impl Volume {
     }
 
     /// What the auditor says of it now.
-    pub(crate) async fn view(&self) -> View {
+    pub(super) async fn view(&self) -> View {
         if !self.record.delegation.is_open() {
             return Ok(None);
         }

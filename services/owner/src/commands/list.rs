@@ -40,12 +40,12 @@ pub(super) async fn ls(session: &Session<'_>, Ls { files, snapshot }: Ls) -> Res
     for file in files {
         let report = file.info().map(|info| {
             let FileInfo { name, scheme, version, .. } = &info;
-            let (size, end) = match info.snapshots {
-                Some(count) => (info.size, format!("/  ({})", text::count(count, "snapshot"))),
-                None => (info.size, if info.folder { "/" } else { "" }.into()),
+            let end = match info.snapshots {
+                Some(count) => format!("/  ({})", text::count(count, "snapshot")),
+                None => if info.folder { "/" } else { "" }.into(),
             };
             describe(
-                format!("{:>10}  {scheme:<9}  v{version:<3}  {name}{end}", text::size(size)),
+                format!("{:>10}  {scheme:<9}  v{version:<3}  {name}{end}", text::size(info.size)),
                 &info,
             )
         });
