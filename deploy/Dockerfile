@@ -9,8 +9,8 @@ RUN apt-get update \
  && apt-get install --yes --no-install-recommends ca-certificates \
  && rm -rf /var/lib/apt/lists/* \
  && useradd --uid 10001 --user-group --no-create-home holdproof \
- && install -d -o holdproof -g holdproof -m 700 /data/keys /data/storage /data/auditor /data/objects \
- && install -d -o holdproof -g holdproof -m 755 /data/passwords \
+ && install -d -o holdproof -g holdproof -m 700 /data/keys /data/storage /data/storage2 /data/auditor /data/objects \
+ && install -d -o holdproof -g holdproof -m 755 /data/passwords /data/passwords2 \
  && install -d -m 1777 /data/owner
 COPY deploy/compose/setup /usr/local/bin/holdproof-compose-setup
 RUN chmod 755 /usr/local/bin/holdproof-compose-setup

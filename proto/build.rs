@@ -4,8 +4,8 @@ use std::{env, error::Error, fs, path::PathBuf};
 
 use prost::Message;
 
-const FILES: [&str; 7] =
-    ["statements", "stored", "collection", "keys", "storage", "auditor", "evidence"];
+const FILES: [&str; 8] =
+    ["statements", "stored", "collection", "copies", "keys", "storage", "auditor", "evidence"];
 
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo::rerun-if-changed=holdproof");

@@ -1,5 +1,5 @@
 #!/bin/sh
-# Starts Postgres with a role and a database for each party. Over the network, a role reaches only
+# Starts Postgres with a role and a database for each party that has a password here. Over the network, a role reaches only
 # its own database, and the superuser reaches none.
 set -eu
 export PGDATA=/var/lib/postgresql/data/holdproof
@@ -8,9 +8,10 @@ if [ ! -d "$PGDATA" ]; then
     # Made aside and then renamed, so that a start that is cut short leaves no half of it.
     rm -rf "$PGDATA.new"
     initdb --pgdata "$PGDATA.new" --encoding UTF8 --locale C --data-checksums --auth reject >/dev/null
-    printf '%s\n' 'local all postgres peer' 'host sameuser keys,storage,auditor all scram-sha-256' \
+    roles=$(cd /passwords && echo *)
+    printf '%s\n' 'local all postgres peer' "host sameuser $(echo "$roles" | tr ' ' ,) all scram-sha-256" \
         >"$PGDATA.new/pg_hba.conf"
-    for role in keys storage auditor; do
+    for role in $roles; do
         echo "CREATE ROLE $role LOGIN PASSWORD '$(cat "/passwords/$role")'"
         echo "CREATE DATABASE $role OWNER $role"
         echo "REVOKE ALL ON DATABASE $role FROM PUBLIC"

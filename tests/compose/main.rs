@@ -130,3 +130,44 @@ fn replicas_record_each_audit_once_and_survive_a_kill_and_a_partition() {
     eventually("every file is intact again", || cloud.health() == ["intact"]);
     assert_eq!(cloud.count("audit_log WHERE verdict = 2"), 0);
 }
+
+#[test]
+fn a_second_provider_is_healed_and_can_be_lost_with_all_its_volumes() {
+    let cloud = Project::up(&["deploy/compose/second-provider.yml"]);
+    cloud.shell("$COMPOSE exec -T keys holdproof-keys invite | holdproof init --invite -");
+    cloud.shell("holdproof snapshot docs --to storage,storage2 && holdproof delegate docs --every 1s --full-every 1s --heal");
+    let shows = |words: &str| cloud.shell("holdproof status || true").contains(words);
+    let restores = |flags: &str| {
+        cloud.shell(&format!(
+            "out=$(mktemp -up $SCRATCH) && holdproof get docs -o $out {flags} && diff -r docs $out"
+        ))
+    };
+    cloud.shell("$COMPOSE exec -T storage2 sh -c 'rm $(ls /data/objects/v1/*/* -S | head -1)'");
+    eventually("it is healed", || {
+        cloud.shell("holdproof history docs").contains("healed 1 chunk from storage")
+    });
+    restores("--provider storage2");
+
+    cloud.shell("$COMPOSE kill storage2 postgres2 && $COMPOSE rm --force storage2 postgres2 setup");
+    cloud
+        .shell("docker volume rm ${COMPOSE_PROJECT_NAME}_{storage2,objects2,postgres2,passwords2}");
+    eventually("that copy is overdue", || {
+        shows("overdue    docs at storage2") && shows("good copies: 1 of 2")
+    });
+    restores("");
+
+    // What comes up under its name has other keys, and never had the copy.
+    cloud.shell("$COMPOSE up -d storage2");
+    cloud.await_healthy();
+    let said = cloud.try_shell("holdproof repair docs").unwrap_err();
+    assert!(said.contains("is now a server with other keys"), "{said}");
+    cloud.shell("holdproof rm docs --provider storage2 && holdproof copy docs --to storage2");
+    eventually("both are audited", || {
+        shows("intact     docs at storage2") && shows("good copies: 2 of 2")
+    });
+    restores("--provider storage2");
+    cloud.shell(
+        "$COMPOSE exec -T keys holdproof-keys invite | $COMPOSE run --rm -T cli init --invite -",
+    );
+    cloud.shell("$COMPOSE run --rm -T cli put README.md --to storage2");
+}

@@ -15,15 +15,15 @@ use crate::port::Port;
 pub(crate) struct Project {
     env: Vec<(&'static str, String)>,
     _scratch: TempDir,
-    _ports: [Port; 4],
+    _ports: [Port; 5],
 }
 
 impl Project {
     pub(crate) fn up(overrides: &[&str]) -> Self {
         std::env::var("COMPOSE").expect("run this with `make test-compose`");
         let scratch = tempfile::tempdir().unwrap();
-        let ports = [(); 4].map(|()| Port::any());
-        let [keys, storage, auditor, dashboard] = ports.each_ref().map(Port::to_string);
+        let ports = [(); 5].map(|()| Port::any());
+        let [keys, storage, auditor, dashboard, storage2] = ports.each_ref().map(Port::to_string);
         let binaries = Path::new(env!("CARGO_BIN_EXE_holdproof")).parent().unwrap().display();
         let env = vec![
             ("PATH", format!("{binaries}:{}", std::env::var("PATH").unwrap())),
@@ -34,6 +34,7 @@ impl Project {
             ("COMPOSE_FILE", [&["docker-compose.yml"], overrides].concat().join(":")),
             ("HOLDPROOF_KEYS_PORT", keys),
             ("HOLDPROOF_STORAGE_PORT", storage),
+            ("HOLDPROOF_STORAGE2_PORT", storage2),
             ("HOLDPROOF_AUDITOR_PORT", auditor),
             ("HOLDPROOF_DASHBOARD_URL", format!("http://127.0.0.1:{dashboard}")),
             ("HOLDPROOF_DASHBOARD_PORT", dashboard),

@@ -65,6 +65,7 @@ fn calls() -> Vec<(Role, &'static str, Call)> {
             client.renew(pb::RenewRequest { enrolment: Some(enrolment.to_wire()) }).await.map(|_| true)?
         };
         Keys "ListRevoked": |client, loot| client.list_revoked(pb::ListRevokedRequest {}).await.map(|_| true)?;
+        Keys "ListProviders": |client, loot| client.list_providers(pb::ListProvidersRequest {}).await.map(|_| true)?;
         Keys "Evaluate": |client, loot| {
             let (_, blinded) = oprf::Client::blind(&Secret::random());
             client.evaluate(pb::EvaluateRequest { blinded }).await.map(|_| true)?
@@ -95,7 +96,7 @@ fn calls() -> Vec<(Role, &'static str, Call)> {
             client.upload(stream::iter([first])).await.map(|_| true)?
         };
         Storage "ListChunks": |client, loot| {
-            client.list_chunks(pb::ListChunksRequest { file: loot.file().to_vec(), ..Default::default() }).await.map(|_| true)?
+            client.list_chunks(pb::ListChunksRequest { file: loot.file().to_vec(), access: loot.access(), ..Default::default() }).await.map(|_| true)?
         };
         Storage "CommitVersion": |client, loot| {
             let commit = Signed::new((**loot.version.commit()).clone(), &loot.key).to_wire();
@@ -122,6 +123,12 @@ fn calls() -> Vec<(Role, &'static str, Call)> {
         Storage "GetTable": |client, loot| client.get_table(pb::GetTableRequest { access: loot.access() }).await.map(|_| true)?;
         Storage "Fetch": |client, loot| {
             client.fetch(pb::FetchRequest { access: loot.access(), chunks: vec![loot.page[..32].into()], continuing: true, tags: true }).await.map(|_| true)?
+        };
+        // This chunk is not the file's. `copies/healing.rs` tests what the server takes.
+        Storage "Heal": |client, loot| {
+            let chunk = Some(pb::Chunk { id: ChunkId::of(b"x").to_vec().into(), data: b"x".to_vec().into(), tags: vec![0; 16].into() });
+            let refused = client.heal(pb::HealRequest { access: loot.access(), chunk }).await.err();
+            refused.is_none_or(|status| status.code() == Code::FailedPrecondition)
         };
         Storage "Exhibit": |client, loot| {
             let chunks = vec![loot.page[..32].to_vec()];
@@ -323,11 +330,20 @@ fn each_caller_gets_only_what_is_its_own() {
     );
     assert_eq!(
         as_party(&cloud.party(Role::Owner), &loot),
-        ["Renew", "ListRevoked", "Evaluate", "Lease", "Negotiate", "Identify", "Forget"]
+        [
+            "Renew",
+            "ListRevoked",
+            "ListProviders",
+            "Evaluate",
+            "Lease",
+            "Negotiate",
+            "Identify",
+            "Forget"
+        ]
     );
 
     let (auditor, other) = (cloud.auditor.identity(), cloud.party(Role::Auditor));
-    let for_any_auditor = ["Renew", "ListRevoked", "Lease"];
+    let for_any_auditor = ["Renew", "ListRevoked", "ListProviders", "Lease"];
     let grant = |file, auditor: &Identity, signer: &SigningKey| {
         let grant =
             Signed::new(Grant { file, auditor: Some(auditor.party()), serial: 1 << 50 }, signer);
@@ -351,7 +367,31 @@ fn each_caller_gets_only_what_is_its_own() {
     );
     assert_eq!(
         as_party(&auditor, &loot),
-        ["Renew", "ListRevoked", "Lease", "GetTable", "Exhibit", "Prove"]
+        ["Renew", "ListRevoked", "ListProviders", "Lease", "GetTable", "Exhibit", "Prove"]
+    );
+    let healing = |auditor: Option<&Identity>, signer: &SigningKey| {
+        let grant =
+            Grant { file: loot.file(), auditor: auditor.map(Identity::party), serial: 1 << 50 };
+        Loot { grant: Some(Signed::with_healing(grant, true, signer).to_wire()), ..loot.clone() }
+    };
+    assert_eq!(
+        as_party(&auditor, &healing(Some(&auditor), &loot.key))[for_any_auditor.len()..],
+        ["ListChunks", "GetTable", "Fetch", "Heal", "Exhibit", "Prove"]
+    );
+    assert_eq!(
+        as_party(&other, &healing(Some(&auditor), &loot.key)),
+        for_any_auditor,
+        "another's, to heal"
+    );
+    assert_eq!(
+        as_party(&other, &healing(Some(&other), &other.key)),
+        for_any_auditor,
+        "self-made, to heal"
+    );
+    assert_eq!(
+        as_party(&other, &healing(None, &loot.key))[for_any_auditor.len()..],
+        ["GetTable", "Exhibit", "Prove"],
+        "a grant to everyone never heals"
     );
 
     let open = Signed::new(Grant { file: loot.file(), auditor: None, serial: 1 << 50 }, &loot.key);
@@ -359,6 +399,7 @@ fn each_caller_gets_only_what_is_its_own() {
     let for_any_owner = [
         "Renew",
         "ListRevoked",
+        "ListProviders",
         "Evaluate",
         "Lease",
         "Negotiate",
@@ -374,7 +415,7 @@ fn each_caller_gets_only_what_is_its_own() {
     owner.await_health("intact");
     assert_eq!(owner.status()["delegated"], true);
     let mut ours: Vec<&str> = calls().iter().map(|(_, name, _)| *name).collect();
-    ours.retain(|name| !["Enrol", "CheckCopy"].contains(name));
+    ours.retain(|name| !["Enrol", "CheckCopy", "Heal"].contains(name));
     assert_eq!(as_party(&owner.identity(), &loot), ours);
 }
 

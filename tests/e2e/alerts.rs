@@ -144,6 +144,9 @@ fn a_files_last_alert_is_its_last_change() {
         format!("SELECT owner, webhook, '{event}', file, name, {time} FROM delegations")
     };
     let changes = [change("damaged", 1), change("recovered", 2), change("damaged", 3)];
-    cloud.auditor.database.run(&format!("INSERT INTO changes {}", changes.join(" UNION ALL ")));
+    cloud.auditor.database.run(&format!(
+        "INSERT INTO changes (owner, webhook, event, file, name, time) {}",
+        changes.join(" UNION ALL ")
+    ));
     assert_eq!(settled(&cloud, &receiver, 2), ["damaged", "recovered", "damaged"]);
 }

@@ -45,7 +45,7 @@ fn a_file_that_was_looked_up_long_ago_is_acted_on_as_it_is_now() {
     assert_eq!(block_on(file.audit(Strength::FULL)).unwrap().audit.version, 2);
     assert!(block_on(file.revoke()).unwrap());
     assert_eq!(status(&owner, &file).auditing, Auditing::No);
-    assert!(block_on(file.remove()).unwrap().is_none());
+    assert!(block_on(file.remove()).unwrap().auditor_not_told.is_none());
     assert!(matches!(block_on(file.audit(Strength::FULL)), Err(Error::Gone)));
 }
 

@@ -38,10 +38,10 @@ impl Drop for Up {
     }
 }
 
-fn four_ports_in_a_row() -> Vec<Port> {
+fn five_ports_in_a_row() -> Vec<Port> {
     loop {
         let first = Port::any().number();
-        if let Some(ports) = (first..first + 4).map(Port::at).collect() {
+        if let Some(ports) = (first..first + 5).map(Port::at).collect() {
             return ports;
         }
     }
@@ -54,13 +54,16 @@ fn up_serves_and_starts_again_from_its_folder() {
     let local =
         |subcommand| Output::of(binary("holdproof-local").args([subcommand, "--dir"]).arg(&dir));
     local("invite").expect(1).says("holdproof-local up");
-    let ports = four_ports_in_a_row();
-    let up = Up::start(&dir, &["--port", &ports[0].to_string()]);
+    let ports = five_ports_in_a_row();
+    let up = Up::start(&dir, &["--port", &ports[0].to_string(), "--providers", "2"]);
     local("up").expect(1).says("served already");
     owner.pipe("init --invite -", &local("invite").expect(0).stdout).expect(0);
-    let content = owner.store(1000, "");
+    let content = owner.store(1000, "--to storage,storage2");
     owner.file("delegate f --every 1s", 0);
-    assert_eq!(files_under(&dir.join("storage/objects/v1")).len(), 1);
+    for provider in ["storage", "storage2"] {
+        assert_eq!(files_under(&dir.join(provider).join("objects/v1")).len(), 1);
+    }
+    owner.run("providers").expect(0).says(&format!("storage2  https://127.0.0.1:{}", ports[4]));
     drop(up);
     let _up = Up::start(&dir, &[]);
     owner.await_passes(2);
@@ -76,7 +79,7 @@ fn the_demo_tells_the_story_and_fails_if_it_cannot() {
     };
     demo().expect(1).says("mine");
     std::fs::write(&file, b"").unwrap();
-    demo().expect(0).says("passed in").says("caught after");
+    demo().expect(0).says("passed in").says("caught after").says("caught and healed");
     assert_eq!(files_under(scratch.path()), [file.as_path()]);
     std::fs::remove_file(&file).unwrap();
     std::fs::create_dir(&file).unwrap();

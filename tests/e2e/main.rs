@@ -11,6 +11,7 @@ mod auditor;
 mod certificates;
 mod cheats;
 mod collections;
+mod copies;
 mod coverage;
 mod crashes;
 mod dashboard;

@@ -3,6 +3,7 @@
 import sys
 
 from conditions import changes, dashboard, places, sizes, steps
+from copies import copies
 from targets import fleet, large, rulers, small
 from trees import million, tree
 
@@ -12,6 +13,7 @@ PARTS = {
         rulers,
         tree,
         million,
+        copies,
         small,
         large,
         fleet,

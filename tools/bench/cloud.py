@@ -55,21 +55,9 @@ class Cloud:
     def __enter__(self) -> Self:
         ports = self.ports
         self.keys("init", *(f"--{role}-url=https://127.0.0.1:{ports[role]}" for role in ROLES))
-        for role in ROLES:
-            if role != "keys":
-                self.keys("issue", f"--role={role}", f"--out={self.dir / role}")
-            psql("postgres", f"CREATE DATABASE {self.name}_{role}")
-            program = BIN / f"holdproof-{role}"
-            place = [f"--dir={self.dir / role}", f"--listen=127.0.0.1:{ports[role]}"]
-            database = f"--database={os.environ['TEST_POSTGRES']}/{self.name}_{role}"
-            own = {"auditor": ("--dashboard-listen=127.0.0.1:0",), "storage": self.storage_flags}
-            more = own.get(role, ())
-            service = subprocess.Popen([program, "serve", *place, database, "--log=warn", *more])
-            self.services[role] = service
-            health: list[str | Path] = [program, "health", *place]
-            while subprocess.run(health, capture_output=True, check=False).returncode:
-                assert service.poll() is None, f"{role} did not start"
-                time.sleep(0.1)
+        self.start("keys", "keys")
+        self.start("storage", "storage", *self.storage_flags)
+        self.start("auditor", "auditor")
         (self.dir / "invite").write_bytes(self.keys("invite"))
         self.owner("init", "--invite=invite")
         return self
@@ -81,6 +69,28 @@ class Cloud:
         self.scratch.cleanup()
         for role in self.services:
             psql("postgres", f"DROP DATABASE {self.name}_{role} WITH (FORCE)")
+
+    def start(self, name: str, role: str, *flags: str) -> None:
+        """Starts a service, or starts it again. A storage server with another name is a provider."""
+        port = self.ports.setdefault(name, free_port())
+        if running := self.services.get(name):
+            running.terminate()
+            running.wait()
+        else:
+            psql("postgres", f"CREATE DATABASE {self.name}_{name}")
+            named = (f"--name={name}", f"--url=https://127.0.0.1:{port}") if name != role else ()
+            if role != "keys":
+                self.keys("issue", f"--role={role}", f"--out={self.dir / name}", *named)
+        program = BIN / f"holdproof-{role}"
+        place = [f"--dir={self.dir / name}", f"--listen=127.0.0.1:{port}"]
+        database = f"--database={os.environ['TEST_POSTGRES']}/{self.name}_{name}"
+        flags += ("--dashboard-listen=127.0.0.1:0",) if role == "auditor" else ()
+        service = subprocess.Popen([program, "serve", *place, database, "--log=warn", *flags])
+        self.services[name] = service
+        health: list[str | Path] = [program, "health", *place]
+        while subprocess.run(health, capture_output=True, check=False).returncode:
+            assert service.poll() is None, f"{name} did not start"
+            time.sleep(0.1)
 
     def keys(self, *words: str) -> bytes:
         return subprocess.check_output([BIN / "holdproof-keys", *words, f"--dir={self.dir}/keys"])
@@ -115,14 +125,13 @@ class Cloud:
     def remove(self, name: str) -> None:
         """Also waits until its objects are gone, so that the next run has the disk to itself."""
         self.owner("rm", name)
-        while self.number(
-            "storage", "SELECT COUNT(*) FROM garbage WHERE not_before = 0 OR claimed = 1"
-        ):
+        due = "SELECT COUNT(*) FROM garbage WHERE not_before = 0 OR claimed = 1"
+        while any(self.number(it, due) for it in self.services if it.startswith("storage")):
             time.sleep(0.1)
         os.sync()
 
-    def objects(self) -> list[Path]:
-        return sorted((self.dir / "storage/objects").glob("v1/*/*"))
+    def objects(self, provider: str = "storage") -> list[Path]:
+        return sorted((self.dir / provider / "objects").glob("v1/*/*"))
 
     def warm(self) -> None:
         """Brings every object into the page cache."""
@@ -130,9 +139,11 @@ class Cloud:
             path.read_bytes()
 
     @contextmanager
-    def relay(self, milliseconds: int) -> Iterator[tuple[str, Callable[[], int]]]:
-        """The flag that sends the owner through a relay, and a count of the bytes that it has carried."""
-        words = ["relay", f"127.0.0.1:{self.ports['storage']}", str(milliseconds)]
+    def relay(
+        self, milliseconds: int, to: str = "storage"
+    ) -> Iterator[tuple[str, Callable[[], int]]]:
+        """The flag that sends a client through a relay, and a count of the bytes that it has carried."""
+        words = ["relay", f"127.0.0.1:{self.ports[to]}", str(milliseconds)]
         pipe = subprocess.PIPE
         with subprocess.Popen([BIN / "holdproof-bench", *words], stdin=pipe, stdout=pipe) as relay:
 
@@ -142,7 +153,7 @@ class Cloud:
                 relay.stdin.flush()
                 return int(relay.stdout.readline())
 
-            yield f"--storage-url=https://127.0.0.1:{read(b'')}", read
+            yield f"--provider-url={to}=https://127.0.0.1:{read(b'')}", read
 
     def peak_bytes(self, role: str) -> int:
         status = Path(f"/proc/{self.services[role].pid}/status").read_text()

@@ -2,7 +2,9 @@
 
 use std::{path::PathBuf, sync::Arc, time::Duration};
 
-use holdproof_runtime::{Clock, Endpoints, Identity, Role, ServiceUrl, SystemClock, text::PERIODS};
+use holdproof_runtime::{
+    Clock, Endpoints, Identity, ProviderName, Role, ServiceUrl, SystemClock, text::PERIODS,
+};
 use holdproof_schemes::Registry;
 
 use crate::{error::Error, progress::Progress};
@@ -18,8 +20,10 @@ pub struct Config {
     pub timeout: Duration,
     /// Where the key server is, if not where the invite said.
     pub keys_url: Option<ServiceUrl>,
-    /// The same for the storage server.
+    /// The same for the provider `storage`.
     pub storage_url: Option<ServiceUrl>,
+    /// Where other providers are, if not where the key server says.
+    pub provider_urls: Vec<(ProviderName, ServiceUrl)>,
     /// The same for the auditor.
     pub auditor_url: Option<ServiceUrl>,
     /// The audit schemes.
@@ -39,7 +43,7 @@ pub enum Upkeep {
     None,
     /// It renews its certificate and hears of revocations, while it or one of its files is kept.
     Certificate,
-    /// On opening, it also tells the auditor of any versions that it missed.
+    /// On opening, it also tells the auditor of any versions that it missed, and providers of any deletions.
     Full,
 }
 
@@ -51,6 +55,7 @@ impl Config {
             timeout: Duration::from_secs(30),
             keys_url: None,
             storage_url: None,
+            provider_urls: Vec::new(),
             auditor_url: None,
             registry: Registry::standard(),
             clock: Arc::new(SystemClock),
@@ -75,9 +80,11 @@ impl Config {
 
     /// Where the services are, given where the invite said.
     pub(crate) fn endpoints(&self, invited: &Endpoints) -> Endpoints {
+        let named = self.provider_urls.iter().rfind(|(name, _)| name.is_default());
+        let storage_url = self.storage_url.as_ref().or(named.map(|(_, url)| url));
         Endpoints {
             keys_url: self.keys_url.as_ref().unwrap_or(&invited.keys_url).clone(),
-            storage_url: self.storage_url.as_ref().unwrap_or(&invited.storage_url).clone(),
+            storage_url: storage_url.unwrap_or(&invited.storage_url).clone(),
             auditor_url: self.auditor_url.as_ref().unwrap_or(&invited.auditor_url).clone(),
         }
     }

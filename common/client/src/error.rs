@@ -8,7 +8,7 @@ use std::{
 };
 
 use holdproof_records::{self as records, FileId};
-use holdproof_runtime::{db, text::path as shown};
+use holdproof_runtime::{ProviderName, db, text::path as shown};
 
 use crate::{
     damage::{Checked, Repaired},
@@ -248,6 +248,32 @@ pub enum Error {
     #[error("it was stopped")]
     Stopped,
 
+    // Copies.
+    /// The key server lists none with this name.
+    #[error("there is no provider `{0}`")]
+    NoSuchProvider(ProviderName),
+    /// The item is not kept there.
+    #[error("it has no copy at `{0}`")]
+    NoCopyAt(ProviderName),
+    /// The copy at this provider lacks the newest version, or has none yet.
+    #[error("its copy at `{0}` is behind")]
+    Behind(ProviderName),
+    /// Each of the copies at these providers has a change that the other lacks.
+    #[error("conflict: its copies at `{0}` and `{1}` were changed apart from each other")]
+    Forked(ProviderName, ProviderName),
+    /// The server with this name is not the one that took the copy.
+    #[error("`{0}` is now a server with other keys, which never had this copy")]
+    ProviderReplaced(ProviderName),
+    /// Dropping the copy could lose something, for this reason.
+    #[error("no other copy is both current and whole: {0}")]
+    CopyNeeded(String),
+    /// Under this scheme an auditor cannot make tags.
+    #[error("the auditor cannot heal a file under `{0}`")]
+    CannotHeal(&'static str),
+    /// The auditor has taken a delegation, and is too old to know of providers or of healing.
+    #[error("the auditor knows nothing of copies, and has to be upgraded")]
+    AuditorTooOld,
+
     // The services.
     /// One did not answer, or could not.
     #[error("{0}")]
@@ -362,9 +388,11 @@ impl Error {
         };
         match self {
             OutOfRange(_) | UnknownScheme(_) | TokensNotCounted | ParityWithDedup
-            | UnfitScheme(..) | InvalidPattern(_) => ErrorKind::Usage,
+            | UnfitScheme(..) | NoSuchProvider(_) | InvalidPattern(_) => ErrorKind::Usage,
             Unreachable(_) | FalseLog(_) | LogChanged(_) | HealthUnknown(_)
-            | NotCrossChecked(_) | TokensSpent => ErrorKind::CouldNotCheck,
+            | NotCrossChecked(_) | Behind(_) | ProviderReplaced(_) | TokensSpent => {
+                ErrorKind::CouldNotCheck
+            }
             Damaged(_)
             | ChunkLost(_)
             | SharedCopyDamaged
@@ -390,6 +418,11 @@ impl Error {
     pub(crate) fn if_differs(self, meant: Self) -> Self {
         if matches!(self, Self::Differs) { meant } else { self }
     }
+}
+
+/// For bytes that are what the owner stored, and make no sense. The server is not to blame.
+pub(crate) fn malformed(what: &'static str) -> Error {
+    db::Error::from(records::Error::Malformed(what)).into()
 }
 
 impl From<holdproof_runtime::Error> for Error {

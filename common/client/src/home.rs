@@ -1,15 +1,16 @@
 //! An open home: what is the same for every volume, at whichever provider.
 
 use std::{
+    collections::HashMap,
     path::PathBuf,
-    sync::{Arc, Weak},
+    sync::{self, Arc, PoisonError, Weak},
     time::Duration,
 };
 
 use holdproof_records::{Deletion, FileId, Secret, Signed};
-use holdproof_runtime::{Identity, Role, ServiceUrl, blocking, db::Db};
+use holdproof_runtime::{Identity, Link, ProviderName, Role, ServiceUrl, blocking, db::Db};
 use holdproof_schemes::{Plugin, Registry};
-use holdproof_verifier::Verifier;
+use holdproof_verifier::{Verifier, providers::Providers};
 use tokio::sync::{Mutex, Semaphore, SemaphorePermit};
 use zeroize::Zeroizing;
 
@@ -37,8 +38,10 @@ pub(crate) struct Home {
     pub(crate) registry: Registry,
     pub(crate) auditor: Auditor,
     pub(crate) progress: Arc<dyn Progress>,
+    pub(crate) providers: Providers,
+    /// Those that have been used, with their addresses then.
+    used: sync::Mutex<HashMap<ProviderName, (ServiceUrl, Arc<Provider>)>>,
     keys_url: ServiceUrl,
-    patience: Duration,
     large_files: Semaphore,
     making_key: Mutex<()>,
 }
@@ -49,31 +52,43 @@ impl Home {
         let endpoints = config.endpoints(&identity.endpoints);
         let db = Db::sqlite(&config.home.join("catalog.db"), &catalog::SCHEMA).await?;
         let link = identity.link(Role::Auditor, &endpoints.auditor_url)?;
+        let (db, storage) = (db.with_clock(config.clock.clone()), &endpoints.storage_url);
+        let first = Verifier {
+            db: db.clone(),
+            link: Link::to_provider(&identity.trust, &ProviderName::default(), storage)?,
+            keys: identity.link(Role::Keys, &endpoints.keys_url)?,
+            registry: config.registry.clone(),
+            patience: config.timeout,
+        };
         Ok(Self {
+            providers: Providers::open(&identity.trust, first, storage, &config.provider_urls)
+                .await?,
+            used: Default::default(),
             dir: config.home.clone(),
             fence: Fence::around(&config.home, db.file())?.into(),
             identity,
-            db: db.with_clock(config.clock.clone()),
+            db,
             registry: config.registry.clone(),
             auditor: Auditor { link, patience: config.timeout },
             progress: config.progress.clone(),
             keys_url: endpoints.keys_url,
-            patience: config.timeout,
             large_files: Semaphore::new(LARGE_FILES_AT_ONCE),
             making_key: Mutex::new(()),
         })
     }
 
-    /// The storage server at `url`. Nothing is sent until the first call.
-    pub(crate) fn provider(&self, url: &ServiceUrl) -> Result<Provider, Error> {
-        let verifier = Verifier {
-            db: self.db.clone(),
-            link: self.identity.link(Role::Storage, url)?,
-            keys: self.identity.link(Role::Keys, &self.keys_url)?,
-            registry: self.registry.clone(),
-            patience: self.patience,
-        };
-        Ok(Provider { verifier })
+    /// The storage server with this name. Nothing is sent until the first call.
+    pub(crate) fn provider(&self, name: &ProviderName) -> Arc<Provider> {
+        let known = self.providers.get(name);
+        let mut used = self.used.lock().unwrap_or_else(PoisonError::into_inner);
+        match used.get(name).filter(|(url, _)| *url == known.url) {
+            Some((_, provider)) => provider.clone(),
+            None => {
+                let provider = Arc::new(Provider::new(name.clone(), known.verifier));
+                used.insert(name.clone(), (known.url, provider.clone()));
+                provider
+            }
+        }
     }
 
     /// Renews our certificate if that is due, and hears of revocations if that has not been done
@@ -96,10 +111,13 @@ impl Home {
 
     async fn refresh(&self) {
         let renewing = self.identity.trust.holder().wants_renewal();
-        if let Err(error) = self.identity.refresh(&self.keys_url).await
-            && renewing
-        {
-            self.progress.notice(Notice::CertificateNotRenewed(Error::Setup(error)));
+        match self.identity.refresh(&self.keys_url).await {
+            Err(error) if renewing => {
+                self.progress.notice(Notice::CertificateNotRenewed(Error::Setup(error)))
+            }
+            // One of them may have moved.
+            Ok(()) if self.providers.all().len() > 1 => _ = self.providers.refresh().await,
+            Ok(()) | Err(_) => {}
         }
     }
 
@@ -130,6 +148,10 @@ impl Home {
     /// The secret of a volume that is not deduplicated.
     pub(crate) fn secret_of(&self, id: FileId) -> Secret {
         self.identity.seed.derive_for("holdproof v1 file secret", &id.0)
+    }
+
+    pub(crate) fn deletion(&self, file: FileId) -> Signed<Deletion> {
+        Signed::new(Deletion { file }, &self.identity.key)
     }
 
     /// Whether this is our own signature on the deletion of that volume.

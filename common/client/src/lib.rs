@@ -37,12 +37,14 @@ mod collection;
 
 mod file;
 
+mod providers;
+
 mod recover;
 
 mod owner;
 
 pub use holdproof_records::{FileId, Health, PartyId, Share, Timestamp, Verdict};
-pub use holdproof_runtime::{Clock, ServiceUrl};
+pub use holdproof_runtime::{Clock, ProviderName, ServiceUrl};
 pub use holdproof_schemes::{Registry, plan::Strength};
 pub use holdproof_verifier::evidence::{Case, Conclusion};
 
@@ -65,6 +67,7 @@ pub use crate::{
     error::{Error, ErrorKind},
     file::{
         FILES_AT_ONCE, File, FileInfo,
+        copies::{Copied, Removed},
         edit::Edit,
         get::{Downloaded, EachDownload},
         put::PutOptions,
@@ -73,11 +76,13 @@ pub use crate::{
     name::{InvalidName, Name, SnapshotId},
     owner::Owner,
     progress::{EachFile, Notice, Progress},
+    providers::ProviderInfo,
     recover::Recovered,
     recovery_key::RecoveryKey,
     remote::auditor::{DashboardLink, Runway},
     volume::{
         audit::{Audit, Audited},
+        copies::{CopyState, Lag},
         delegate::{Delegated, Terms},
         evidence::{Exported, Signers, check_evidence},
         logs::{History, Keeper, Logged},

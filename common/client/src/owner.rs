@@ -4,7 +4,7 @@ use std::{collections::HashMap, path::Path, sync::Arc};
 
 use futures::{StreamExt, stream};
 use holdproof_records::{FileId, PartyId};
-use holdproof_runtime::{Identity, Invite, Role, blocking};
+use holdproof_runtime::{Identity, Invite, ProviderName, Role, blocking};
 use holdproof_schemes::plan::Strength;
 use holdproof_verifier::health::Report;
 
@@ -31,6 +31,7 @@ use crate::{
     home::Home,
     name::Name,
     progress::{EachFile, Notice},
+    providers::{self, ProviderInfo},
     recover::{Recovered, recover},
     recovery_key::RecoveryKey,
     remote::auditor::DashboardLink,
@@ -80,14 +81,15 @@ impl Owner {
     pub async fn open(config: &Config) -> Result<Self, Error> {
         config.check()?;
         let home = Arc::new(Home::open(config).await?);
-        let provider = home.provider(&config.endpoints(&home.identity.endpoints).storage_url)?;
+        let provider = home.provider(&ProviderName::default());
         if config.upkeep >= Upkeep::Certificate {
             home.refresh_if_due().await;
             tokio::spawn(Home::keep_refreshing(Arc::downgrade(&home)));
         }
-        let owner = Self { site: Site { home, provider: provider.into() } };
+        let owner = Self { site: Site { home, provider } };
         if config.upkeep >= Upkeep::Full {
             owner.tell_auditor().await?;
+            providers::finish_deletions(&owner.site.home).await?;
         }
         Ok(owner)
     }
@@ -103,7 +105,12 @@ impl Owner {
         self.site.home.identity.party()
     }
 
-    /// Begins to connect to the storage server, so that the handshake overlaps what comes next.
+    /// The storage servers that the key server lists, and whether each answers.
+    pub async fn providers(&self) -> Vec<ProviderInfo> {
+        providers::list(&self.site.home).await
+    }
+
+    /// Begins to connect to the provider `storage`, so that the handshake overlaps what comes next.
     pub fn connect(&self) {
         self.site.provider.verifier.link.prepare();
     }
@@ -221,7 +228,10 @@ impl Owner {
                 theirs = self.auditors_view(&volumes).await.map_err(Arc::new);
             }
             let view = |file: &File| {
-                theirs.as_ref().map(|all| all.get(&file.id().to_vec()).cloned()).map_err(Arc::clone)
+                theirs
+                    .as_ref()
+                    .map(|all| all.get(&file.volume.id().to_vec()).cloned())
+                    .map_err(Arc::clone)
             };
             let views: Vec<_> = files.iter().map(view).collect();
             let status = |(index, view): (usize, _)| files[index].status(view);
@@ -256,10 +266,10 @@ impl Owner {
 
     /// A link to the auditor's dashboard, or to one file's page there.
     pub async fn dashboard(&self, page: Option<&File>) -> Result<DashboardLink, Error> {
-        self.site.home.auditor.dashboard(page.map(File::id)).await
+        self.site.home.auditor.dashboard(page.map(|file| file.volume.id())).await
     }
 
-    /// Rebuilds the catalog from the server's list, and checks that against the auditor's. A file
+    /// Rebuilds the catalog from the servers' lists, and checks those against each other and the auditor's. A file
     /// that was never delegated could be left out, with no way to tell. It is safe to run again.
     pub async fn recover(&self, each: EachFile<'_, Recovered>) -> Result<(), Error> {
         recover(&self.site, each).await

@@ -2,7 +2,7 @@
 
 use std::{path::PathBuf, time::Duration};
 
-use holdproof_runtime::text;
+use holdproof_runtime::{ProviderName, text};
 
 use crate::error::Error;
 
@@ -57,6 +57,13 @@ pub enum Notice {
     /// look at its status, hands it over.
     #[error("a new volume is not delegated yet; the next `snapshot` or `status` does that: {0}")]
     VolumeNotDelegated(Error),
+    /// A delegated item has a copy that the auditor has yet to take on. The next change, or look at
+    /// its status, hands it over.
+    #[error("the copy at `{0}` is not delegated yet; the next `status` does that: {1}")]
+    CopyNotDelegated(ProviderName, Error),
+    /// The key server did not answer, so what is said of providers is from when it last did.
+    #[error("the list of providers may be out of date: {0}")]
+    ProvidersNotListed(Error),
     /// A published collection has a new volume, which its publication does not cover.
     #[error("the collection has a new volume; publish it again, so that others audit that too")]
     VolumeNotPublished,

@@ -1,15 +1,15 @@
 //! Rebuilding the catalog from the seed alone.
 //!
-//! The server's list is believed only as far as our own signatures go. It could still leave a file
-//! out or show an old version, and only the auditor's list can reveal that.
+//! A server's list is believed only as far as our own signatures go. It could still leave a file out
+//! or show an old version, and only the other copies and the auditor's list can reveal that.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 
 use holdproof_proto::v1 as pb;
 use holdproof_records::{
     self as records, Digest, FileId, Manifest, Mark, Standing, Surroundings, Version,
 };
-use holdproof_runtime::db;
+use holdproof_runtime::{ProviderName, db};
 use holdproof_verifier::{Finding, health::Report, ledger};
 
 use crate::{
@@ -20,22 +20,27 @@ use crate::{
     home::Home,
     name::Name,
     progress::EachFile,
-    volume::{Site, Volume},
+    volume::{
+        Site, Volume,
+        copies::{Copies, CopyState},
+    },
 };
 
 /// A file that is in the catalog again.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Debug)]
 #[must_use = "it may have been rolled back"]
 #[non_exhaustive]
 pub struct Recovered {
-    /// As the server has it.
+    /// As the newest copy has it.
     pub file: FileInfo,
     /// Whether the auditor audits it, and so could say which version there should be.
     pub delegated: bool,
-    /// How the server's version differs from the one that the auditor knows. That is damage.
+    /// How a server's version differs from one that it is known to have had. That is damage.
     pub rolled_back: Option<String>,
     /// Whether its scheme counts audits. The owner's own tokens then count as spent.
     pub tokens_spent: bool,
+    /// Where each copy stands.
+    pub copies: Vec<CopyState>,
 }
 
 /// What the auditor knows of a file.
@@ -49,68 +54,228 @@ struct Witnessed {
 struct Listed {
     version: Version,
     manifest: Manifest,
-    member: Option<pb::Member>,
+    around: Surroundings,
     sealed: Vec<u8>,
 }
 
+/// What has come of one item so far.
+struct Item {
+    name: Vec<u8>,
+    result: Result<Recovered, Error>,
+}
+
+/// A recovery under way.
+struct Recovery<'a> {
+    /// Those that no server has listed yet.
+    witnessed: HashMap<FileId, Witnessed>,
+    /// By the id of the first copy.
+    items: BTreeMap<FileId, Item>,
+    each: EachFile<'a, Recovered>,
+}
+
 pub(crate) async fn recover(site: &Site, each: EachFile<'_, Recovered>) -> Result<(), Error> {
-    let Site { home, provider } = site;
-    let (mut witnessed, answered) = match witnessed(home).await {
+    let home = &site.home;
+    let (witnessed, mut answered) = match witnessed(home).await {
         Ok(all) => (all, Ok(())),
         Err(error) => (HashMap::new(), Err(Error::NotCrossChecked(error.into()))),
     };
-    let mut files = provider.ask(provider.client().list_files(pb::ListFilesRequest {})).await?;
-    let (mut last, mut collections, mut members) = (None, Vec::new(), Vec::new());
-    let mut reported = HashSet::new();
-    while let Some(stored) = provider.step(files.message()).await? {
-        let version = check_listed(site, &stored, last).map_err(Error::BadList)?;
-        let id = *last.insert(version.commit().file);
-        reported.insert(id);
-        let witness = witnessed.remove(&id);
-        let whole = version.commit().manifest_digest == Digest::of(&stored.manifest);
-        let opened = Manifest::open_with(&stored.manifest, &home.identity.seed, id).ok();
-        let Some((manifest, Surroundings { member, .. })) = opened.filter(|_| whole) else {
-            each(&label(id, witness), Err(Error::ManifestLost(id)));
-            continue;
-        };
-        let listed = Listed { version, manifest, member, sealed: stored.manifest };
-        let (recovered, name) = (recover_one(site, &listed, witness).await, listed.manifest.name);
-        match (listed.member, recovered) {
-            (Some(member), Ok(recovered)) if member.number > 0 => members.push((member, recovered)),
-            (Some(_), Ok(recovered)) => collections.push((name, recovered)),
-            (_, recovered) => each(&name, recovered),
+    // Without the list, a whole provider could be left out.
+    if let Err(error) = home.providers.refresh().await {
+        answered = Err(error.into());
+    }
+    let (mut recovery, mut away) =
+        (Recovery { witnessed, items: BTreeMap::new(), each }, HashSet::new());
+    let names =
+        home.providers.all().into_iter().filter(|(_, it)| it.is_listed).map(|(name, _)| name);
+    for site in site.named(&Vec::from_iter(names)).await? {
+        if let Err(error) = recovery.take_list(&site).await {
+            away.insert(site.provider.name.clone());
+            answered = Err(error);
         }
     }
-    for (name, first) in collections {
-        let own = members.extract_if(.., |(member, _)| member.collection == first.file.id.0);
-        let own = own.map(|(_, recovered)| recovered).collect();
-        each(&name, join(site, first, own).await);
-    }
-    // These are of collections whose first volume is not listed, or could not be recovered.
-    for (member, Recovered { file, .. }) in members {
-        let first = FileId::parse(&member.collection).map_err(Error::BadList)?;
-        if home.has_deleted(provider.version(first).await?.deletion, first) {
-            volume_of(site, file.id).await?.remove().await?;
-        } else if reported.insert(first) {
-            witnessed.remove(&first);
-            each(file.name.bytes(), Err(Error::ManifestLost(first)));
-        }
+    let Recovery { mut witnessed, items, each } = recovery;
+    for (original, Item { name, result }) in items {
+        let compared = async { compare(site, original, result?, &mut witnessed, &away).await };
+        each(&name, compared.await);
     }
     for (id, witness) in witnessed {
-        if !home.has_deleted(provider.version(id).await?.deletion, id) {
+        let provider = witness.provider();
+        let is_gone = !home.providers.get(&provider).is_listed;
+        if !away.contains(&provider) && (is_gone || !is_deleted(&site.at(&provider), id).await?) {
             each(&label(id, Some(witness)), Err(Error::NotListed(id)));
         }
     }
     answered
 }
 
+impl Witnessed {
+    fn provider(&self) -> ProviderName {
+        self.status.provider.parse().unwrap_or_default()
+    }
+}
+
+impl Recovery<'_> {
+    /// Takes in all that one server lists.
+    async fn take_list(&mut self, site: &Site) -> Result<(), Error> {
+        let Site { home, provider } = site;
+        let mut files = provider.ask(provider.client().list_files(pb::ListFilesRequest {})).await?;
+        let (mut last, mut collections, mut members) = (None, Vec::new(), Vec::new());
+        let mut reported = HashSet::new();
+        while let Some(stored) = provider.step(files.message()).await? {
+            let version = check_listed(site, &stored, last).map_err(Error::BadList)?;
+            let id = *last.insert(version.commit().file);
+            reported.insert(id);
+            let witness = self.witnessed.remove(&id);
+            let whole = version.commit().manifest_digest == Digest::of(&stored.manifest);
+            let opened = Manifest::open_with(&stored.manifest, &home.identity.seed, id).ok();
+            let Some((manifest, around)) = opened.filter(|_| whole) else {
+                (self.each)(&label(id, witness), Err(Error::ManifestLost(id)));
+                continue;
+            };
+            let listed = Listed { version, manifest, around, sealed: stored.manifest };
+            let (recovered, name) =
+                (recover_one(site, &listed, witness).await, listed.manifest.name);
+            match (listed.around.member, recovered) {
+                (Some(member), Ok(recovered)) if member.number > 0 => {
+                    members.push((member, id, recovered))
+                }
+                (Some(_), Ok(recovered)) => collections.push((name, id, recovered)),
+                (_, Ok(recovered)) => self.add(site, recovered.file.id, name, Ok(recovered)),
+                (_, Err(error)) => (self.each)(&name, Err(error)),
+            }
+        }
+        for (name, id, first) in collections {
+            let own = members.extract_if(.., |(member, ..)| member.collection == id.0);
+            let (own, original) = (own.map(|(.., recovered)| recovered).collect(), first.file.id);
+            self.add(site, original, name, join(&volume_of(site, id).await?, first, own).await);
+        }
+        // These are of collections whose first volume is not listed, or could not be recovered.
+        for (member, id, Recovered { file, .. }) in members {
+            let first = FileId::parse(&member.collection).map_err(Error::BadList)?;
+            if is_deleted(site, first).await? {
+                volume_of(site, id).await?.remove().await?;
+            } else if reported.insert(first) {
+                self.witnessed.remove(&first);
+                (self.each)(file.name.bytes(), Err(Error::ManifestLost(first)));
+            }
+        }
+        Ok(())
+    }
+
+    /// Puts what came of one copy together with what came of the others.
+    fn add(
+        &mut self,
+        site: &Site,
+        original: FileId,
+        name: Vec<u8>,
+        mut result: Result<Recovered, Error>,
+    ) {
+        if let Ok(Recovered { rolled_back: Some(reason), .. }) = &mut result
+            && site.home.providers.all().len() > 1
+        {
+            *reason = format!("at `{}`, {reason}", site.provider.name);
+        }
+        let before = self.items.remove(&original).map(|it| it.result).transpose();
+        let result = before.and_then(|before| {
+            let (Some(before), Ok(next)) = (before, &mut result) else { return result };
+            next.delegated |= before.delegated;
+            next.rolled_back = before.rolled_back.or(next.rolled_back.take());
+            result
+        });
+        self.items.insert(original, Item { name, result });
+    }
+}
+
+/// Holds each copy of an item to what the others, and the auditor, know of it. One that its server does
+/// not list comes back empty, for a repair to fill.
+async fn compare(
+    site: &Site,
+    original: FileId,
+    mut recovered: Recovered,
+    witnessed: &mut HashMap<FileId, Witnessed>,
+    away: &HashSet<ProviderName>,
+) -> Result<Recovered, Error> {
+    let (home, name) = (&site.home, recovered.file.name.clone());
+    let front =
+        catalog::find_by_id(&mut home.db.read().await?, original).await?.ok_or(Error::Gone)?;
+    let (front, mut known) = (site.volume(front.record), Vec::new());
+    for copy in Copies::known(&front).await?.all.iter().filter(|it| it.volume.record.version > 0) {
+        for it in copy.volume.described()?.1.replica.into_iter().flat_map(|it| it.siblings) {
+            known.extend(
+                FileId::parse(&it.file).ok().zip(it.provider.parse().ok()).zip(Some(it.version)),
+            );
+        }
+    }
+    let theirs = witnessed.iter().filter(|(_, it)| it.status.original == original.0);
+    known.extend(theirs.map(|(id, it)| ((*id, it.provider()), it.version.commit().version)));
+
+    for ((id, provider), had) in known {
+        let (site, record) =
+            (site.at(&provider), catalog::record(&mut home.db.read().await?, id).await?);
+        let copy = match record {
+            Some(record) => site.volume(record),
+            None if !home.providers.get(&provider).is_listed => continue,
+            None if !away.contains(&provider) && is_deleted(&site, id).await? => continue,
+            None => front.add_copy(site.new_record(id, &front.profile()?)).await?,
+        };
+        let has = copy.record.version;
+        if has < had && !away.contains(&provider) {
+            let reason = format!("`{provider}` shows version {has}, in place of its version {had}");
+            expect_versions(&copy, &front, had, witnessed).await?;
+            if has > 0 {
+                copy.log_damage(&copy.load().await?.watched, &reason).await;
+            }
+            recovered.rolled_back.get_or_insert(reason);
+        }
+    }
+    let copies = Copies::known(&front).await?;
+    if copies.are_several() {
+        let mut tx = home.db.write().await?;
+        catalog::copies::link(&mut tx, original).await?;
+        tx.commit().await?;
+    }
+    let copies = copies.reread().await?;
+    let newest =
+        copies.all.iter().find(|it| copies.lag(it).is_none() && it.volume.record.version > 0);
+    let file = FileInfo::new(name, newest.map_or(&front, |it| &it.volume))?;
+    Ok(Recovered { file, copies: copies.into_states(), ..recovered })
+}
+
+/// Sees that no number which a copy `had`, or which the auditor knows of its volumes, is signed again.
+async fn expect_versions(
+    copy: &Volume,
+    like: &Volume,
+    had: u64,
+    witnessed: &mut HashMap<FileId, Witnessed>,
+) -> Result<(), Error> {
+    let mut volumes = vec![(copy.id(), had)];
+    for number in 1..like.volume_count()? {
+        volumes.push((members::member(copy, number).await?.id(), 0));
+    }
+    let mut tx = copy.home.db.write().await?;
+    for (id, had) in volumes {
+        let witness = witnessed.remove(&id);
+        let theirs = witness.as_ref().map_or(0, |it| it.version.commit().version);
+        catalog::raise_signed(&mut tx, id, had.max(theirs)).await?;
+        if witness.is_some_and(|it| it.status.delegated) {
+            let serial = catalog::next_serial(&mut tx, id).await?;
+            catalog::set_delegation(&mut tx, id, serial, Delegation::Accepted, None).await?;
+        }
+    }
+    Ok(tx.commit().await?)
+}
+
+async fn is_deleted(site: &Site, id: FileId) -> Result<bool, Error> {
+    Ok(site.home.has_deleted(site.provider.version(id).await?.deletion, id))
+}
+
 /// One result for a collection, once its other volumes have been held to its head.
 async fn join(
-    site: &Site,
+    volume: &Volume,
     mut first: Recovered,
     others: Vec<Recovered>,
 ) -> Result<Recovered, Error> {
-    let group = members::group(&volume_of(site, first.file.id).await?).await?;
+    let group = members::group(&volume.alone()).await?;
     let rolled_back = others.into_iter().find_map(|it| it.rolled_back);
     first.rolled_back = first.rolled_back.or(rolled_back).or(group.missing);
     group.unsure.filter(|_| first.rolled_back.is_none()).map_or(Ok(first), Err)
@@ -142,16 +307,17 @@ fn check_listed(
 
 async fn recover_one(
     site: &Site,
-    Listed { version, manifest, member, sealed }: &Listed,
+    Listed { version, manifest, around, sealed }: &Listed,
     witness: Option<Witnessed>,
 ) -> Result<Recovered, Error> {
     let (Site { home, provider }, commit) = (site, version.commit());
     let (id, profile) = (commit.file, home.registry.for_commit(commit)?.profile());
-    let collection = member.as_ref().map(|it| FileId::parse(&it.collection)).transpose();
-    let new =
-        Record { collection: collection.map_err(db::Error::from)?, ..Record::new(id, &profile) };
+    let (member, parse) = (&around.member, |id| FileId::parse(id).map_err(db::Error::from));
+    let collection = member.as_ref().map(|it| parse(&it.collection)).transpose()?;
+    let original = around.replica.as_ref().map(|it| parse(&it.original)).transpose()?;
+    let new = Record { collection, original, ..site.new_record(id, &profile) };
     let Entry { name, record } = match member.as_ref().map_or(0, |member| member.number) {
-        0 => entry_for(home, &new, manifest).await?,
+        0 => entry_for(site, &new, manifest).await?,
         number => Entry {
             name: Name::new(&manifest.name)?,
             record: catalog::members::reserve(&home.db, number, &new).await?,
@@ -199,12 +365,17 @@ async fn recover_one(
         delegated: witness.is_some_and(|witness| witness.status.delegated),
         rolled_back,
         tokens_spent: profile.counted(),
+        copies: Vec::new(),
     })
 }
 
 /// The file's row in the catalog. If another file has its name, it gets its id added to that.
-async fn entry_for(home: &Home, new: &Record, manifest: &Manifest) -> Result<Entry, Error> {
-    let id = new.id;
+async fn entry_for(site: &Site, new: &Record, manifest: &Manifest) -> Result<Entry, Error> {
+    let (home, id) = (&site.home, new.original.unwrap_or(new.id));
+    let known = catalog::find_by_id(&mut home.db.read().await?, id).await?;
+    if let Some(Entry { name, record }) = known.filter(|it| it.record.id != new.id) {
+        return Ok(Entry { name, record: site.volume(record).add_copy(new.clone()).await?.record });
+    }
     for name in [manifest.name.clone(), [&manifest.name, format!(".{id}").as_bytes()].concat()] {
         catalog::reserve(&home.db, &Name::new(&name)?, new).await?;
         if let Some(entry) = catalog::find_by_id(&mut home.db.read().await?, id).await? {

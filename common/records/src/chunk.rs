@@ -3,7 +3,7 @@
 use fastcdc::v2020::{FastCDC, Normalization};
 use ring::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 
-use crate::{Error, Secret, parity::FIXED_STRIPE};
+use crate::{Error, Mask, Secret, parity::FIXED_STRIPE};
 
 const TAG_LEN: usize = 16;
 const NONCE_LEN: usize = 12;
@@ -33,6 +33,7 @@ pub struct ChunkCodec {
     key: Secret,
     nonce_key: Secret,
     cut_seed: u64,
+    mask: Mask,
 }
 
 impl ChunkCodec {
@@ -44,7 +45,13 @@ impl ChunkCodec {
             key: file_secret.derive("holdproof v1 chunk encryption"),
             nonce_key: file_secret.derive("holdproof v1 chunk nonces"),
             cut_seed: u64::from_le_bytes(std::array::from_fn(|i| seed.expose()[i])),
+            mask: Mask::default(),
         }
+    }
+
+    /// The same codec, for the copy that has this mask.
+    pub fn masked(self, mask: Mask) -> Self {
+        Self { mask, ..self }
     }
 
     /// How far ahead [`Self::cut`] must see.
@@ -109,11 +116,14 @@ impl ChunkCodec {
         }
         let mut nonce = [0; NONCE_LEN];
         hasher.finalize_xof().fill(&mut nonce);
-        seal(&self.key, nonce, &[], plaintext)
+        let mut chunk = seal(&self.key, nonce, &[], plaintext);
+        self.mask.apply(&mut chunk);
+        chunk
     }
 
     /// Decrypts a chunk.
-    pub fn open(&self, chunk: Vec<u8>) -> Result<Vec<u8>, Error> {
+    pub fn open(&self, mut chunk: Vec<u8>) -> Result<Vec<u8>, Error> {
+        self.mask.apply(&mut chunk);
         open(&self.key, &[], chunk).ok_or(Error::Mismatch("the chunk does not decrypt"))
     }
 }
@@ -141,6 +151,13 @@ pub(crate) fn open(key: &Secret, context: &[u8], mut buffer: Vec<u8>) -> Option<
     let len = cipher(key).open_in_place(nonce, Aad::from(context), sealed).ok()?.len();
     buffer.truncate(len);
     Some(buffer)
+}
+
+/// GCM is counter mode and a tag. This drops the tag.
+pub(crate) fn add_key_stream(key: &Secret, nonce: [u8; NONCE_LEN], bytes: &mut [u8]) {
+    let _ = cipher(key)
+        .seal_in_place_separate_tag(Nonce::assume_unique_for_key(nonce), Aad::empty(), bytes)
+        .expect("AES-GCM takes up to 64 GiB");
 }
 
 /// In a portable build, `ring`'s AES-GCM is four times as fast as the `aes-gcm` crate's. It does not

@@ -3,12 +3,14 @@
 
 mod challenge;
 pub mod chunk;
+mod generation;
 mod health;
 mod ids;
 mod keys;
 mod listing;
 mod log;
 mod manifest;
+mod mask;
 pub mod oprf;
 pub mod parity;
 mod share;
@@ -19,12 +21,14 @@ mod time;
 mod verified;
 
 pub use challenge::{Batch, Challenge, Scope, Token};
+pub use generation::{Generation, GenerationId};
 pub use health::{Health, Mark, Standing, Verdict};
 pub use ids::{ChunkId, Digest, FileId, PartyId, Root};
 pub use keys::{Secret, SigningKey, random};
 pub use listing::{Asked, BlockRun, Listing};
 pub use log::{LogEntry, Seal};
 pub use manifest::{Folder, Manifest, Surroundings};
+pub use mask::Mask;
 pub use share::{ParseShareError, Share};
 pub use signed::{Signed, Statement};
 pub use statements::{

@@ -7,8 +7,8 @@ use zeroize::{Zeroize, Zeroizing};
 use crate::{Error, FileId, Secret, Timestamp, chunk, parity::Parity, random};
 
 const OF_FILE: u8 = 1;
-/// So that a reader of files alone never takes a volume of a collection for one.
-const OF_MEMBER: u8 = 2;
+/// So that a reader of files alone never takes a further copy, or a volume of a collection, for one.
+const OF_OTHER: u8 = 2;
 /// Names are padded to a multiple of this, so the server learns little of their length.
 const NAME_STEP: usize = 128;
 
@@ -49,11 +49,20 @@ pub struct Surroundings {
     pub folders: Vec<Folder>,
     /// Set if it is no file, but a volume of a collection.
     pub member: Option<pb::Member>,
+    /// Set if its item has, or has had, several copies.
+    pub replica: Option<pb::Replica>,
 }
 
 impl From<&[Folder]> for Surroundings {
     fn from(folders: &[Folder]) -> Self {
-        Self { folders: folders.into(), member: None }
+        Self { folders: folders.into(), ..Self::default() }
+    }
+}
+
+impl Surroundings {
+    fn format(&self, file: FileId) -> u8 {
+        let is_first = self.replica.as_ref().is_none_or(|it| it.original == file.0);
+        if is_first && self.member.is_none() { OF_FILE } else { OF_OTHER }
     }
 }
 
@@ -71,15 +80,15 @@ impl Manifest {
     /// Decrypts what [`Self::seal`] made.
     pub fn open(sealed: &[u8], seed: &Secret, file: FileId) -> Result<Self, Error> {
         match Self::open_with(sealed, seed, file)? {
-            (manifest, Surroundings { member: None, .. }) => Ok(manifest),
+            (manifest, around) if around.format(file) == OF_FILE => Ok(manifest),
             _ => Err(Error::NewerFormat("manifest")),
         }
     }
 
     /// As [`Self::seal`], with what the volume is a part of.
     pub fn seal_with(&self, around: &Surroundings, seed: &Secret, file: FileId) -> Vec<u8> {
-        let Surroundings { folders, member } = around;
-        let format = if member.is_some() { OF_MEMBER } else { OF_FILE };
+        let (Surroundings { folders, member, replica }, format) = (around, around.format(file));
+        let replica = pb::ManifestReplica { replica: replica.clone() }.encode_to_vec();
         let member = pb::ManifestMember { member: member.clone() }.encode_to_vec();
         let folder =
             |it: &Folder| pb::Folder { mode: it.mode, modified: it.modified.0, seen: it.seen.0 };
@@ -95,7 +104,8 @@ impl Manifest {
             parity: self.parity.as_ref().map(Parity::to_wire),
             padding: vec![0; NAME_STEP - (self.name.len() + folders.len()) % NAME_STEP],
         };
-        let plain = [&Zeroizing::new(wire.encode_to_vec())[..], &folders, &member].concat();
+        let plain =
+            [&Zeroizing::new(wire.encode_to_vec())[..], &folders, &member, &replica].concat();
         let sealed = chunk::seal(&key(seed), random(), &file.0, plain);
         wire.secret.zeroize();
         [&[format], sealed.as_slice()].concat()
@@ -109,7 +119,7 @@ impl Manifest {
     ) -> Result<(Self, Surroundings), Error> {
         const MALFORMED: Error = Error::Malformed("manifest");
         let (format, body) = match sealed.split_first() {
-            Some((format @ (&OF_FILE | &OF_MEMBER), body)) => (*format, body.to_vec()),
+            Some((format @ (&OF_FILE | &OF_OTHER), body)) => (*format, body.to_vec()),
             Some((1.., _)) => return Err(Error::NewerFormat("manifest")),
             _ => return Err(MALFORMED),
         };
@@ -119,9 +129,7 @@ impl Manifest {
         let wire = pb::Manifest::decode(&plain[..]).map_err(|_| MALFORMED)?;
         let more = pb::ManifestFolders::decode(&plain[..]).map_err(|_| MALFORMED)?;
         let member = pb::ManifestMember::decode(&plain[..]).map_err(|_| MALFORMED)?.member;
-        if member.is_some() != (format == OF_MEMBER) {
-            return Err(MALFORMED);
-        }
+        let replica = pb::ManifestReplica::decode(&plain[..]).map_err(|_| MALFORMED)?.replica;
         let folder = |pb::Folder { mode, modified, seen }| Folder {
             mode,
             modified: Timestamp(modified),
@@ -137,7 +145,8 @@ impl Manifest {
             secret: Secret::parse(&Zeroizing::new(wire.secret))?,
         };
         let folders = more.folders.into_iter().map(folder).collect();
-        Ok((manifest, Surroundings { folders, member }))
+        let around = Surroundings { folders, member, replica };
+        if around.format(file) == format { Ok((manifest, around)) } else { Err(MALFORMED) }
     }
 }
 
@@ -169,20 +178,31 @@ mod tests {
         assert_eq!(Manifest::open(&sealed, &seed, file).unwrap().name, b"scan\xFE");
         assert!(Manifest::open(&sealed, &Secret::random(), file).is_err());
         assert!(Manifest::open(&sealed, &seed, FileId::random()).is_err());
-        sealed[0] = OF_MEMBER + 1;
+        sealed[0] = OF_OTHER + 1;
         let newer = Manifest::open(&sealed, &seed, file).unwrap_err();
         assert_eq!(newer, Error::NewerFormat("manifest"));
     }
 
     #[test]
-    fn a_volume_of_a_collection_never_opens_as_a_file() {
+    fn only_the_first_copy_of_a_file_opens_as_one() {
         let (seed, file) = (Secret::random(), FileId::random());
-        let around = Surroundings { member: Some(pb::Member::default()), ..Default::default() };
-        let mut sealed = manifest(b"tree").seal_with(&around, &seed, file);
-        assert_eq!((sealed[0], Manifest::open_with(&sealed, &seed, file).unwrap().1), (2, around));
-        assert!(Manifest::open(&sealed, &seed, file).is_err());
-        sealed[0] = OF_FILE;
-        assert!(Manifest::open(&sealed, &seed, file).is_err());
+        let copy_of = |original: FileId| Surroundings {
+            replica: Some(pb::Replica { original: original.to_vec(), ..Default::default() }),
+            ..Default::default()
+        };
+        let member = Surroundings { member: Some(pb::Member::default()), ..Default::default() };
+        for around in [member, copy_of(FileId::random())] {
+            let mut sealed = manifest(b"tree").seal_with(&around, &seed, file);
+            assert_eq!(
+                (sealed[0], Manifest::open_with(&sealed, &seed, file).unwrap().1),
+                (2, around)
+            );
+            assert!(Manifest::open(&sealed, &seed, file).is_err());
+            sealed[0] = OF_FILE;
+            assert!(Manifest::open(&sealed, &seed, file).is_err());
+        }
+        let first = manifest(b"file").seal_with(&copy_of(file), &seed, file);
+        assert_eq!(Manifest::open(&first, &seed, file).unwrap().name, b"file");
     }
 
     #[test]

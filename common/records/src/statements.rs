@@ -4,8 +4,8 @@ use holdproof_proto::v1::{self as pb, grant::Grantee, response::Answer as WireAn
 use prost::Message;
 
 use crate::{
-    Challenge, ChunkId, Digest, Error, FileId, PartyId, Root, Signed, SigningKey, Statement, Table,
-    Timestamp,
+    Challenge, ChunkId, Digest, Error, FileId, GenerationId, PartyId, Root, Signed, SigningKey,
+    Statement, Table, Timestamp,
 };
 
 /// Owner: "this is a version of my file".
@@ -229,6 +229,34 @@ impl Signed<Response> {
     }
 }
 
+impl Signed<Commit> {
+    /// Signs a commit together with its generation, if it names one.
+    pub fn with_generation(commit: Commit, id: Option<GenerationId>, key: &SigningKey) -> Self {
+        let generation = id.map(|id| id.0.into()).unwrap_or_default();
+        let wire = pb::Commit { generation, ..Statement::to_wire(&commit) };
+        Self::with_wire(commit, &wire, key)
+    }
+
+    /// Copies that have the same one have corresponding rows.
+    pub fn generation(&self) -> GenerationId {
+        GenerationId::parse(&self.signed_wire().generation)
+            .unwrap_or(GenerationId::implied(self.manifest_digest))
+    }
+}
+
+impl Signed<Grant> {
+    /// Signs a grant that, if it `heals`, also lets its auditor read chunks and put lost ones back.
+    pub fn with_healing(grant: Grant, heals: bool, key: &SigningKey) -> Self {
+        let wire = pb::Grant { heals, ..Statement::to_wire(&grant) };
+        Self::with_wire(grant, &wire, key)
+    }
+
+    /// Whether it is such a grant. One to everyone never is.
+    pub fn heals(&self) -> bool {
+        self.auditor.is_some() && self.signed_wire().heals
+    }
+}
+
 /// Databases keep counters as signed integers.
 fn counter(value: u64) -> Result<u64, Error> {
     i64::try_from(value).map(|_| value).map_err(|_| Error::Malformed("version or serial"))
@@ -253,6 +281,7 @@ impl Statement for Commit {
             params: self.params.clone(),
             audit_key_digest: self.audit_key_digest.to_vec(),
             manifest_digest: self.manifest_digest.to_vec(),
+            generation: Vec::new(),
         }
     }
 
@@ -328,7 +357,12 @@ impl Statement for Grant {
     fn to_wire(&self) -> pb::Grant {
         let grantee =
             self.auditor.map_or(Grantee::Everyone(true), |it| Grantee::Auditor(it.to_vec()));
-        pb::Grant { file: self.file.to_vec(), grantee: Some(grantee), serial: self.serial }
+        pb::Grant {
+            file: self.file.to_vec(),
+            grantee: Some(grantee),
+            serial: self.serial,
+            heals: false,
+        }
     }
 
     fn from_wire(wire: pb::Grant) -> Result<Self, Error> {

@@ -20,6 +20,7 @@ mod link;
 #[cfg(feature = "service")]
 pub mod manual;
 mod peer;
+mod provider;
 mod rations;
 mod rpc;
 mod server;
@@ -38,6 +39,7 @@ pub use identity::Identity;
 pub use invite::{Endpoints, Invite, ServiceUrl};
 pub use link::{Link, Transport, explain, within};
 pub use peer::{Peer, Role};
+pub use provider::{ProviderName, parse_provider_url};
 pub use rations::{Memory, Ration, Rations};
 pub use rpc::{MAX_REPLY, MAX_REQUEST, RpcError, blocking, detached, next_message};
 pub use tls::install_tls_provider;

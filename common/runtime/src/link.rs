@@ -19,7 +19,7 @@ use tonic::{
 };
 
 use crate::{
-    Error, Role, ServiceUrl, Trust,
+    Error, ProviderName, Role, ServiceUrl, Trust,
     connection::Connection,
     rpc::{FRAME, STREAM_WINDOW},
     telemetry, text,
@@ -44,6 +44,8 @@ struct Dialler {
     trust: Trust,
     tls: TlsConnector,
     role: Role,
+    /// Which storage server it must be, if that matters.
+    provider: Option<ProviderName>,
     url: ServiceUrl,
     name: ServerName<'static>,
     /// The party of the latest server that was reached.
@@ -57,13 +59,23 @@ type Dialled = TokioIo<Connection<TlsStream<TcpStream>, ()>>;
 impl Link {
     /// A link that accepts only a server with this role.
     pub fn new(trust: &Trust, role: Role, url: &ServiceUrl) -> Result<Self, Error> {
-        Self::via(trust, role, url, url.host())
+        Self::via(trust, role, None, url, url.host())
     }
 
-    /// The same, where the server's certificate names another host than `url` does.
+    /// A link that accepts only the storage server with this name.
+    pub fn to_provider(
+        trust: &Trust,
+        name: &ProviderName,
+        url: &ServiceUrl,
+    ) -> Result<Self, Error> {
+        Self::via(trust, Role::Storage, Some(name.clone()), url, url.host())
+    }
+
+    /// `host` is what the server's certificate must name.
     pub(crate) fn via(
         trust: &Trust,
         role: Role,
+        provider: Option<ProviderName>,
         url: &ServiceUrl,
         host: &str,
     ) -> Result<Self, Error> {
@@ -71,6 +83,7 @@ impl Link {
             trust: trust.clone(),
             tls: Arc::new(tls::client_config(trust)?).into(),
             role,
+            provider,
             url: url.clone(),
             name: host.to_owned().try_into().map_err(unusable)?,
             seen: Mutex::default(),
@@ -110,7 +123,10 @@ impl Link {
 
     /// Why a call over this link failed, for a person.
     pub fn explain(&self, status: &Status) -> String {
-        format!("{} at {}: {}", self.dialler.role.title(), self.dialler.url, explain(status))
+        let Dialler { role, provider, url, .. } = &*self.dialler;
+        let name = provider.as_ref().filter(|name| !name.is_default());
+        let name = name.map(|name| format!(" `{name}`")).unwrap_or_default();
+        format!("{}{name} at {url}: {}", role.title(), explain(status))
     }
 }
 
@@ -136,6 +152,11 @@ impl Dialler {
         let peer = tls::peer(stream.get_ref().1)?;
         if peer.role != self.role || peer.party.is_none() {
             return Err(io::Error::other(format!("the peer is not {}", self.role.title())));
+        }
+        if let (Some(wanted), Some(found)) = (&self.provider, peer.provider())
+            && found != *wanted
+        {
+            return Err(io::Error::other(format!("the peer is `{found}`, not `{wanted}`")));
         }
         if self.trust.is_revoked(peer.enrolment) {
             return Err(io::Error::other("its certificate has been revoked"));

@@ -129,7 +129,7 @@ impl Place {
         };
         let url = format!("https://{address}").parse().map_err(|e| Error::setting("listen", e))?;
         let host = identity.trust.holder().hosts.into_iter().next().unwrap_or_default();
-        let link = Link::via(&identity.trust, role, &url, &host)?;
+        let link = Link::via(&identity.trust, role, None, &url, &host)?;
         let mut client = HealthClient::new(link.transport());
         let reply =
             within(Duration::from_secs(8), client.check(HealthCheckRequest::default())).await;

@@ -24,6 +24,11 @@ pub trait Plugin: Send + Sync {
     /// Starts tagging a file.
     fn tagger(&self, job: &TagJob<'_>) -> Result<Arc<dyn Tagging>, Error>;
 
+    /// See [`Scheme::retagger`].
+    fn retagger(&self, _params: &[u8], _audit_key: &[u8]) -> Option<Arc<dyn Tagging>> {
+        None
+    }
+
     /// See [`Scheme::attachment`].
     fn attachment(&self, params: &[u8], challenge: &Challenge) -> Result<Option<Digest>, Error>;
 
@@ -99,6 +104,11 @@ impl<S: Scheme> Plugin for Erased<S> {
 
     fn tagger(&self, job: &TagJob<'_>) -> Result<Arc<dyn Tagging>, Error> {
         Ok(Arc::new(SharedTagger::<S>(S::tagger(job)?, Sums::default())))
+    }
+
+    fn retagger(&self, params: &[u8], audit_key: &[u8]) -> Option<Arc<dyn Tagging>> {
+        let tagger = S::retagger(Wire::decode(params)?, Wire::decode(audit_key)?)?;
+        Some(Arc::new(SharedTagger::<S>(tagger, Sums::default())))
     }
 
     fn attachment(&self, params: &[u8], challenge: &Challenge) -> Result<Option<Digest>, Error> {

@@ -29,6 +29,12 @@ pub trait Scheme: Sized + 'static {
     /// Starts on a file.
     fn tagger(job: &TagJob<'_>) -> Result<Self::Tagger, Error>;
 
+    /// A tagger from what a verifier knows, if that is enough to make a chunk's tags again. Only then
+    /// can the auditor heal.
+    fn retagger(_params: Self::Params, _key: Self::AuditKey) -> Option<Self::Tagger> {
+        None
+    }
+
     /// The attachment that the server needs for this challenge, if it needs one.
     fn attachment(_params: &Self::Params, _challenge: &Challenge) -> Option<Digest> {
         None

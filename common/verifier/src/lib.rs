@@ -18,10 +18,12 @@ mod inquiry;
 mod judge;
 mod lease;
 pub mod ledger;
+mod locate;
 #[cfg(test)]
 mod model;
 mod outside;
 mod pending;
+pub mod providers;
 mod publication;
 mod ruling;
 mod sweep;
@@ -40,6 +42,7 @@ pub use crate::{
     finding::{Finding, Successor},
     judge::{Refusal, read_refusal},
     ledger::Watched,
+    locate::{Located, Unproved},
     publication::Publication,
 };
 

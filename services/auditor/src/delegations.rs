@@ -8,12 +8,14 @@ use std::time::Duration;
 
 use holdproof_records::{FileId, Health, PartyId, Share, Timestamp};
 use holdproof_runtime::{
-    db::{Conn, Db, Error},
+    ProviderName,
+    db::{Conn, Db, Error, Tx},
     sql, text,
 };
 use holdproof_schemes::plan::Strength;
 
 use crate::{
+    heal,
     health::RANKED,
     schedule::{Schedule, Terms},
     slots::{Room, SLOW},
@@ -28,10 +30,13 @@ pub(crate) struct Delegation {
     pub(crate) every: Duration,
     pub(crate) full_every: Option<Duration>,
     pub(crate) schedule: Schedule,
+    pub(crate) provider: ProviderName,
+    /// The same volume in the first copy, which may be itself.
+    pub(crate) original: FileId,
+    pub(crate) heals: bool,
 }
 
-/// The right to run one due audit.
-#[derive(Clone, Copy)]
+/// The right to run one due audit, and to heal.
 pub(crate) struct Lease {
     pub(crate) file: FileId,
     token: [u8; 16],
@@ -40,19 +45,46 @@ pub(crate) struct Lease {
     pub(crate) schedule: Schedule,
     /// Whether the last audit went unanswered, or took long.
     pub(crate) slow: bool,
+    pub(crate) provider: ProviderName,
+    pub(crate) heals: bool,
 }
 
 pub(crate) async fn find(conn: &mut Conn, file: FileId) -> Result<Option<Delegation>, Error> {
     let row = sql!(
-        "SELECT owner, serial, active, counted, every_ms, full_ms, due_at, full_due_at, overdue_at, attempts
+        "SELECT owner, serial, active, counted, every_ms, full_ms, due_at, full_due_at, overdue_at, attempts,
+                provider, COALESCE(original, file), CAST(CASE WHEN mask IS NULL THEN 0 ELSE 1 END AS BIGINT)
          FROM delegations WHERE file = $1",
         file,
     );
-    let delegation =
-        |(owner, serial, active, counted, every, full_every, due, full_due, overdue, attempts)| {
-            let schedule = Schedule { due, full_due, overdue, attempts };
-            Delegation { owner, serial, active, counted, every, full_every, schedule }
-        };
+    let delegation = |(
+        owner,
+        serial,
+        active,
+        counted,
+        every,
+        full_every,
+        due,
+        full_due,
+        overdue,
+        attempts,
+        provider,
+        original,
+        heals,
+    )| {
+        let schedule = Schedule { due, full_due, overdue, attempts };
+        Delegation {
+            owner,
+            serial,
+            active,
+            counted,
+            every,
+            full_every,
+            schedule,
+            provider,
+            original,
+            heals,
+        }
+    };
     Ok(row.maybe(conn).await?.map(delegation))
 }
 
@@ -111,14 +143,14 @@ pub(crate) async fn activate(
     update.run(tx).await.map(drop)
 }
 
-/// Sets what the file is called, and where its alerts go. A new webhook hears of any trouble afresh.
+/// Sets what the file, a copy of `item`, is called, and where its alerts go. A new webhook hears of any trouble afresh.
 pub(crate) async fn describe(
     tx: &mut Conn,
-    file: FileId,
+    [file, item]: [FileId; 2],
     name: Option<&[u8]>,
     webhook: Option<&str>,
 ) -> Result<(), Error> {
-    let label = format!("{} {file}", text::printable(name.unwrap_or_default()).to_lowercase());
+    let label = format!("{} {item}", text::printable(name.unwrap_or_default()).to_lowercase());
     let update = "UPDATE delegations SET name = $2, label = $3, webhook = $4,
                       told = CASE WHEN webhook = $4 THEN told ELSE 'recovered' END
                   WHERE file = $1";
@@ -129,19 +161,20 @@ pub(crate) async fn describe(
 pub(crate) async fn deactivate(tx: &mut Conn, file: FileId, serial: u64) -> Result<(), Error> {
     let update = sql!(
         "UPDATE delegations SET serial = $2, active = 0, name = NULL, label = NULL, webhook = NULL,
-             told = 'recovered', lease = NULL
+             told = 'recovered', lease = NULL, mask = NULL
          WHERE file = $1",
         file,
         serial,
     );
-    update.run(tx).await.map(drop)
+    update.run(tx).await?;
+    heal::queue::remove(tx, file).await
 }
 
-/// Makes the file's audit due now, unless it is under way.
-pub(crate) async fn hasten(tx: &mut Conn, file: FileId) -> Result<(), Error> {
+/// Makes the file's audit due by this time, unless it is under way.
+pub(crate) async fn bring_forward(tx: &mut Conn, file: FileId, to: Timestamp) -> Result<(), Error> {
     let update =
         "UPDATE delegations SET due_at = $2 WHERE file = $1 AND lease IS NULL AND due_at > $2";
-    sql!(update, file, tx.now()).run(tx).await.map(drop)
+    sql!(update, file, to).run(tx).await.map(drop)
 }
 
 /// When the next audit is due, or the next lease runs out.
@@ -162,6 +195,8 @@ pub(crate) async fn lease(db: &Db, room: Room, length: Duration) -> Result<Vec<L
         Timestamp,
         u32,
         bool,
+        ProviderName,
+        bool,
     );
     let (token, due) = (holdproof_records::random(), db.now());
     let lease = sql!(
@@ -170,7 +205,8 @@ pub(crate) async fn lease(db: &Db, room: Room, length: Duration) -> Result<Vec<L
              ORDER BY due_at LIMIT $2 FOR UPDATE SKIP LOCKED
          )
          UPDATE delegations SET lease = $3, due_at = $4 WHERE file IN (SELECT file FROM due)
-         RETURNING file, every_ms, full_ms, damage, confidence, full_due_at, overdue_at, attempts, slow",
+         RETURNING file, every_ms, full_ms, damage, confidence, full_due_at, overdue_at, attempts, slow,
+             provider, CAST(CASE WHEN mask IS NULL THEN 0 ELSE 1 END AS BIGINT)",
         due,
         room.audits as u64,
         token,
@@ -178,14 +214,27 @@ pub(crate) async fn lease(db: &Db, room: Room, length: Duration) -> Result<Vec<L
         room.slow,
     );
     let rows: Vec<Row> = db.run_returning(lease).await?;
-    let lease =
-        |(file, every, full_every, damage, confidence, full_due, overdue, attempts, slow)| Lease {
-            slow,
-            file,
-            token,
-            terms: Terms { every, full_every, strength: Strength { damage, confidence } },
-            schedule: Schedule { due, full_due, overdue, attempts },
-        };
+    let lease = |(
+        file,
+        every,
+        full_every,
+        damage,
+        confidence,
+        full_due,
+        overdue,
+        attempts,
+        slow,
+        provider,
+        heals,
+    )| Lease {
+        slow,
+        provider,
+        heals,
+        file,
+        token,
+        terms: Terms { every, full_every, strength: Strength { damage, confidence } },
+        schedule: Schedule { due, full_due, overdue, attempts },
+    };
     Ok(rows.into_iter().map(lease).collect())
 }
 
@@ -194,6 +243,16 @@ impl Lease {
     pub(crate) async fn extend(&self, db: &Db, length: Duration) -> Result<bool, Error> {
         let update = "UPDATE delegations SET due_at = $3 WHERE file = $1 AND lease = $2";
         Ok(db.run(sql!(update, self.file, self.token, db.now() + length)).await? == 1)
+    }
+
+    /// Begins a transaction that has the file's row locked, unless the lease has been lost.
+    pub(crate) async fn hold(&self, db: &Db) -> Result<Tx, holdproof_verifier::Error> {
+        let (select, mut tx) = (
+            "SELECT file FROM delegations WHERE file = $1 AND lease = $2 FOR UPDATE",
+            db.write().await?,
+        );
+        let held = sql!(select, self.file, self.token).maybe::<FileId>(&mut tx).await?;
+        held.map(|_| tx).ok_or(holdproof_verifier::Error::NotWatched)
     }
 
     /// Gives the lease up, and sets what comes next, and the time of a pass. `None` if the lease had

@@ -10,12 +10,14 @@ use holdproof_runtime::{
     sql,
 };
 use holdproof_verifier::ledger::{self, tokens};
+use serde_json::Value;
 
 use crate::{
     Auditor,
     alerts::{self, Event},
     collections,
     delegations::{self, Delegation},
+    heal::queue::{self, Healing},
 };
 
 /// Worst first. The column `health` is an index into this.
@@ -24,6 +26,12 @@ pub(crate) const RANKED: [Health; 4] =
 const TICK: Duration = Duration::from_secs(1);
 /// Counting every file takes a while, so the gauges are set only this often.
 const TICKS_PER_COUNT: u32 = 15;
+const OVERDUE: &str =
+    "SELECT file FROM delegations WHERE active = 1 AND health > 1 AND overdue_at < $1
+                       LIMIT 32 FOR UPDATE SKIP LOCKED";
+const QUIET_TOO_LONG: &str =
+    "SELECT file FROM delegations WHERE file IN (SELECT file FROM healings WHERE quiet_until < $1)
+     LIMIT 32 FOR UPDATE SKIP LOCKED";
 
 /// The file's delegation, if it is or ever was this owner's.
 pub(crate) async fn owned(
@@ -74,14 +82,22 @@ pub(crate) async fn assess(
         now: now.0,
         version: ledger::version(conn, file).await?.map_or(0, |version| version.commit().version),
         full_every_ms: full_every.unwrap_or_default().as_millis() as u64,
+        provider: delegation.provider.to_string(),
+        heals: delegation.heals,
+        original: delegation.original.to_vec(),
         ..Default::default()
     };
     Ok((health, status))
 }
 
 /// Brings the file's row up to date, and queues an alert if its health has changed. Whatever may
-/// change that calls this in the same transaction, with the row locked.
-pub(crate) async fn review(tx: &mut Conn, file: FileId) -> Result<Option<pb::FileStatus>, Error> {
+/// change that calls this in the same transaction, with the row locked. `healed` is the story of a
+/// healing that has just ended.
+pub(crate) async fn review(
+    tx: &mut Conn,
+    file: FileId,
+    healed: Option<Value>,
+) -> Result<Option<pb::FileStatus>, Error> {
     let Some(delegation) = delegations::find(tx, file).await? else { return Ok(None) };
     let (health, status) = assess(tx, file, &delegation).await?;
     let low_tokens = tokens::runway(&status).is_some_and(|time| time < tokens::SHORT_RUNWAY);
@@ -97,7 +113,17 @@ pub(crate) async fn review(tx: &mut Conn, file: FileId) -> Result<Option<pb::Fil
         _ if low_tokens => Event::LowTokens,
         Health::Unchecked | Health::Intact => Event::Recovered,
     };
-    alerts::note(tx, first, event, unanswered).await?;
+    if let Some(story) = &healed {
+        alerts::note_healed(tx, first, story, event == Event::Recovered).await?;
+    }
+    let mut story = None;
+    if event == Event::Damaged {
+        let Some(damaged) = queue::not_quiet(tx, first).await? else { return Ok(Some(status)) };
+        if let Some(healing) = Healing::find(tx, damaged).await? {
+            story = Some(healing.story(&healing.healed(tx).await?));
+        }
+    }
+    alerts::note(tx, first, event, unanswered, story.as_ref(), tx.now()).await?;
     Ok(Some(status))
 }
 
@@ -106,7 +132,8 @@ impl Auditor {
     pub(crate) async fn watch_the_clock(self: Arc<Self>, shutdown: Shutdown) {
         for tick in (0..TICKS_PER_COUNT).cycle() {
             let round = async {
-                while self.review_lapsed().await? {}
+                while self.review_lapsed(OVERDUE).await? {}
+                while self.review_lapsed(QUIET_TOO_LONG).await? {}
                 if tick == 0 { self.count_files().await } else { Ok(()) }
             };
             match shutdown.run_until_cancelled(round).await {
@@ -118,18 +145,16 @@ impl Auditor {
         }
     }
 
-    /// Says if there were any.
-    async fn review_lapsed(&self) -> Result<bool, Error> {
-        const LAPSED: &str =
-            "SELECT file FROM delegations WHERE active = 1 AND health > 1 AND overdue_at < $1
-                              LIMIT 32 FOR UPDATE SKIP LOCKED";
+    /// Reviews some of the files that `lapsed` selects, and says if there were any.
+    async fn review_lapsed(&self, lapsed: &'static str) -> Result<bool, Error> {
         let db = &self.verifier.db;
-        if sql!(LAPSED, db.now()).all::<FileId>(&mut db.read().await?).await?.is_empty() {
+        if sql!(lapsed, db.now()).all::<FileId>(&mut db.read().await?).await?.is_empty() {
             return Ok(false);
         }
         let mut tx = db.write().await?;
-        for file in sql!(LAPSED, db.now()).all(&mut tx).await? {
-            review(&mut tx, file).await?;
+        for file in sql!(lapsed, db.now()).all(&mut tx).await? {
+            queue::end_quiet(&mut tx, file).await?;
+            review(&mut tx, file, None).await?;
         }
         tx.commit().await.map(|()| true)
     }
@@ -139,7 +164,7 @@ impl Auditor {
         let counts = sql!(
             "SELECT health, COUNT(*), COUNT(NULLIF(low_tokens, 0)) FROM (
                  SELECT MIN(health) AS health, MAX(low_tokens) AS low_tokens FROM delegations
-                 WHERE active = 1 GROUP BY COALESCE(collection, file)
+                 WHERE active = 1 GROUP BY owner, COALESCE(item, collection, file)
              ) AS items GROUP BY health"
         );
         let counts: Vec<(u32, u64, u64)> = counts.all(&mut conn).await?;

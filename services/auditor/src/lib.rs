@@ -1,12 +1,15 @@
 //! The third-party auditor: audits delegated files on a schedule, and keeps the log.
 
+mod accept;
 mod advance;
 mod alerts;
 mod cli;
 mod collections;
+mod copies;
 mod dashboard;
 mod delegations;
 mod grpc;
+mod heal;
 mod health;
 mod metrics;
 mod owners;
@@ -21,13 +24,14 @@ use futures::FutureExt;
 use holdproof_proto::v1::auditor_server::{AuditorServer, SERVICE_NAME};
 use holdproof_records::SigningKey;
 use holdproof_runtime::{
-    Clock, Error, MAX_REQUEST, Memory, Role, ServiceUrl, Shutdown, Trust,
+    Clock, Error, Link, MAX_REQUEST, Memory, ProviderName, Role, ServiceUrl, Shutdown, Trust,
     db::Schema,
+    parse_provider_url,
     service::{self, Host, Running},
     text,
 };
 use holdproof_schemes::Registry;
-use holdproof_verifier::{Verifier, ledger};
+use holdproof_verifier::{Verifier, ledger, providers::Providers};
 use tokio::{net::TcpListener, sync::Notify};
 use tonic::service::Routes;
 
@@ -41,6 +45,8 @@ const SCHEMA: Schema = Schema {
         include_str!("../migrations/0002_delegations.sql"),
         ledger::MIGRATION_3,
         include_str!("../migrations/0004_collections.sql"),
+        include_str!("../migrations/0005_copies.sql"),
+        Providers::MIGRATION,
     ],
 };
 
@@ -53,6 +59,9 @@ pub struct Settings {
     /// Where the storage server is [default: where the invite said]
     #[arg(long, value_name = "URL")]
     storage_url: Option<ServiceUrl>,
+    /// Where further storage servers are [default: where the key server says]
+    #[arg(long, value_name = "NAME=URL,...", value_delimiter = ',', value_parser = parse_provider_url)]
+    provider_url: Vec<(ProviderName, ServiceUrl)>,
     /// Where the key server is [default: where the invite said]
     #[arg(long, value_name = "URL")]
     keys_url: Option<ServiceUrl>,
@@ -85,7 +94,9 @@ struct Auditor {
     key: SigningKey,
     trust: Trust,
     memory: Memory,
+    /// That of `storage`. All of them share its ledger.
     verifier: Verifier,
+    providers: Providers,
     concurrency: usize,
     lease: Duration,
     alerts: alerts::Settings,
@@ -104,21 +115,21 @@ pub async fn start(
     shutdown: Shutdown,
 ) -> Result<Running, Error> {
     let mut host = Host::open(&settings.service, Role::Auditor, &SCHEMA, shutdown).await?;
-    let storage = settings.storage_url.as_ref().unwrap_or(&host.identity.endpoints.storage_url);
-    let link = host.identity.link(Role::Storage, storage)?;
+    let named = settings.provider_url.iter().rfind(|(name, _)| name.is_default());
+    let storage = settings.storage_url.as_ref().or(named.map(|(_, url)| url));
+    let storage = storage.unwrap_or(&host.identity.endpoints.storage_url).clone();
+    let link = Link::to_provider(&host.identity.trust, &ProviderName::default(), &storage)?;
     let keys = host.follow_key_server(settings.keys_url.as_ref()).await?;
     let (site, dashboard) = settings.dashboard.bind().await?;
+    let verifier =
+        Verifier { db: host.db.clone(), link, keys, registry, patience: settings.deadline };
+    let (trust, first) = (&host.identity.trust, verifier.clone());
     let auditor = Arc::new(Auditor {
+        providers: Providers::open(trust, first, &storage, &settings.provider_url).await?,
         key: host.identity.key.clone(),
         trust: host.identity.trust.clone(),
         memory: Memory::default(),
-        verifier: Verifier {
-            db: host.db.clone(),
-            link,
-            keys,
-            registry,
-            patience: settings.deadline,
-        },
+        verifier,
         concurrency: settings.concurrency.get().into(),
         lease: settings.lease,
         alerts: settings.alerts.clone(),
@@ -127,9 +138,10 @@ pub async fn start(
         metrics: Metrics::register(&mut host.metrics),
     });
     let (it, stop) = (|| auditor.clone(), || host.shutdown.clone());
-    let work = futures::future::join4(
+    let work = futures::future::join5(
         it().schedule(stop()),
         it().watch_the_clock(stop()),
+        it().follow_providers(stop()),
         it().send_alerts(stop()),
         it().serve_dashboard(site, stop()),
     );

@@ -13,6 +13,7 @@ pub(crate) struct Metrics {
     seconds: Histogram,
     /// Audits that could not be run or recorded, through no fault of the storage server.
     pub(crate) errors: Counter,
+    healed_chunks: Counter,
     polled: Gauge,
     files: Family<Labels, Gauge>,
     low_on_tokens: Gauge,
@@ -25,6 +26,7 @@ impl Metrics {
             audits: Family::default(),
             seconds: seconds_histogram(),
             errors: Counter::default(),
+            healed_chunks: Counter::default(),
             polled: Gauge::default(),
             files: Family::default(),
             low_on_tokens: Gauge::default(),
@@ -37,6 +39,8 @@ impl Metrics {
             metrics.seconds.clone(),
         );
         registry.register("auditor_errors", "Audits that could not be run", metrics.errors.clone());
+        let help = "Chunks put back from other copies, in healings that have ended";
+        registry.register("auditor_healed_chunks", help, metrics.healed_chunks.clone());
         let help = "When the scheduler last looked for due audits";
         registry.register("auditor_last_poll_timestamp_seconds", help, metrics.polled.clone());
         registry.register("auditor_files", "Delegated files, by health", metrics.files.clone());
@@ -49,6 +53,7 @@ impl Metrics {
 
     pub(crate) fn recorded(&self, finding: &Finding) {
         self.audits.get_or_create(&vec![("verdict", finding.verdict.to_string())]).inc();
+        self.healed_chunks.inc_by(finding.entry.healed_chunks);
         self.seconds.observe(finding.entry.elapsed_ms as f64 / 1000.0);
     }
 

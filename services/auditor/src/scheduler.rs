@@ -3,12 +3,13 @@
 use std::{sync::Arc, time::Duration};
 
 use holdproof_records::{Timestamp, Verdict};
-use holdproof_runtime::{Shutdown, db, telemetry, text};
+use holdproof_runtime::{ProviderName, Shutdown, db, telemetry, text};
 use holdproof_verifier::{Finding, Successor, ledger};
 
 use crate::{
     Auditor,
     delegations::{self, Lease},
+    heal,
     health::review,
     schedule::Outcome,
     slots::Slots,
@@ -56,7 +57,14 @@ impl Auditor {
 
     async fn run(self: Arc<Self>, lease: Lease) {
         let (file, began) = (lease.file, self.verifier.db.now());
-        let audit = self.verifier.audit(file, lease.terms.strength_at(&lease.schedule, began));
+        let audit = async {
+            let verifier = self.verifier_at(&lease.provider).await;
+            let strength = lease.terms.strength_at(&lease.schedule, began);
+            match lease.heals {
+                true => Box::pin(self.heal_and_audit(&lease, &verifier, strength)).await,
+                false => verifier.audit(file, strength).await,
+            }
+        };
         let result = tokio::select! {
             result = audit => result,
             () = self.keep(&lease) => return tracing::info!(%file, "the audit's lease was lost"),
@@ -65,7 +73,7 @@ impl Auditor {
             self.metrics.errors.inc();
             tracing::error!(%file, %error, "cannot audit");
         });
-        if let Err(error) = self.conclude(&lease, began, finding.as_ref().ok()).await {
+        if let Err(error) = self.conclude(&lease, began, finding.ok()).await {
             // The lease will run out, and the challenge, which is still open, will be asked again.
             self.metrics.errors.inc();
             tracing::error!(%file, %error, "cannot record an audit");
@@ -86,9 +94,9 @@ impl Auditor {
         &self,
         lease: &Lease,
         began: Timestamp,
-        finding: Option<&Finding>,
+        finding: Option<Finding>,
     ) -> Result<(), db::Error> {
-        let outcome = finding.map(|finding| Outcome {
+        let outcome = finding.as_ref().map(|finding| Outcome {
             verdict: finding.verdict,
             time: Timestamp(finding.entry.time),
             full: finding.is_full(),
@@ -98,35 +106,42 @@ impl Auditor {
         let passed = outcome.filter(|it| it.verdict == Verdict::Passed).map(|it| it.time);
         let mut tx = self.verifier.db.write().await?;
         let Some(in_order) = lease.release(&mut tx, &next, passed).await? else { return Ok(()) };
-        let Some(finding) = finding else {
-            review(&mut tx, lease.file).await?;
+        let Some(mut finding) = finding else {
+            review(&mut tx, lease.file, None).await?;
             return tx.commit().await;
         };
-        let recorded = ledger::record(&mut tx, &self.key, finding).await?;
+        let healed =
+            if lease.heals { heal::note(&mut tx, lease, &mut finding).await? } else { None };
+        let recorded = ledger::record(&mut tx, &self.key, &finding).await?;
         if matches!(finding.successor, Some(Successor::Deleted)) {
             delegations::deactivate(&mut tx, lease.file, u64::MAX).await?;
             ledger::unwatch(&mut tx, lease.file).await?;
         }
-        if !(in_order && recorded && passed.is_some()) {
-            review(&mut tx, lease.file).await?;
+        if !(in_order && recorded && passed.is_some()) || lease.heals {
+            review(&mut tx, lease.file, healed).await?;
         }
         tx.commit().await?;
         if recorded {
-            self.metrics.recorded(finding);
-            log(finding);
+            self.metrics.recorded(&finding);
+            log(&finding, &lease.provider);
         }
         Ok(())
     }
 }
 
-fn log(finding: &Finding) {
+fn log(finding: &Finding, provider: &ProviderName) {
     let Finding { file, verdict, entry, .. } = finding;
     let (elapsed_ms, late, reason) = (entry.elapsed_ms, entry.late, entry.reason.as_str());
     match verdict {
-        Verdict::Passed => tracing::info!(%file, %verdict, elapsed_ms, late, "audited"),
-        Verdict::Superseded => tracing::info!(%file, %verdict, reason, "audited"),
-        Verdict::Unanswered => tracing::warn!(%file, %verdict, elapsed_ms, reason, "audited"),
-        Verdict::Failed => tracing::error!(%file, %verdict, reason, "audited"),
+        Verdict::Passed => tracing::info!(%file, %provider, %verdict, elapsed_ms, late, "audited"),
+        Verdict::Superseded => tracing::info!(%file, %provider, %verdict, reason, "audited"),
+        Verdict::Unanswered => {
+            tracing::warn!(%file, %provider, %verdict, elapsed_ms, reason, "audited")
+        }
+        Verdict::Failed => tracing::error!(%file, %provider, %verdict, reason, "audited"),
+    }
+    if entry.healed_chunks > 0 {
+        tracing::info!(%file, %provider, chunks = entry.healed_chunks, from = entry.healed_from.join(","), "healed");
     }
     if let Some(skew) = finding.skew {
         tracing::warn!(skew = text::period(skew), "clock skew against the storage server");

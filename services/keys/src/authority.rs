@@ -1,10 +1,14 @@
 //! The deployment's certificate authority.
 
-use std::{path::Path, time::Duration};
+use std::{
+    path::{Path, PathBuf},
+    time::Duration,
+};
 
 use holdproof_records::{Digest, PartyId, Secret, SigningKey, Timestamp, oprf, random};
 use holdproof_runtime::{
-    Credentials, Endpoints, Error, Identity, Invite, Peer, Role, files, service::no_keys,
+    Credentials, Endpoints, Error, Identity, Invite, Peer, ProviderName, Role, ServiceUrl, files,
+    service::no_keys,
 };
 use rcgen::{
     BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa,
@@ -12,6 +16,8 @@ use rcgen::{
 };
 use time::OffsetDateTime;
 use zeroize::Zeroizing;
+
+use crate::providers;
 
 const CA_KEY: &str = "ca-key.pem";
 const DAY: Duration = Duration::from_secs(86_400);
@@ -25,6 +31,9 @@ pub struct Authority {
     certificate: String,
     endpoints: Endpoints,
     oprf_key: oprf::PublicKey,
+    dir: PathBuf,
+    /// The storage server that it invites or makes.
+    provider: (ProviderName, ServiceUrl),
 }
 
 impl Authority {
@@ -44,7 +53,10 @@ impl Authority {
         // Nothing was signed with a key that an interrupted attempt may have left.
         files::replace_private(&dir.join(CA_KEY), Zeroizing::new(key.serialize_pem()).as_bytes())?;
         let oprf_key = oprf::Server::new(&seed).public_key();
-        let authority = Self { issuer: Issuer::new(params, key), certificate, endpoints, oprf_key };
+        let (issuer, provider) =
+            (Issuer::new(params, key), (ProviderName::default(), endpoints.storage_url.clone()));
+        let authority =
+            Self { issuer, certificate, endpoints, oprf_key, dir: dir.into(), provider };
         authority.complete(dir, Role::Keys, &seed, &tls_key, hosts)?;
         Ok(authority)
     }
@@ -59,7 +71,40 @@ impl Authority {
         let issuer = KeyPair::from_pem(&files::read_text(&dir.join(CA_KEY))?)
             .and_then(|key| Issuer::from_ca_cert_pem(&credentials.ca, key))
             .map_err(|error| Error::Invalid(format!("{}: {error}", dir.join(CA_KEY).display())))?;
-        Ok(Self { issuer, certificate: credentials.ca, endpoints, oprf_key })
+        let provider = (ProviderName::default(), endpoints.storage_url.clone());
+        Ok(Self {
+            issuer,
+            certificate: credentials.ca,
+            endpoints,
+            oprf_key,
+            dir: dir.into(),
+            provider,
+        })
+    }
+
+    /// The same CA, for inviting or making the storage server with this name. A `url` is recorded as
+    /// its address; it needs one the first time.
+    pub fn for_provider(self, name: ProviderName, url: Option<&ServiceUrl>) -> Result<Self, Error> {
+        match url {
+            Some(url) if !name.is_default() => providers::set_url(&self.dir, &name, url)?,
+            Some(url) if *url != self.endpoints.storage_url => {
+                let problem =
+                    "`storage` has the address that `init` gave it; choose another --name";
+                return Err(Error::Invalid(problem.into()));
+            }
+            _ => {}
+        }
+        let url = self.provider_url(&name)?;
+        Ok(Self { provider: (name, url), ..self })
+    }
+
+    /// Where the storage server with this name is.
+    pub fn provider_url(&self, name: &ProviderName) -> Result<ServiceUrl, Error> {
+        if name.is_default() {
+            return Ok(self.endpoints.storage_url.clone());
+        }
+        providers::url(&self.dir, name)?
+            .ok_or_else(|| Error::Invalid(format!("provider `{name}` has no address; give --url")))
     }
 
     /// An invite for one party to enrol with this role.
@@ -150,12 +195,13 @@ impl Authority {
     fn hosts(&self, role: Role, others: &[String]) -> Vec<String> {
         let url = match role {
             Role::Owner => return Vec::new(),
-            Role::Storage => &self.endpoints.storage_url,
+            Role::Storage => &self.provider.1,
             Role::Auditor => &self.endpoints.auditor_url,
             Role::Keys => &self.endpoints.keys_url,
         };
         let others = others.iter().filter(|host| *host != url.host()).cloned();
-        std::iter::once(url.host().to_owned()).chain(others).collect()
+        let name = self.provider.0.host().filter(|_| role == Role::Storage);
+        std::iter::once(url.host().to_owned()).chain(name).chain(others).collect()
     }
 
     fn credentials(&self, certificate: String, key: &KeyPair) -> Credentials {

@@ -1,10 +1,15 @@
 //! The `holdproof-keys` command.
 
-use std::{net::IpAddr, path::PathBuf, process::ExitCode, time::Duration};
+use std::{
+    net::IpAddr,
+    path::{Path, PathBuf},
+    process::ExitCode,
+    time::Duration,
+};
 
 use clap::{Args, Parser};
 use holdproof_runtime::{
-    Endpoints, Error, Role, ServiceUrl, config,
+    Endpoints, Error, ProviderName, Role, ServiceUrl, config,
     manual::Manual,
     service::{self, Place, print},
     text,
@@ -34,7 +39,9 @@ enum Command {
         auditor_url: ServiceUrl,
     },
     /// Print an invite, with which one party can join
-    #[command(after_help = "Example:\n  holdproof-keys invite --dir keys > invite.txt")]
+    #[command(
+        after_help = "Examples:\n  holdproof-keys invite --dir keys > invite.txt\n  holdproof-keys invite --dir keys --role storage --name vault --url https://vault.example:7401"
+    )]
     Invite {
         #[command(flatten)]
         common: Common,
@@ -47,6 +54,8 @@ enum Command {
         /// Whom it is for, as `parties` will show; no other service learns this
         #[arg(long, value_name = "TEXT", default_value = "", value_parser = parse_label)]
         label: String,
+        #[command(flatten)]
+        provider: Provider,
     },
     /// List the parties that have joined: key, role, state, time and label
     Parties(Roster),
@@ -70,6 +79,8 @@ enum Command {
         /// The folder to put its keys in
         #[arg(long, value_name = "DIR")]
         out: PathBuf,
+        #[command(flatten)]
+        provider: Provider,
     },
     /// Serve enrolment, renewal and revocations, and keys and leases for deduplication
     Serve(Settings),
@@ -87,6 +98,28 @@ struct Common {
     /// Names or addresses that the service answers to, beside the one in its URL
     #[arg(long, value_name = "NAME", value_delimiter = ',', value_parser = parse_host)]
     host: Vec<String>,
+}
+
+#[derive(Args)]
+struct Provider {
+    /// For a further storage server: what owners will call it [default: storage]
+    #[arg(long)]
+    name: Option<ProviderName>,
+    /// Where they reach it [default: as last time]
+    #[arg(long, requires = "name")]
+    url: Option<ServiceUrl>,
+}
+
+impl Provider {
+    fn authority(self, dir: &Path, role: Role) -> Result<Authority, Error> {
+        match self.name {
+            None => Authority::load(dir),
+            Some(name) if role == Role::Storage => {
+                Authority::load(dir)?.for_provider(name, self.url.as_ref())
+            }
+            Some(_) => Err(Error::Invalid("--name goes with --role storage".into())),
+        }
+    }
 }
 
 /// Runs `holdproof-keys`.
@@ -107,14 +140,18 @@ async fn run(command: Command) -> Result<(), Error> {
         }
         Command::Parties(roster) => roster.list().await,
         Command::Revoke { roster, whom } => roster.revoke(whom).await,
-        Command::Invite { common, role, valid_for, label } => {
+        Command::Invite { common, role, valid_for, label, provider } => {
             let life = valid_for.unwrap_or(Authority::INVITE_LIFE);
             print(
-                &*Authority::load(&common.dir)?.invite(role, &common.host, &label, life)?.to_text(),
+                &*provider
+                    .authority(&common.dir, role)?
+                    .invite(role, &common.host, &label, life)?
+                    .to_text(),
             )
         }
-        Command::Issue { common, role, out } => {
-            let party = Authority::load(&common.dir)?.issue(&out, role, &common.host)?.party();
+        Command::Issue { common, role, out, provider } => {
+            let party =
+                provider.authority(&common.dir, role)?.issue(&out, role, &common.host)?.party();
             print(format_args!("Made the keys of {} in {}: {party}", role.title(), out.display()))
         }
         Command::Serve(settings) => {

@@ -44,6 +44,14 @@ impl Keys for Service {
         Ok(Response::new(pb::ListRevokedResponse { enrolments }))
     }
 
+    async fn list_providers(
+        &self,
+        request: Request<pb::ListProvidersRequest>,
+    ) -> Reply<pb::ListProvidersResponse> {
+        Peer::require(&request, &[Role::Owner, Role::Auditor])?;
+        Ok(Response::new(pb::ListProvidersResponse { providers: self.providers().await? }))
+    }
+
     async fn evaluate(&self, request: Request<pb::EvaluateRequest>) -> Reply<pb::EvaluateResponse> {
         self.spend_allowance(Peer::require(&request, &[Role::Owner])?).await?;
         let (evaluated, proof) =

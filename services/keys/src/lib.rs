@@ -7,6 +7,7 @@ mod dedup;
 mod enrol;
 mod grpc;
 mod members;
+mod providers;
 mod roster;
 
 use std::{num::NonZeroU32, sync::Arc, time::Duration};
@@ -25,8 +26,13 @@ use tonic::service::Routes;
 
 pub use crate::{authority::Authority, cli::main};
 
-const SCHEMA: Schema =
-    Schema { name: "keys", migrations: &[include_str!("../migrations/0001_keys.sql")] };
+const SCHEMA: Schema = Schema {
+    name: "keys",
+    migrations: &[
+        include_str!("../migrations/0001_keys.sql"),
+        include_str!("../migrations/0002_providers.sql"),
+    ],
+};
 
 /// The key server's settings.
 #[derive(Args, Clone, Debug)]
@@ -54,7 +60,7 @@ impl Settings {
 }
 
 struct Service {
-    authority: Authority,
+    authority: Arc<Authority>,
     identity: Identity,
     /// Of the certificates that it signs.
     life: Duration,
@@ -73,7 +79,7 @@ pub async fn start(
     let authority = Authority::load(&settings.service.place.dir)?;
     let host = Host::open(&settings.service, Role::Keys, &SCHEMA, shutdown).await?;
     let service = Arc::new(Service {
-        authority,
+        authority: authority.into(),
         identity: host.identity.clone(),
         life: settings.certificate_life,
         oprf: oprf::Server::new(&host.identity.seed),

@@ -40,7 +40,8 @@ impl Roster {
             let roster::Member { party, role, enrolled, .. } = member;
             let state = if member.revoked.is_some() { "revoked" } else { "active" };
             let label = text::printable(member.label.as_bytes());
-            print(format!("{party}  {role:<7}  {state:<7}  {enrolled}  {label}").trim_end())
+            let name = member.provider.as_ref().map(|it| format!("[{it}] ")).unwrap_or_default();
+            print(format!("{party}  {role:<7}  {state:<7}  {enrolled}  {name}{label}").trim_end())
         })
     }
 

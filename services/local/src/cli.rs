@@ -3,11 +3,12 @@
 use std::{
     path::{Path, PathBuf},
     process::ExitCode,
+    sync::Arc,
 };
 
 use clap::{CommandFactory, Parser, value_parser};
 use holdproof_runtime::{
-    Endpoints, Error,
+    Endpoints, Error, SystemClock,
     manual::Manual,
     service::{self, print},
     telemetry::{self, LogFormat},
@@ -28,6 +29,9 @@ enum Command {
         /// The first of the ports; 0 for any free ones [default: as last time, or 7400]
         #[arg(long, value_name = "P", value_parser = value_parser!(u16).range(..=65_532))]
         port: Option<u16>,
+        /// How many storage providers: `storage`, `storage2` and so on [default: all that DIR has, or 1]
+        #[arg(long, value_name = "N", value_parser = value_parser!(u8).range(1..=16))]
+        providers: Option<u8>,
         /// What to log: error, warn, info or debug
         #[arg(long, value_name = "LEVEL", env = "HOLDPROOF_LOG", default_value = "warn")]
         #[arg(value_parser = telemetry::parse_filter)]
@@ -39,7 +43,7 @@ enum Command {
         #[arg(long, value_name = "DIR")]
         dir: PathBuf,
     },
-    /// Run the whole story in a scratch folder: store, delegate, damage, catch and repair
+    /// Run the whole story in a scratch folder: store, delegate, damage, catch, repair and heal
     Demo {
         /// A folder or file of your own, which is only read [default: a folder with 64 MiB of noise]
         file: Option<PathBuf>,
@@ -53,9 +57,9 @@ pub fn main() -> ExitCode {
     let command = Command::try_parse().unwrap_or_else(|message| service::exit_with(message));
     service::main(async {
         match command {
-            Command::Up { dir, port, log } => {
+            Command::Up { dir, port, providers, log } => {
                 telemetry::start_logs(&log, LogFormat::Text);
-                up(&dir, port).await?;
+                up(&dir, port, providers).await?;
             }
             Command::Invite { dir } => print(&*Cloud::invite(&dir)?.to_text())?,
             Command::Demo { file } => {
@@ -70,12 +74,21 @@ pub fn main() -> ExitCode {
     })
 }
 
-async fn up(dir: &Path, port: Option<u16>) -> Result<(), Error> {
+async fn up(dir: &Path, port: Option<u16>, providers: Option<u8>) -> Result<(), Error> {
     let interrupted = service::shutdown_on_signal()?;
-    let cloud = Cloud::start(dir, port, Registry::standard()).await?;
+    let cloud = Cloud::start_with_providers(
+        dir,
+        port,
+        providers,
+        Registry::standard(),
+        Arc::new(SystemClock),
+    )
+    .await?;
+    let further =
+        String::from_iter(cloud.further().iter().map(|(name, url)| format!(", {name} {url}")));
     let Endpoints { keys_url, storage_url, auditor_url } = cloud.endpoints();
     print(format_args!(
-        "ready: keys {keys_url}, storage {storage_url}, auditor {auditor_url}\n\
+        "ready: keys {keys_url}, storage {storage_url}, auditor {auditor_url}{further}\n\
          To join, in another terminal:\n  \
          holdproof-local invite --dir {dir:?} | holdproof init --invite -\n\
          Then `holdproof dashboard` gives a link to the dashboard."

@@ -1,4 +1,4 @@
-//! Setting up and running the three services from one folder.
+//! Setting up and running all the services from one folder.
 
 use std::{
     ffi::OsString,
@@ -10,19 +10,20 @@ use std::{
 
 use holdproof_keys::Authority;
 use holdproof_runtime::{
-    Clock, Endpoints, Error, Identity, Invite, Role, ServiceUrl, Shutdown, SystemClock, config,
-    files, service::Running,
+    Clock, Endpoints, Error, Identity, Invite, ProviderName, Role, ServiceUrl, Shutdown,
+    SystemClock, config, files, service::Running,
 };
 use holdproof_schemes::Registry;
 use tokio::net::TcpListener;
 
 const DEFAULT_PORT: u16 = 7400;
 
-/// The three services, serving on loopback.
+/// A key server, an auditor and one storage server or more, serving on loopback.
 pub struct Cloud {
     endpoints: Endpoints,
-    services: [Running; 3],
-    shutdowns: [Shutdown; 3],
+    further: Vec<(ProviderName, ServiceUrl)>,
+    /// In the order in which they started.
+    services: Vec<(Running, Shutdown)>,
     _lock: File,
 }
 
@@ -37,6 +38,18 @@ impl Cloud {
     pub async fn start_with_clock(
         dir: &Path,
         port: Option<u16>,
+        registry: Registry,
+        clock: Arc<dyn Clock>,
+    ) -> Result<Self, Error> {
+        Self::start_with_providers(dir, port, None, registry, clock).await
+    }
+
+    /// The same with this many providers, or with `None` those that it has: `storage`, `storage2` and
+    /// so on. The further ones take the ports after the dashboard's.
+    pub(crate) async fn start_with_providers(
+        dir: &Path,
+        port: Option<u16>,
+        providers: Option<u8>,
         registry: Registry,
         clock: Arc<dyn Clock>,
     ) -> Result<Self, Error> {
@@ -79,30 +92,60 @@ impl Cloud {
             }
         }
 
-        let shutdowns: [Shutdown; 3] = Default::default();
-        let flags = |role| vec![OsString::from("--dir"), folder(role).into()];
-        let stop = |i: usize| shutdowns[i].clone();
-        let for_keys: holdproof_keys::Settings = config::from_flags(flags(Role::Keys))?;
-        let for_storage: holdproof_storage::Settings = config::from_flags(flags(Role::Storage))?;
-        let for_auditor: holdproof_auditor::Settings = config::from_flags(
-            [flags(Role::Auditor), watching.map(OsString::from).into()].concat(),
-        )?;
-        let (for_keys, for_storage, for_auditor) = (
-            for_keys.with_clock(clock.clone()),
-            for_storage.with_clock(clock.clone()),
-            for_auditor.with_clock(clock),
+        let (mut stores, mut further) = (vec![(folder(Role::Storage), storage)], Vec::new());
+        for number in 2..=providers.unwrap_or(u8::MAX) {
+            let name: ProviderName =
+                format!("storage{number}").parse().map_err(|it: &str| Error::Invalid(it.into()))?;
+            if providers.is_none() && !Identity::exists(&dir.join(name.as_str())) {
+                break;
+            }
+            let wanted = if next == 0 { 0 } else { next.saturating_add(u16::from(number) - 1) };
+            let (listener, url) =
+                add_provider(dir, &name, wanted, port.is_none(), &endpoints).await?;
+            stores.push((dir.join(name.as_str()), listener));
+            further.push((name, url));
+        }
+
+        let (flags, mut services) =
+            (|dir: PathBuf| vec![OsString::from("--dir"), dir.into()], Vec::new());
+        let (settings, stop) = (
+            config::from_flags::<holdproof_keys::Settings>(flags(folder(Role::Keys)))?,
+            Shutdown::new(),
         );
-        let services = [
-            holdproof_keys::start(&for_keys, keys, stop(0)).await?,
-            holdproof_storage::start(&for_storage, registry.clone(), storage, stop(1)).await?,
-            holdproof_auditor::start(&for_auditor, registry, auditor, stop(2)).await?,
-        ];
-        Ok(Self { endpoints, services, shutdowns, _lock })
+        services.push((
+            holdproof_keys::start(&settings.with_clock(clock.clone()), keys, stop.clone()).await?,
+            stop,
+        ));
+        for (folder, listener) in stores {
+            let settings = config::from_flags::<holdproof_storage::Settings>(flags(folder))?
+                .with_clock(clock.clone());
+            let stop = Shutdown::new();
+            services.push((
+                holdproof_storage::start(&settings, registry.clone(), listener, stop.clone())
+                    .await?,
+                stop,
+            ));
+        }
+        let flags = [flags(folder(Role::Auditor)), watching.map(OsString::from).into()].concat();
+        let (settings, stop) = (
+            config::from_flags::<holdproof_auditor::Settings>(flags)?.with_clock(clock),
+            Shutdown::new(),
+        );
+        services.push((
+            holdproof_auditor::start(&settings, registry, auditor, stop.clone()).await?,
+            stop,
+        ));
+        Ok(Self { endpoints, further, services, _lock })
     }
 
     /// Where the services are.
     pub fn endpoints(&self) -> &Endpoints {
         &self.endpoints
+    }
+
+    /// The providers beside `storage`.
+    pub(crate) fn further(&self) -> &[(ProviderName, ServiceUrl)] {
+        &self.further
     }
 
     /// A fresh invite for an owner of the cloud that lives in `dir`.
@@ -124,11 +167,35 @@ impl Cloud {
 
     /// Drains and stops the services, the auditor first, so that its last audits are answered.
     pub async fn stop(self) {
-        for (service, shutdown) in self.services.into_iter().zip(self.shutdowns).rev() {
+        for (service, shutdown) in self.services.into_iter().rev() {
             shutdown.cancel();
             service.stopped().await;
         }
     }
+}
+
+/// Gives a further provider its keys, if it has none, and a port: `wanted`, unless it `may_move`. It
+/// then takes the one that it had, or else `wanted`, or else any.
+async fn add_provider(
+    dir: &Path,
+    name: &ProviderName,
+    wanted: u16,
+    may_move: bool,
+    endpoints: &Endpoints,
+) -> Result<(TcpListener, ServiceUrl), Error> {
+    let (authority, folder) =
+        (Authority::load(&dir.join(Role::Keys.to_string()))?, dir.join(name.as_str()));
+    let had = authority.provider_url(name).ok().filter(|_| may_move);
+    let (listener, url) = match listen(had.map_or(wanted, |url| url.port())).await {
+        Err(_) if may_move => listen(0).await?,
+        free => free?,
+    };
+    let authority = authority.for_provider(name.clone(), Some(&url))?;
+    match Identity::exists(&folder) {
+        true => Identity::set_endpoints(&folder, endpoints)?,
+        false => _ = authority.issue(&folder, Role::Storage, &["localhost".into()])?,
+    }
+    Ok((listener, url))
 }
 
 /// The system drops the lock when the process ends, however it ends.

@@ -7,10 +7,11 @@ use std::{
     io::{self, Read},
     os::unix::fs::FileExt,
     path::{Path, PathBuf},
+    sync::Arc,
     time::{Duration, Instant},
 };
 
-use holdproof_runtime::{Error, blocking, files, service::print, text};
+use holdproof_runtime::{Error, SystemClock, blocking, files, service::print, text};
 use holdproof_schemes::Registry;
 use serde_json::Value;
 use walkdir::WalkDir;
@@ -21,6 +22,7 @@ const NAME: &str = "demo";
 /// The folder that it makes if it is given nothing: this many files, of 64 MiB in all.
 const FILES: u64 = 1024;
 const FILE_LEN: u64 = 64 << 10;
+const SECOND: &str = "storage2";
 const PASSES: u64 = 3;
 
 struct Demo {
@@ -43,8 +45,15 @@ pub(crate) async fn run(file: Option<PathBuf>) -> Result<(), Error> {
     let patience = Duration::from_secs(60 + (sizes.sum::<u64>() >> 23));
     let demo = Demo { scratch: scratch.path().into(), patience };
 
-    print("1. Start a key server, a storage server and an auditor, and join them")?;
-    let cloud = Cloud::start(&demo.cloud(), Some(0), Registry::standard()).await?;
+    print("1. Start a key server, two storage servers and an auditor, and join them")?;
+    let cloud = Cloud::start_with_providers(
+        &demo.cloud(),
+        Some(0),
+        Some(2),
+        Registry::standard(),
+        Arc::new(SystemClock),
+    )
+    .await?;
     let result = demo.story(&cloud, &file).await;
     cloud.stop().await;
     result
@@ -160,9 +169,47 @@ impl Demo {
         let copy = self.scratch.join("repaired");
         self.owner(&["get", NAME, "-o"], Some(&copy), 0).await?;
         expect(hash(&copy).await? == original, "the repaired copy differs from the original")?;
+        _ = fs::remove_file(&copy).or_else(|_| fs::remove_dir_all(&copy));
         self.wait_for(|status| status["health"] == "intact").await?;
         say("the download matches again, and the auditor agrees that it is intact")?;
-        print("Done. The auditor caught one flipped bit, and never saw the data or any name.")
+        self.healing(original).await?;
+        print(
+            "Done. The auditor caught two flipped bits, healed one by itself, and could never read the data or any name.",
+        )
+    }
+
+    /// `original` is the hash of what is stored.
+    async fn healing(&self, original: blake3::Hash) -> Result<(), Error> {
+        print("9. Add a copy at a second provider, and let the auditor heal")?;
+        let (copied, time) = self.owner(&["copy", NAME, "--to", SECOND], None, 0).await?;
+        self.owner(&["delegate", NAME, "--every", "1s", "--full-every", "3s", "--heal"], None, 0)
+            .await?;
+        self.wait_for(|status| status["health"] == "intact" && status["good_copies"] == 2).await?;
+        say(format_args!(
+            "sent {} in {time:.0?}; both copies pass their own audits",
+            text::size(number(&copied, "bytes_sent"))
+        ))?;
+
+        print("10. Flip one bit there, and leave it to the auditor")?;
+        let (objects, started) = (self.cloud().join(SECOND).join("objects/v1"), Instant::now());
+        flip_a_bit(&objects).map_err(Error::at(&objects))?;
+        self.wait_for(|status| {
+            number(&status["copies"][1], "audits_failed") > 0 && status["good_copies"] == 2
+        })
+        .await?;
+        let (time, audits) = (started.elapsed(), self.audits().await?);
+        let healed =
+            audits.iter().find(|audit| audit["healed_chunks"] == 1).unwrap_or(&Value::Null);
+        expect(healed["provider"] == SECOND, "the auditor's log has no healing")?;
+        let from = healed["healed_from"][0].as_str().unwrap_or_default();
+        say(format_args!(
+            "caught and healed after {time:.1?}, with one chunk from `{from}`; then {}",
+            words(healed, "guarantee")
+        ))?;
+        let copy = self.scratch.join("healed");
+        self.owner(&["get", NAME, "--provider", SECOND, "-o"], Some(&copy), 0).await?;
+        expect(hash(&copy).await? == original, "the healed copy differs from the original")?;
+        say("a download from that provider alone matches the original")
     }
 
     fn cloud(&self) -> PathBuf {

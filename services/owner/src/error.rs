@@ -1,6 +1,6 @@
 //! What can go wrong, what to do about it, and the exit code that each gives.
 
-use holdproof_client::{self as client, ErrorKind};
+use holdproof_client::{self as client, ErrorKind, ProviderName};
 
 /// How a command ends. A later one outranks an earlier one.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -20,6 +20,8 @@ pub(crate) enum Error {
     Client(#[from] client::Error),
     #[error("{0}")]
     Usage(String),
+    #[error("nothing has a copy at `{0}`; see `holdproof ls`")]
+    NothingAt(ProviderName),
     #[error("the two passphrases differ")]
     PassphrasesDiffer,
     #[error("the passphrase is empty")]
@@ -57,7 +59,7 @@ impl Error {
         match self {
             Self::Client(error) => error.kind().into(),
             Self::Usage(_) => Exit::Usage,
-            Self::PassphrasesDiffer | Self::EmptyPassphrase => Exit::Error,
+            Self::NothingAt(_) | Self::PassphrasesDiffer | Self::EmptyPassphrase => Exit::Error,
             Self::Interrupted => Exit::Interrupted,
         }
     }
@@ -80,6 +82,9 @@ impl From<holdproof_runtime::Error> for Error {
         Self::Client(error.into())
     }
 }
+
+pub(crate) const AFTER_FORK: &str = "`holdproof get NAME --provider A` gives either side, and \
+                                     `holdproof rm NAME --provider A --drop-changes` gives one up";
 
 pub(crate) fn after_roll_back(is_collection: bool) -> &'static str {
     match is_collection {
@@ -131,6 +136,17 @@ pub(crate) fn explain(error: &client::Error) -> String {
         Busy | LostRace => "look at the file as it is now, and then try again",
         Superseded | CommitRefused(_) => "run the command again",
         HalfRemoved => "finish with `holdproof rm`",
+        NoSuchProvider(_) => "see `holdproof providers`",
+        NoCopyAt(_) => "`holdproof ls` says where it has",
+        Behind(_) => "`holdproof repair NAME` catches it up",
+        Forked(..) => AFTER_FORK,
+        ProviderReplaced(_) => {
+            "`holdproof rm NAME --provider` it, and `holdproof copy` there again"
+        }
+        CopyNeeded(_) => "`holdproof copy` or `holdproof repair` first",
+        CannotHeal(_) => {
+            "delegate it without --heal, and after damage run `holdproof repair`, which uses the other copies"
+        }
         Unreachable(_) => "try again when it is back",
         BadReceipt(_) | BadList(_) => "tell its operator",
         FalseLog(_) => "take this up with its operator",

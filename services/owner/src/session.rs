@@ -4,7 +4,8 @@ use std::{collections::BTreeMap, ffi::OsString, os::unix::ffi::OsStrExt, sync::A
 
 use futures::{FutureExt, StreamExt, stream};
 use holdproof_client::{
-    self as client, Collection, Config, FILES_AT_ONCE, File, Name, Owner, Registry, Upkeep,
+    self as client, Collection, Config, FILES_AT_ONCE, File, Name, Owner, ProviderName, Registry,
+    Upkeep,
 };
 
 use crate::{
@@ -17,6 +18,8 @@ use crate::{
 pub(crate) struct Session<'a> {
     pub(crate) owner: &'a Owner,
     pub(crate) console: &'a Console,
+    /// If it is set, a file is selected as its copy there.
+    pub(crate) provider: Option<ProviderName>,
 }
 
 /// A collection, or something in it.
@@ -57,6 +60,7 @@ impl Options {
         config.timeout = self.timeout;
         config.keys_url = self.keys_url.clone();
         config.storage_url = self.storage_url.clone();
+        config.provider_urls = self.provider_url.clone();
         config.auditor_url = self.auditor_url.clone();
         config.registry = registry;
         config.progress = console.clone();
@@ -82,10 +86,14 @@ impl Session<'_> {
             if let Ok(name) = typed::name(text)
                 && let Some((collection, path)) = self.owner.collection_at(&name).await?
             {
-                parts.insert(
-                    name.clone(),
-                    Part { name: name.clone(), collection, path: path.into() },
-                );
+                let collection = match &self.provider {
+                    Some(provider) => {
+                        self.owner.file(collection.name()).await?.at(provider).await?.collection()
+                    }
+                    None => Some(collection),
+                };
+                let part = |collection| Part { name: name.clone(), collection, path: path.into() };
+                parts.extend(collection.map(|it| (name.clone(), part(it))));
             } else {
                 rest.push(text.clone());
             }
@@ -118,7 +126,7 @@ impl Session<'_> {
         under: impl AsyncFn(Option<&Name>) -> Result<Vec<File>, client::Error>,
     ) -> Result<Vec<File>, Error> {
         if names.is_empty() {
-            return Ok(under(None).await?);
+            return self.confine(under(None).await?, None).await;
         }
         let mut chosen = BTreeMap::new();
         for text in names {
@@ -132,9 +140,36 @@ impl Session<'_> {
                     inside.map(|it| client::Error::InCollection(it.collection.name().clone()));
                 self.console.file(text.as_bytes(), Err(inside.unwrap_or(client::Error::NotFound)));
             }
+            let files = self.confine(files, Some(text)).await?;
             chosen.extend(files.into_iter().map(|file| (file.name().clone(), file)));
         }
         Ok(chosen.into_values().collect())
+    }
+
+    /// The copies of `files` at the chosen provider. If it has none, that is reported under the name asked for.
+    async fn confine(
+        &self,
+        files: Vec<File>,
+        asked: Option<&OsString>,
+    ) -> Result<Vec<File>, Error> {
+        let Some(provider) = self.provider.as_ref().filter(|_| !files.is_empty()) else {
+            return Ok(files);
+        };
+        let mut copies = Vec::new();
+        for file in files {
+            match file.at(provider).await {
+                Err(client::Error::NoCopyAt(_)) => {}
+                copy => copies.push(copy?),
+            }
+        }
+        match asked.filter(|_| copies.is_empty()) {
+            Some(name) => {
+                self.console.file(name.as_bytes(), Err(client::Error::NoCopyAt(provider.clone())))
+            }
+            None if copies.is_empty() => return Err(Error::NothingAt(provider.clone())),
+            None => {}
+        }
+        Ok(copies)
     }
 
     /// Works on several files at once, and reports on them in order. One that fails stops no other.

@@ -25,6 +25,7 @@ pub(crate) struct Access {
     receipt: Signed<Receipt>,
     /// `None` for the owner.
     grant_serial: Option<u64>,
+    heals: bool,
     /// Whose memory the call uses. Each grantee has its own, so that none can hold up the owner.
     pub(crate) account: PartyId,
 }
@@ -56,7 +57,7 @@ impl Server {
             .ok_or_else(|| Status::permission_denied("the receipt is not from this server"))?;
         if receipt.owner == caller {
             self.owner_rate.pass(caller, receipt.file).await?;
-            return Ok(Access { receipt, grant_serial: None, account: caller });
+            return Ok(Access { receipt, grant_serial: None, heals: false, account: caller });
         }
         let grant = Signed::<Grant>::verify_from(access.grant, receipt.owner)
             .ok()
@@ -66,7 +67,18 @@ impl Server {
             .ok_or_else(|| Status::permission_denied("the owner has not granted you this file"))?;
         self.grant_rate.pass(caller, grant.file).await?;
         let account = PartyId(Digest::of([caller.0, receipt.owner.0].as_flattened()).0);
-        Ok(Access { receipt, grant_serial: Some(grant.serial), account })
+        Ok(Access { receipt, grant_serial: Some(grant.serial), heals: grant.heals(), account })
+    }
+
+    /// The same, for what only a grant that heals allows.
+    pub(crate) async fn authorise_healing(
+        &self,
+        caller: PartyId,
+        access: Option<pb::Access>,
+    ) -> Result<Access, Status> {
+        Some(self.authorise(caller, access).await?).filter(|access| access.heals).ok_or_else(|| {
+            Status::permission_denied("the owner has not granted you the healing of this file")
+        })
     }
 
     /// The version that `access` names, or what to say in its place.

@@ -170,9 +170,9 @@ impl Server {
     pub(crate) async fn list(
         self: Arc<Self>,
         owner: PartyId,
-        request: pb::ListChunksRequest,
+        pb::ListChunksRequest { file, check, spare_only, .. }: pb::ListChunksRequest,
     ) -> Result<Replies<pb::ListChunksResponse>, RpcError> {
-        let id = FileId::parse(&request.file)?;
+        let id = FileId::parse(&file)?;
         let Some(file) = files::find(&mut self.db.read().await?, id).await? else {
             return Ok(stream::empty().boxed());
         };
@@ -186,8 +186,7 @@ impl Server {
             move |(db, holder, last)| {
                 detached(async move {
                     let page =
-                        chunks::page(&mut db.read().await?, &holder, request.spare_only, &last)
-                            .await?;
+                        chunks::page(&mut db.read().await?, &holder, spare_only, &last).await?;
                     let chunks = stream::iter(page.clone()).map(Ok::<Stored, RpcError>);
                     Ok::<_, RpcError>((!page.is_empty()).then_some((chunks, (db, holder, page))))
                 })
@@ -196,20 +195,39 @@ impl Server {
         let listed = pages.try_flatten().err_into::<Status>().map_ok(move |chunk| {
             let server = self.clone();
             async move {
-                let keep = !request.check
-                    || match server.read_whole(geometry, chunk).await {
-                        Err(failure) if server.fails_alone(&failure).await => false,
-                        parts => parts?.is_some(),
-                    };
+                let keep = !check || server.is_whole(geometry, chunk).await?;
                 Ok(keep.then(|| chunk.row.id.to_vec()))
             }
         });
-        let batch = if request.check { CHECKED_PER_MESSAGE } else { MAX_FETCH };
+        let batch = if check { CHECKED_PER_MESSAGE } else { MAX_FETCH };
         let messages =
             listed.try_buffered(READS_AT_ONCE).try_chunks(batch).map_err(|error| error.1);
         Ok(messages
             .map_ok(|ids| pb::ListChunksResponse { chunks: ids.into_iter().flatten().collect() })
             .boxed())
+    }
+
+    /// As [`Self::list`], for an auditor that heals.
+    pub(crate) async fn list_granted(
+        self: Arc<Self>,
+        access: &Access,
+    ) -> Result<Replies<pb::ListChunksResponse>, RpcError> {
+        let held = self.resolve(&mut self.db.read().await?, access).await?;
+        let Ok(held) = held else { return Ok(stream::empty().boxed()) };
+        let request = pb::ListChunksRequest {
+            file: access.file().to_vec(),
+            check: true,
+            ..Default::default()
+        };
+        self.list(held.version.commit().signer(), request).await
+    }
+
+    /// Whether its object can be read, and matches its checksum.
+    pub(crate) async fn is_whole(&self, geometry: Geometry, chunk: Stored) -> Result<bool, Status> {
+        match self.read_whole(geometry, chunk).await {
+            Err(failure) if self.fails_alone(&failure).await => Ok(false),
+            parts => Ok(parts?.is_some()),
+        }
     }
 
     /// A chunk's ciphertext and tags, if they match its checksum.

@@ -10,6 +10,7 @@ use tonic::{Request, Response, Status, Streaming};
 use crate::{Server, fetch::Replies};
 
 const OWNER: &[Role] = &[Role::Owner];
+const AUDITOR: &[Role] = &[Role::Auditor];
 const VERIFIER: &[Role] = &[Role::Owner, Role::Auditor];
 
 type Reply<T> = Result<Response<T>, Status>;
@@ -45,6 +46,10 @@ impl Storage for Service {
         &self,
         request: Request<pb::ListChunksRequest>,
     ) -> Reply<Self::ListChunksStream> {
+        if let Ok(auditor) = Peer::require(&request, AUDITOR) {
+            let access = self.0.authorise_healing(auditor, request.into_inner().access).await?;
+            return Ok(Response::new(self.0.clone().list_granted(&access).await?));
+        }
         let owner = Peer::require(&request, OWNER)?;
         Ok(Response::new(self.0.clone().list(owner, request.into_inner()).await?))
     }
@@ -112,12 +117,24 @@ impl Storage for Service {
     }
 
     async fn fetch(&self, request: Request<pb::FetchRequest>) -> Reply<Self::FetchStream> {
-        let owner = Peer::require(&request, OWNER)?;
+        let (caller, role) = (Peer::require(&request, VERIFIER)?, Peer::of(&request)?.role);
         let mut request = request.into_inner();
-        // A grant allows challenges, not downloads.
-        let access = request.access.take().map(|access| pb::Access { grant: None, ..access });
-        let access = self.0.authorise(owner, access).await?;
+        let access = match request.access.take() {
+            access if role == Role::Auditor => self.0.authorise_healing(caller, access).await?,
+            // Any other grant allows challenges, not downloads.
+            access => {
+                self.0.authorise(caller, access.map(|it| pb::Access { grant: None, ..it })).await?
+            }
+        };
         Ok(Response::new(self.0.clone().fetch(access, request).await?))
+    }
+
+    async fn heal(&self, request: Request<pb::HealRequest>) -> Reply<pb::HealResponse> {
+        let auditor = Peer::require(&request, AUDITOR)?;
+        let pb::HealRequest { access, chunk } = request.into_inner();
+        let access = self.0.authorise_healing(auditor, access).await?;
+        self.0.clone().heal(access, chunk.unwrap_or_default()).await?;
+        Ok(Response::new(pb::HealResponse {}))
     }
 
     async fn list_files(

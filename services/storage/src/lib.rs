@@ -8,6 +8,7 @@ mod commit;
 mod exhibit;
 mod fetch;
 mod grpc;
+mod heal;
 mod index;
 mod link;
 mod marker;

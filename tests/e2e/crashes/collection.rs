@@ -1,4 +1,4 @@
-//! The run's one collection, `t`, which has several volumes.
+//! The run's one collection, `t`, which has several volumes and two copies.
 
 use std::{fs, path::PathBuf};
 
@@ -24,15 +24,17 @@ impl Run {
         let (owner, is_first) = (&self.stage.owner, self.snapshots.is_empty());
         // Seeds come again, so a snapshot may rely on pieces that a `forget` has half removed.
         owner.grow(self.dice.below(3) as u64, 4 + self.dice.below(12) as u64, 100_000);
-        let (copy, words) =
-            (owner.dir.join(format!("t{round}")), "snapshot t --volume-size 1MiB --parity 10%");
+        let (copy, words) = (
+            owner.dir.join(format!("t{round}")),
+            "snapshot t --volume-size 1MiB --parity 10% --to storage,b",
+        );
         copy_exactly(&owner.dir.join("t"), &copy);
         let before = self.snapshots.len();
         self.stage.finish("snapshot", words, &[0, 4]);
         // One that was not acknowledged may be there too.
         let new = self.listed().into_iter().filter(|id| !self.snapshots.contains_key(id));
         self.snapshots.extend(Vec::from_iter(new.map(|id| (id, copy.clone()))));
-        assert!((before + 1..=before + 2).contains(&self.snapshots.len()));
+        assert!(self.snapshots.len() > before);
         if is_first {
             self.stage.finish("delegate", "delegate t --every 1s --full-every 3s", &[0, 4]);
         }
@@ -68,6 +70,7 @@ impl Run {
 
     /// Ends by removing it, under a fault.
     pub(super) fn check_collection(&mut self) {
+        self.stage.calmly("forget t");
         self.check_snapshots();
         self.stage.calmly("verify t");
         let history = self.stage.calmly("history t --json --limit 1000000").json();

@@ -13,7 +13,7 @@ use holdproof_runtime::Role;
 use http_body_util::BodyExt;
 
 use crate::harness::{
-    Backends, Cloud, Dice, Output, Owner, eventually,
+    Backends, Cloud, Dice, Output, Owner, Provider, eventually,
     postgres::Postgres,
     relay::{Call, Relay, lost},
 };
@@ -23,6 +23,7 @@ enum Fault {
     KillOwner,
     KillKeys,
     KillStorage,
+    KillSecond,
     KillAuditor,
     KillPostgres,
     DropRequest,
@@ -43,7 +44,8 @@ struct Watch {
 
 pub(super) struct Stage {
     pub(super) owner: Owner,
-    _relays: [Relay; 2],
+    _relays: [Relay; 3],
+    pub(super) second: Provider,
     pub(super) cloud: Cloud,
     postgres: Option<Postgres>,
     watch: Arc<Mutex<Watch>>,
@@ -62,21 +64,28 @@ impl Stage {
                 postgres.iter().for_each(|postgres| postgres.host(service));
             }
         });
+        let second = cloud.provider_with("b", Backends { postgres: false, s3: false }, |service| {
+            service.set("collect-after", "8s");
+            postgres.iter().for_each(|postgres| postgres.host(service));
+        });
         let (mut owner, watch) = (cloud.owner(), Arc::<Mutex<Watch>>::default());
-        let _relays = [&cloud.storage, &cloud.auditor].map(|service| {
+        let _relays = [&cloud.storage, &cloud.auditor, &second.service].map(|service| {
             let (relay, watch) = (
                 Relay::start(service, &[owner.identity(), cloud.auditor.identity()]),
                 watch.clone(),
             );
             relay.on(move |call| carry(watch.clone(), call));
-            owner.redirect(service.role, &relay.url);
             relay
         });
-        cloud.auditor.set("storage-url", &_relays[0].url);
+        let providers = format!("storage={},b={}", _relays[0].url, _relays[2].url);
+        owner.redirect(Role::Auditor, &_relays[1].url);
+        owner.env.insert("HOLDPROOF_PROVIDER_URL".into(), providers.clone());
+        cloud.auditor.set("provider-url", providers);
         cloud.auditor.restart();
         Self {
             owner,
             _relays,
+            second,
             cloud,
             postgres,
             watch,
@@ -122,9 +131,15 @@ impl Stage {
         }
     }
 
-    /// Has the auditor audit at once, with the command `words`, and injects a fault into that.
-    pub(super) fn inject_into_the_auditors_audit(&mut self, words: &str) {
-        let fault = self.arm(self.cloud.auditor.identity().party(), 2, false);
+    /// Has the auditor audit at once, with the command `words`, and injects a fault into the first
+    /// `steps` of that work.
+    pub(super) fn inject_into_the_auditors(
+        &mut self,
+        work: &'static str,
+        steps: usize,
+        words: &str,
+    ) {
+        let fault = self.arm(self.cloud.auditor.identity().party(), steps, false);
         let command = self.owner.spawn(words);
         for _ in 0..25_000 {
             if !self.watch.lock().unwrap().fired {
@@ -132,7 +147,7 @@ impl Stage {
             }
         }
         if self.disarm() {
-            self.inflict("the auditor's audit", fault, || unreachable!());
+            self.inflict(work, fault, || unreachable!());
         }
         if Output::wait(command).code != Some(0) {
             self.calmly(words);
@@ -173,7 +188,8 @@ impl Stage {
 
     fn arm(&mut self, caller: PartyId, steps: usize, has_owner: bool) -> Fault {
         use Fault::*;
-        let mut faults = vec![KillKeys, KillStorage, KillAuditor, DropRequest, DropReply];
+        let mut faults =
+            vec![KillKeys, KillStorage, KillSecond, KillAuditor, DropRequest, DropReply];
         faults.extend(
             has_owner
                 .then_some(KillOwner)
@@ -195,10 +211,11 @@ impl Stage {
     fn inflict(&mut self, kind: &'static str, fault: Fault, kill_owner: impl FnOnce()) {
         self.injected.push((kind, fault));
         std::thread::sleep(Duration::from_micros(1 << self.dice.below(16)));
-        let role = match fault {
-            Fault::KillKeys => Role::Keys,
-            Fault::KillStorage => Role::Storage,
-            Fault::KillAuditor => Role::Auditor,
+        let service = match fault {
+            Fault::KillKeys => &mut self.cloud.keys,
+            Fault::KillStorage => &mut self.cloud.storage,
+            Fault::KillSecond => &mut self.second.service,
+            Fault::KillAuditor => &mut self.cloud.auditor,
             Fault::KillOwner => return kill_owner(),
             Fault::KillPostgres => {
                 return self.postgres.iter().for_each(|postgres| {
@@ -208,7 +225,6 @@ impl Stage {
             }
             Fault::DropRequest | Fault::DropReply => return,
         };
-        let service = self.cloud.services().into_iter().find(|it| it.role == role).unwrap();
         service.kill();
         service.start();
     }

@@ -4,6 +4,7 @@
 //! faults and the calls that they hit; the instant within a call is up to the machine.
 
 mod collection;
+mod copies;
 mod faults;
 
 use std::{
@@ -32,6 +33,8 @@ struct Run {
     files: BTreeMap<String, File>,
     /// Those of the collection, each with a copy of its folder.
     snapshots: BTreeMap<String, PathBuf>,
+    /// The content of the file that has copies.
+    copied: Vec<u8>,
     /// The ids of all files that have had tokens.
     counted: HashSet<String>,
 }
@@ -45,9 +48,11 @@ fn nothing_is_lost_blamed_spent_twice_or_left_behind() {
         dice: Dice::new(!seed),
         files: BTreeMap::new(),
         snapshots: BTreeMap::new(),
+        copied: noise(0, 2 * MIB),
         counted: HashSet::new(),
     };
     run.snapshot_or_forget(0);
+    run.put_copies();
     for round in 1.. {
         if run.stage.injected() >= faults as usize {
             break;
@@ -56,6 +61,7 @@ fn nothing_is_lost_blamed_spent_twice_or_left_behind() {
     }
     println!("{}", run.stage.tally());
     run.check_collection();
+    run.check_copies();
     run.check_files();
     run.check_tokens();
     run.check_store();
@@ -65,14 +71,20 @@ impl Run {
     fn step(&mut self, round: u64) {
         let names: Vec<String> = self.files.keys().cloned().collect();
         let chosen = (!names.is_empty()).then(|| self.dice.pick(&names));
-        match (self.dice.below(11), chosen) {
+        match (self.dice.below(15), chosen) {
+            (13.., _) => self.heal(),
+            (11.., _) => self.update_copies(round),
             (7.., _) => self.snapshot_or_forget(round),
             (0, _) => self.put_and_remove_folder(round),
             (1 | 2, _) | (_, None) if names.len() < MOST_FILES => self.put(round),
             (3, Some(name)) if self.files[&name].changes => self.update(&name, round),
             (4, Some(name)) if self.files[&name].changes => self.repair(&name),
             (3 | 5, Some(name)) => self.stage.finish("audit", &format!("audit {name}"), &[0, 4]),
-            (4, Some(name)) => self.stage.inject_into_the_auditors_audit(&self.delegation(&name)),
+            (4, Some(name)) => self.stage.inject_into_the_auditors(
+                "the auditor's audit",
+                2,
+                &self.delegation(&name),
+            ),
             (_, name) => self.remove(&name.unwrap()),
         }
     }
@@ -240,6 +252,8 @@ impl Run {
             self.stage.calmly(&format!("verify {name}"));
             self.stage.calmly(&format!("rm {name}"));
         }
-        assert_eq!(self.stage.cloud.storage.database.numbers("SELECT charged FROM usage"), [0]);
+        for storage in [&self.stage.cloud.storage, &self.stage.second.service] {
+            assert_eq!(storage.database.numbers("SELECT charged FROM usage"), [0]);
+        }
     }
 }

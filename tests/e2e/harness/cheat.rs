@@ -207,6 +207,10 @@ impl Storage for State {
         not_served()
     }
 
+    async fn heal(&self, _: Request<pb::HealRequest>) -> Reply<pb::HealResponse> {
+        not_served()
+    }
+
     async fn claim(&self, _: Request<pb::ClaimRequest>) -> Reply<pb::ClaimResponse> {
         not_served()
     }

@@ -8,6 +8,7 @@ pub(crate) mod log;
 mod owner;
 mod port;
 pub(crate) mod postgres;
+mod provider;
 pub(crate) mod relay;
 pub(crate) mod s3;
 mod service;
@@ -34,6 +35,7 @@ pub(crate) use self::{
     database::Database,
     owner::{Output, Owner},
     port::Port,
+    provider::Provider,
     service::Service,
     store::Store,
 };
@@ -94,7 +96,8 @@ impl Cloud {
     /// With no keys, and nothing running.
     pub(crate) fn empty(backends: Backends) -> Self {
         let dir = tempfile::tempdir().unwrap();
-        let service = |role| Service::new(dir.path(), role, backends.postgres);
+        let service =
+            |role| Service::new(dir.path().join(Role::to_string(&role)), role, backends.postgres);
         let (keys, mut storage, mut auditor) =
             (service(Role::Keys), service(Role::Storage), service(Role::Auditor));
         auditor.set("lease", "2s");
@@ -131,14 +134,7 @@ impl Cloud {
 
     /// The object that holds a chunk.
     pub(crate) fn object(&self, row: holdproof_records::Row) -> object_store::path::Path {
-        // One query, since other owners may be adding rows.
-        let chunks = self.storage.database.pairs("SELECT id, object FROM chunks ORDER BY object");
-        let (_, name) = chunks.into_iter().find(|(id, _)| *id == row.id.0).unwrap();
-        self.store
-            .list()
-            .into_iter()
-            .find(|object| object.filename() == Some(&hex::encode(&name)))
-            .unwrap()
+        self.store.object(&self.storage, row)
     }
 
     /// Leaves a link to itself in place of a chunk's object, which cannot be read and is no loss.

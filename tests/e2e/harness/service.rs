@@ -3,7 +3,7 @@
 use std::{
     collections::BTreeMap,
     fs::{self, File},
-    path::{Path, PathBuf},
+    path::PathBuf,
     process::{Child, Command},
 };
 
@@ -25,10 +25,9 @@ pub(crate) struct Service {
 }
 
 impl Service {
-    pub(super) fn new(root: &Path, role: Role, postgres: bool) -> Self {
-        let dir = root.join(role.to_string());
+    pub(super) fn new(dir: PathBuf, role: Role, postgres: bool) -> Self {
         let database = Database::new(dir.join(format!("{role}.db")), postgres);
-        let log = root.join(format!("{}.log", unique()));
+        let log = dir.with_file_name(format!("{}.log", unique()));
         let mut service = Self {
             role,
             dir,
@@ -44,6 +43,13 @@ impl Service {
             service.set("database", service.database.url.clone());
         }
         service
+    }
+
+    /// Another process with the same keys and database. It has yet to be started.
+    pub(crate) fn replica(&self) -> Self {
+        let mut replica = Self::new(self.dir.clone(), self.role, false);
+        (replica.database, replica.env) = (self.database.clone(), self.env.clone());
+        replica
     }
 
     /// Gives a setting, from the next start on.

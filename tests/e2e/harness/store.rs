@@ -53,6 +53,17 @@ impl Store {
         objects.into_iter().map(|object| object.location).collect()
     }
 
+    /// The object in which `storage` holds a chunk.
+    pub(crate) fn object(&self, storage: &Service, row: holdproof_records::Row) -> Path {
+        // One query, since other owners may be adding rows.
+        let chunks = storage.database.pairs("SELECT id, object FROM chunks ORDER BY object");
+        let (_, name) = chunks.into_iter().find(|(id, _)| *id == row.id.0).unwrap();
+        self.list()
+            .into_iter()
+            .find(|object| object.filename() == Some(&hex::encode(&name)))
+            .unwrap()
+    }
+
     pub(crate) fn marker(&self) -> Option<Path> {
         let all: Vec<ObjectMeta> = block_on(self.0.list(None).try_collect()).unwrap();
         all.into_iter().map(|object| object.location).find(is_marker)

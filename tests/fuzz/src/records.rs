@@ -3,9 +3,9 @@
 use aes_gcm::{AeadInOut, Aes256Gcm, KeyInit};
 use holdproof_proto::v1 as pb;
 use holdproof_records::{
-    Asked, BlockRun, Challenge, ChunkId, Commit, Deletion, Digest, Enrolment, FileId, Grant,
-    Listing, LogEntry, Manifest, Receipt, Response, Revocation, Row, Scope, Seal, Secret, Signed,
-    Statement, Table, TableBuilder, Version,
+    Asked, BlockRun, Challenge, ChunkId, Commit, Deletion, Digest, Enrolment, FileId, Generation,
+    Grant, Listing, LogEntry, Manifest, Receipt, Response, Revocation, Row, Scope, Seal, Secret,
+    Signed, Statement, Table, TableBuilder, Version,
     chunk::{ChunkCodec, Chunking},
     oprf, parity,
 };
@@ -192,10 +192,13 @@ pub(crate) fn secret(which: u8, bytes: &[u8]) -> bool {
             let tag = cipher
                 .encrypt_inout_detached(&[0; 12].into(), &FILE.0, text.as_mut_slice().into())
                 .unwrap();
-            let opened = Manifest::open(&[&[1], &text[..], &tag, &[0; 12]].concat(), &key, FILE);
-            opened
-                .inspect(|it| it.parity.iter().for_each(|parity| _ = parity.rows().count()))
-                .is_ok()
+            let open = |format: u8| {
+                Manifest::open_with(&[&[format], &text[..], &tag, &[0; 12]].concat(), &key, FILE)
+            };
+            let Ok((manifest, around)) = open(1).or_else(|_| open(2)) else { return false };
+            manifest.parity.iter().for_each(|parity| _ = parity.rows().count());
+            let generation = around.replica.and_then(|it| it.generation);
+            generation.is_none_or(|it| Generation::from_wire(&it).is_ok_and(|it| it.leads_to(&it)))
         }
         1 => Manifest::open(bytes, &key, FILE).is_ok(),
         2 => ChunkCodec::new(&key, Chunking::Fixed).open(bytes.into()).is_ok_and(|plaintext| {

@@ -39,17 +39,18 @@ pub(crate) async fn save_drafts(
     db: &Db,
     files: &[(&Name, &Record, &pb::Draft)],
 ) -> Result<bool, Error> {
-    let rows = files.iter().map(|(name, Record { id, scheme, .. }, draft)| {
+    let rows = files.iter().map(|(name, Record { id, scheme, provider, .. }, draft)| {
         [
             name.bytes().into(),
             (*id).into(),
             scheme.as_str().into(),
+            provider.into(),
             1u32.into(),
             draft.encode_to_vec().into(),
         ]
     });
     let insert = sql!(
-        "INSERT INTO files (name, id, scheme, signed, draft) VALUES {} ON CONFLICT DO NOTHING"
+        "INSERT INTO files (name, id, scheme, provider, signed, draft) VALUES {} ON CONFLICT DO NOTHING"
     );
     let mut tx = db.write().await?;
     if insert.rows(rows).run(&mut tx).await? < files.len() as u64 {

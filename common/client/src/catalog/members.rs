@@ -6,14 +6,14 @@ use holdproof_runtime::{
     sql,
 };
 
-use super::{MALFORMED, Record, insert, record, select};
+use super::{MALFORMED, Record, insert, nameless, record, select};
 
 /// The row of the volume with this number, which is `new` if there was none.
 pub(crate) async fn reserve(db: &Db, number: u32, new: &Record) -> Result<Record, Error> {
     if let Some(known) = record(&mut db.read().await?, new.id).await? {
         return Ok(known);
     }
-    insert(db, &[&[0][..], &number.to_be_bytes(), &new.id.0].concat(), new).await?;
+    insert(db, &nameless(number, new.id), new).await?;
     Ok(record(&mut db.read().await?, new.id).await?.ok_or(MALFORMED)?)
 }
 

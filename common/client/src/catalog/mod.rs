@@ -2,17 +2,19 @@
 //! same database.
 
 pub(crate) mod batch;
+pub(crate) mod copies;
 pub(crate) mod members;
 mod seen;
 
 use holdproof_proto::v1 as pb;
 use holdproof_records::{self as records, Digest, FileId, Version};
 use holdproof_runtime::{
-    db::{BATCH, Conn, Db, Error, Schema},
+    ProviderName,
+    db::{BATCH, Conn, Db, Error, Schema, Sql},
     sql,
 };
 use holdproof_schemes::Profile;
-use holdproof_verifier::ledger;
+use holdproof_verifier::{ledger, providers::Providers};
 use prost::Message;
 use zeroize::Zeroizing;
 
@@ -29,6 +31,8 @@ pub(crate) const SCHEMA: Schema = Schema {
         ledger::MIGRATION_3,
         include_str!("../../migrations/0004_seen.sql"),
         include_str!("../../migrations/0005_collections.sql"),
+        Providers::MIGRATION,
+        include_str!("../../migrations/0007_copies.sql"),
     ],
 };
 
@@ -58,6 +62,9 @@ pub(crate) struct Record {
     pub(crate) final_status: Option<pb::FileStatus>,
     /// The first volume of the collection that it belongs to, which may be itself.
     pub(crate) collection: Option<FileId>,
+    pub(crate) provider: ProviderName,
+    /// The same volume in the first copy, which may be itself. Absent if its item never had another.
+    pub(crate) original: Option<FileId>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -70,15 +77,18 @@ pub(crate) enum Delegation {
 }
 
 type Bytes = Option<Vec<u8>>;
-type Row = (Vec<u8>, FileId, String, u64, u64, Bytes, bool, u32, bool, Bytes, Option<FileId>);
+type Id = Option<FileId>;
+type Row = (Vec<u8>, FileId, String, u64, u64, Bytes, bool, u32, bool, Bytes, Id, ProviderName, Id);
 
+/// Every name sorts from here on, and what stands in for one sorts before.
+const NAMES: &[u8] = &[1];
 const MALFORMED: records::Error = records::Error::Malformed("catalog entry");
 
 macro_rules! select {
     ($rest:literal) => {
         concat!(
             "SELECT name, id, scheme, version, signed, manifest, draft IS NOT NULL, delegation, published,
-                    last_word, collection
+                    last_word, collection, provider, original
              FROM files ",
             $rest
         )
@@ -100,7 +110,7 @@ impl Record {
     }
 
     /// A volume that is about to be stored.
-    pub(crate) fn new(id: FileId, scheme: &Profile) -> Self {
+    pub(crate) fn new(id: FileId, scheme: &Profile, provider: &ProviderName) -> Self {
         Self {
             id,
             scheme: scheme.id(),
@@ -112,6 +122,8 @@ impl Record {
             published: false,
             final_status: None,
             collection: None,
+            provider: provider.clone(),
+            original: None,
         }
     }
 
@@ -129,6 +141,8 @@ impl Record {
             published,
             final_status,
             collection,
+            provider,
+            original,
         ) = row;
         let final_status = final_status.map(|bytes| pb::FileStatus::decode(&bytes[..])).transpose();
         Ok(Self {
@@ -144,6 +158,8 @@ impl Record {
                 .ok_or(MALFORMED)?,
             final_status: final_status.map_err(|_| MALFORMED)?,
             collection,
+            provider,
+            original,
         })
     }
 }
@@ -157,7 +173,7 @@ impl Entry {
 /// The file with this name and those under it, or every file; unfinished uploads included.
 pub(crate) async fn under(conn: &mut Conn, name: Option<&Name>) -> Result<Vec<Entry>, Error> {
     let rows = match name {
-        None => sql!(select!("WHERE COALESCE(collection, id) = id ORDER BY name")),
+        None => sql!(select!("WHERE name >= $1 ORDER BY name"), NAMES),
         Some(name) => {
             let [low, high] = name.bounds();
             let select = select!("WHERE name = $1 OR (name > $2 AND name < $3) ORDER BY name");
@@ -198,9 +214,19 @@ pub(crate) async fn reserve(db: &Db, name: &Name, record: &Record) -> Result<boo
 }
 
 async fn insert(db: &Db, name: &[u8], record: &Record) -> Result<bool, Error> {
-    let insert = "INSERT INTO files (name, id, scheme, collection) VALUES ($1, $2, $3, $4)
-                  ON CONFLICT DO NOTHING";
-    Ok(db.run(sql!(insert, name, record.id, record.scheme.as_str(), record.collection)).await? == 1)
+    Ok(db.run(insertion(name, record)).await? == 1)
+}
+
+fn insertion(name: &[u8], record: &Record) -> Sql {
+    let Record { id, scheme, collection, provider, original, .. } = record;
+    let insert = "INSERT INTO files (name, id, scheme, collection, provider, original)
+                  VALUES ($1, $2, $3, $4, $5, $6) ON CONFLICT DO NOTHING";
+    sql!(insert, name, *id, scheme.as_str(), *collection, provider, *original)
+}
+
+/// What a volume with this number goes by, if it has no name.
+fn nameless(number: u32, id: FileId) -> Vec<u8> {
+    [&[0][..], &number.to_be_bytes(), &id.0].concat()
 }
 
 /// Notes that versions up to `version` have been signed, though the server may not show them.
@@ -211,11 +237,13 @@ pub(crate) async fn raise_signed(tx: &mut Conn, id: FileId, version: u64) -> Res
         .map(drop)
 }
 
+/// The item whose first copy has this id.
 pub(crate) async fn find_by_id(conn: &mut Conn, id: FileId) -> Result<Option<Entry>, Error> {
-    sql!(select!("WHERE id = $1"), id).maybe(conn).await?.map(Entry::from_row).transpose()
+    let row = sql!(select!("WHERE (id = $1 OR original = $1) AND name >= $2"), id, NAMES);
+    row.maybe(conn).await?.map(Entry::from_row).transpose()
 }
 
-/// The same for any volume, whether or not it has a name.
+/// Any volume, whether or not it has a name.
 pub(crate) async fn record(conn: &mut Conn, id: FileId) -> Result<Option<Record>, Error> {
     sql!(select!("WHERE id = $1"), id).maybe(conn).await?.map(Record::from_row).transpose()
 }
@@ -248,13 +276,15 @@ pub(crate) async fn unreported(conn: &mut Conn, id: FileId) -> Result<Option<Dig
 }
 
 /// Notes an edit that is about to be committed, so that a second run of it can tell; or, with
-/// `None`, that its command has come to an end.
+/// `None`, that its command has come to an end. `id` is that of the first copy.
 pub(crate) async fn set_unreported(
     db: &Db,
     id: FileId,
     outcome: Option<Digest>,
 ) -> Result<(), Error> {
-    db.run(sql!("UPDATE files SET unreported = $2 WHERE id = $1", id, outcome)).await.map(drop)
+    db.run(sql!("UPDATE files SET unreported = $2 WHERE id = $1 OR original = $1", id, outcome))
+        .await
+        .map(drop)
 }
 
 /// Delegated files with a version that the auditor has not confirmed.
@@ -284,7 +314,10 @@ pub(crate) async fn settle(
 
 pub(crate) async fn remove(db: &Db, id: FileId) -> Result<(), Error> {
     let mut tx = db.write().await?;
-    sql!("DELETE FROM files WHERE id = $1", id).run(&mut tx).await?;
+    let removed = sql!("DELETE FROM files WHERE id = $1 RETURNING name, original", id);
+    if let Some((name, Some(original))) = removed.maybe::<(Vec<u8>, Id)>(&mut tx).await? {
+        copies::removed(&mut tx, id, original, &name).await?;
+    }
     ledger::forget(&mut tx, id).await?;
     tx.commit().await
 }

@@ -6,6 +6,7 @@ use std::{
 };
 
 use futures::{Stream, TryStreamExt, stream};
+use holdproof_proto::v1 as pb;
 use holdproof_records::{ChunkId, Row, chunk::ChunkCodec};
 use holdproof_runtime::blocking;
 use holdproof_schemes::{Chunk, Proving, Query, Tagging};
@@ -19,6 +20,8 @@ use crate::{disk::source::Source, error::Error};
 /// A row of the table, ready to send.
 pub(crate) struct Sealed {
     pub(crate) row: Row,
+    /// As its tagger saw it.
+    pub(crate) index: u64,
     pub(crate) is_parity: bool,
     /// The ciphertext and its tags; absent if another row has the same chunk.
     pub(crate) object: Option<(Vec<u8>, Vec<u8>)>,
@@ -36,6 +39,12 @@ impl Sealed {
     /// How much of the file it holds.
     pub(crate) fn file_bytes(&self) -> u64 {
         if self.is_parity { 0 } else { self.row.plaintext_len() as u64 }
+    }
+
+    /// What to send to a server that holds these, if anything.
+    pub(crate) fn unless_in(self, held: &HashSet<ChunkId>) -> Option<pb::Chunk> {
+        let (data, tags) = self.object.filter(|_| !held.contains(&self.row.id))?;
+        Some(pb::Chunk { id: self.row.id.to_vec().into(), data: data.into(), tags: tags.into() })
     }
 }
 
@@ -63,7 +72,12 @@ impl Tagger {
     pub(crate) fn seal(&self, codec: &ChunkCodec, piece: Piece) -> Sealed {
         let (index, is_parity) = (piece.index, piece.parity.is_some());
         let data = piece.seal(codec);
-        Sealed { is_parity, ..self.tag(index, Row::of(&data), data) }
+        Sealed { is_parity, ..self.name_and_tag(index, data) }
+    }
+
+    /// As [`Self::tag`], for a chunk whose id is not known yet.
+    pub(crate) fn name_and_tag(&self, index: u64, data: Vec<u8>) -> Sealed {
+        self.tag(index, Row::of(&data), data)
     }
 
     pub(crate) fn tag(&self, index: u64, row: Row, data: Vec<u8>) -> Sealed {
@@ -76,7 +90,7 @@ impl Tagger {
             let tags = self.taggings.iter().rev().fold(Vec::new(), |_, tagging| tagging.tag(chunk));
             (data, tags)
         });
-        Sealed { row, is_parity: false, object }
+        Sealed { row, index, is_parity: false, object }
     }
 }
 

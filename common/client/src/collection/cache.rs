@@ -20,7 +20,7 @@ use rusqlite::{
 };
 
 use super::{pack::pieces_of, piece::PieceId};
-use crate::error::Error;
+use crate::{error::Error, volume::stripes::StripeId};
 
 /// Another process holds the lock for as long as it takes to add one index, or to prune.
 const LONGEST_WAIT: Duration = Duration::from_secs(600);
@@ -200,10 +200,11 @@ impl Cache {
     }
 
     /// What each stripe that the indexes place in this volume is known by.
-    pub(super) fn stripes_in(&self, volume: u32) -> Result<Vec<Vec<u8>>, Error> {
+    pub(super) fn stripes_in(&self, volume: u32) -> Result<Vec<StripeId>, Error> {
         let select = "SELECT first FROM live JOIN stripes ON number = stripe WHERE live.volume = ?";
         let mut select = self.db.prepare_cached(select)?;
-        Ok(select.query_map([volume], |row| row.get(0))?.collect::<Result<_, _>>()?)
+        let firsts = select.query_map([volume], |row| row.get::<_, Vec<u8>>(0))?;
+        firsts.map(|first| StripeId::parse(&first?)).collect()
     }
 
     pub(super) fn pack(&self, first: &[u8], number: u32) -> Option<Vec<u8>> {

@@ -6,7 +6,7 @@
 use std::collections::HashSet;
 
 use holdproof_proto::v1 as pb;
-use holdproof_records::{ChunkId, Manifest, Share};
+use holdproof_records::{Manifest, Share};
 use prost::Message;
 
 use super::{
@@ -17,6 +17,7 @@ use super::{
 use crate::{
     error::Error,
     progress::Notice,
+    volume::stripes::StripeId,
     volume::{
         Volume,
         group::Group,
@@ -31,18 +32,18 @@ const MERGED_INDEX: u64 = 4 << 20;
 #[derive(Default)]
 pub(super) struct Retiring {
     /// With their volumes.
-    pub(super) stripes: HashSet<(u32, ChunkId)>,
+    pub(super) stripes: HashSet<(u32, StripeId)>,
     /// The indexes to write again, without those stripes.
-    pub(super) stale_indexes: HashSet<ChunkId>,
+    pub(super) stale_indexes: HashSet<StripeId>,
     /// Those that are lost, and no longer needed.
-    pub(super) lost_indexes: HashSet<ChunkId>,
+    pub(super) lost_indexes: HashSet<StripeId>,
 }
 
 /// The stripes that come and go in the first volume.
 struct Swap {
     outlet: Outlet,
     joining: Vec<Rows>,
-    leaving: HashSet<ChunkId>,
+    leaving: HashSet<StripeId>,
 }
 
 /// Commits the first version of a collection, which has a head and nothing else.
@@ -70,7 +71,7 @@ pub(super) async fn create(
 }
 
 pub(super) fn describe(volume: &Volume, name: &[u8], number: u32) -> (Manifest, pb::Member) {
-    let (name, secret) = (name.into(), volume.home.secret_of(volume.id()));
+    let (name, secret) = (name.into(), volume.secret());
     let collection = volume.record.collection.map(|id| id.to_vec()).unwrap_or_default();
     (
         Manifest { name, size: 0, folder: false, mode: None, modified: None, secret, parity: None },
@@ -193,7 +194,7 @@ impl Writer {
         for (volume, first) in retiring.stripes.iter().copied() {
             match volume {
                 0 => _ = swap.leaving.insert(first),
-                _ => head.retired.push(pb::Retired { volume, first: first.to_vec() }),
+                _ => head.retired.push(pb::Retired { volume, first: first.0.into() }),
             }
         }
         let stays = |it: &pb::IndexedStripe| {

@@ -7,11 +7,15 @@ use super::{
     choose::{Keep, choose, forgotten},
     hurt::Damage,
     read::Reader,
+    spread::{Spread, change},
     tidy::Plan,
     work::Work,
     write::{Writer, restarting},
 };
-use crate::{error::Error, volume::Volume};
+use crate::{
+    error::Error,
+    volume::{Volume, copies::CopyState},
+};
 
 /// What to forget. With no snapshot and no rule, only space is freed that an earlier run did not get
 /// to. Start from the default, and change what you need.
@@ -32,9 +36,11 @@ pub struct ForgetOptions {
 pub struct Forgot {
     /// Those that are gone, oldest first.
     pub snapshots: Vec<Snapshot>,
-    /// How much less the server holds; for a dry run, an estimate. An error means that the snapshots
+    /// How much less each server holds; for a dry run, an estimate. An error means that the snapshots
     /// are gone, and their space is not.
     pub bytes_freed: Result<u64, Error>,
+    /// Where each copy stands; none for a dry run.
+    pub copies: Vec<CopyState>,
 }
 
 impl Collection {
@@ -44,12 +50,20 @@ impl Collection {
         let all = self.snapshots().await?;
         let named = options.snapshots.iter().map(|word| choose(&all, word).map(|at| all[at]));
         let named: Vec<Snapshot> = named.collect::<Result<_, _>>()?;
-        let (first, &ForgetOptions { keep, dry_run, .. }) = (self.first.clone(), options);
-        Work::run(move |work| match dry_run {
-            true => restarting(&work, || estimate(&work, &first, &named, &keep)),
-            false => forget(&work, &first, &named, &keep),
-        })
-        .await
+        let keep = options.keep;
+        if options.dry_run {
+            let first = self.source().await?;
+            return Work::run(move |work| {
+                restarting(&work, || estimate(&work, &first, &named, &keep))
+            })
+            .await;
+        }
+        let work = |first| {
+            let named = named.clone();
+            Work::run(move |work| forget(&work, &first, &named, &keep))
+        };
+        let Spread { done, copies, .. } = change(&self.first, true, work).await?;
+        Ok(Forgot { copies: copies.into_states(), ..done })
     }
 }
 
@@ -60,7 +74,11 @@ fn estimate(work: &Work, first: &Volume, named: &[Snapshot], keep: &Keep) -> Res
     let snapshots = forgotten(&Snapshot::all(&head)?, named, keep)?;
     drop_from(&mut head, &snapshots);
     let plan = Plan::new(&mut reader, &head, &Damage::default())?;
-    Ok(Forgot { snapshots, bytes_freed: plan.map(|plan| plan.bytes).map_err(Into::into) })
+    Ok(Forgot {
+        snapshots,
+        bytes_freed: plan.map(|plan| plan.bytes).map_err(Into::into),
+        copies: Vec::new(),
+    })
 }
 
 fn forget(work: &Work, first: &Volume, named: &[Snapshot], keep: &Keep) -> Result<Forgot, Error> {
@@ -86,7 +104,11 @@ fn forget(work: &Work, first: &Volume, named: &[Snapshot], keep: &Keep) -> Resul
         _ = writer.prune_cache();
         Ok(bytes(&writer.reader))
     });
-    Ok(Forgot { snapshots, bytes_freed: after.map(|after| before.saturating_sub(after)) })
+    Ok(Forgot {
+        snapshots,
+        bytes_freed: after.map(|after| before.saturating_sub(after)),
+        copies: Vec::new(),
+    })
 }
 
 fn drop_from(head: &mut pb::Head, gone: &[Snapshot]) {

@@ -15,15 +15,15 @@ use super::{
     tree::{Next, Nodes, Parts},
     walk::{Step, Walk},
 };
-use crate::{damage::DamagedFile, error::Error, name::SnapshotId};
+use crate::{damage::DamagedFile, error::Error, name::SnapshotId, volume::stripes::StripeId};
 
 /// What a check found, by stripe.
 #[derive(Default)]
 pub(super) struct Damage {
     /// For each stripe with a damaged chunk, which of its data rows are.
-    rows: HashMap<ChunkId, Vec<bool>>,
+    rows: HashMap<StripeId, Vec<bool>>,
     /// The stripes that the indexes have, and their volumes do not.
-    absent: HashSet<Vec<u8>>,
+    absent: HashSet<StripeId>,
 }
 
 /// What is hurt in the snapshots.
@@ -51,10 +51,10 @@ impl Damage {
             for number in 0..=reader.head.volumes.len() as u32 {
                 let mut absent = HashSet::<_>::from_iter(reader.packs.cache.stripes_in(number)?);
                 for stripe in reader.packs.volume(number)?.iter().flat_map(|it| it.stripes()) {
-                    absent.remove(&stripe.first().0[..]);
+                    absent.remove(&stripe.id);
                     if stripe.all().any(|row| lost.contains(&row.id)) {
                         let rows = stripe.data.iter().map(|row| lost.contains(&row.id));
-                        damage.rows.insert(stripe.first(), rows.collect());
+                        damage.rows.insert(stripe.id, rows.collect());
                     }
                 }
                 damage.absent.extend(absent);
@@ -67,15 +67,16 @@ impl Damage {
         })
     }
 
-    pub(super) fn touches(&self, first: ChunkId) -> bool {
-        self.rows.contains_key(&first) || self.absent.contains(&first.0[..])
+    pub(super) fn touches(&self, first: StripeId) -> bool {
+        self.rows.contains_key(&first) || self.absent.contains(&first)
     }
 
     pub(super) fn hurts(&self, Place { stripe, frame, .. }: &Place) -> bool {
         let rows = first_of(stripe).ok().and_then(|first| self.rows.get(&first));
         let is_lost = |row: u32| rows.and_then(|rows| rows.get(row as usize)) == Some(&true);
         let has_no_copy = |pack| is_lost(pack) && (!stripe.twice || is_lost(pack + stripe.packs));
-        self.absent.contains(&stripe.first) || packs_of(stripe, frame).any(has_no_copy)
+        first_of(stripe).is_ok_and(|it| self.absent.contains(&it))
+            || packs_of(stripe, frame).any(has_no_copy)
     }
 }
 

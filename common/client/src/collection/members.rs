@@ -1,7 +1,5 @@
 //! The volumes of a collection: finding them, holding them to the head, and removing them.
 
-use holdproof_records::ChunkId;
-
 use super::{
     cache::Cache,
     piece::{Found, Keys},
@@ -9,20 +7,20 @@ use super::{
     work::Work,
 };
 use crate::{
-    catalog::{self, Delegation, Record},
+    catalog::{self, Delegation},
     error::Error,
+    volume::stripes::StripeId,
     volume::{Volume, group::Group, stripes::Striped},
 };
 
 pub(super) fn keys(first: &Volume) -> Keys {
-    Keys::new(&first.home.secret_of(first.id()))
+    Keys::new(&first.secret())
 }
 
 /// The volume with this number, from 1, whether or not it has been stored.
-pub(super) async fn member(first: &Volume, number: u32) -> Result<Volume, Error> {
-    let new = Record::new(keys(first).volume(number), &first.profile()?);
-    let new = Record { collection: Some(first.id()), ..new };
-    Ok(first.site().volume(catalog::members::reserve(&first.home.db, number, &new).await?))
+pub(crate) async fn member(first: &Volume, number: u32) -> Result<Volume, Error> {
+    let new = first.member_record(keys(first).volume(number))?;
+    Ok(first.beside(catalog::members::reserve(&first.home.db, number, &new).await?))
 }
 
 pub(super) fn lacks(number: u32) -> String {
@@ -31,6 +29,7 @@ pub(super) fn lacks(number: u32) -> String {
 
 /// All volumes of the file or collection that begins with `first`, as of now.
 pub(crate) async fn group(first: &Volume) -> Result<Group, Error> {
+    first.check_is_stored()?;
     let missing = match first.record.collection {
         Some(_) => find_missing(first).await,
         None => Ok(None),
@@ -75,7 +74,7 @@ pub(super) fn has_all(
     if reader.packs.cache.was_pruned()? {
         return Err(Error::Superseded);
     }
-    let has = |first: &Vec<u8>| ChunkId::parse(first).is_ok_and(|it| volume.find(it).is_some());
+    let has = |id: &StripeId| volume.find(*id).is_some();
     Ok(match lost_index {
         _ if !firsts.iter().all(has) => Ok(false),
         Some(fault) => Err(fault),
@@ -83,9 +82,12 @@ pub(super) fn has_all(
     })
 }
 
-/// As [`Volume::remove`]. The first volume is deleted first, so that the head never names one that
+/// As [`Volume::remove`], for a file or a collection. The first volume is deleted first, so that the head never names one that
 /// is gone, and leaves the catalog last, so that the rest can be found again after a crash.
 pub(crate) async fn remove(first: &Volume) -> Result<Option<Error>, Error> {
+    if first.record.collection.is_none() {
+        return first.remove().await;
+    }
     let (_turn, mut untold) = (first.take_turn().await?, None);
     if first.record.version > 0 {
         // Another home may have added volumes. If the server is away, the deletion says so.
@@ -102,6 +104,25 @@ pub(crate) async fn remove(first: &Volume) -> Result<Option<Error>, Error> {
         }
         untold = untold.or(volume.remove().await?);
     }
-    Cache::remove(&first.home.dir, first.id());
+    drop_cache(&first).await?;
     Ok(untold.or(first.remove().await?))
+}
+
+/// As [`Volume::remove_later`], for a file or a collection.
+pub(crate) async fn remove_later(first: &Volume) -> Result<Option<Error>, Error> {
+    let (others, mut untold) =
+        (catalog::members::of(&mut first.home.db.read().await?, first.id()).await?, None);
+    for record in others {
+        untold = untold.or(first.beside(record).remove_later().await?);
+    }
+    drop_cache(first).await?;
+    Ok(untold.or(first.remove_later().await?))
+}
+
+/// Its copies share one.
+async fn drop_cache(first: &Volume) -> Result<(), Error> {
+    if first.siblings().await?.is_empty() {
+        Cache::remove(&first.home.dir, first.original());
+    }
+    Ok(())
 }

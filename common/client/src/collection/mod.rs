@@ -18,6 +18,7 @@ mod read;
 mod repair;
 pub(crate) mod restore;
 pub(crate) mod snapshot;
+pub(crate) mod spread;
 pub(crate) mod take;
 mod tidy;
 mod tree;
@@ -30,16 +31,15 @@ use holdproof_records::Timestamp;
 
 use self::{
     choose::choose,
-    piece::malformed,
     read::Reader,
     walk::{Change, Step, Walk},
     work::Work,
 };
 use crate::{
-    error::Error,
+    error::{Error, malformed},
     name::{Name, SnapshotId},
     progress::EachFile,
-    volume::Volume,
+    volume::{Volume, copies::Copies},
 };
 
 /// The snapshots of a folder. To audit, delegate, repair or remove it, take it as a
@@ -48,6 +48,8 @@ use crate::{
 pub struct Collection {
     name: Name,
     first: Volume,
+    /// Whether it is read from this copy, and not from whichever is current.
+    is_confined: bool,
 }
 
 /// A folder as it was at one time.
@@ -117,8 +119,13 @@ impl Listed {
 }
 
 impl Collection {
-    pub(crate) fn new(name: Name, first: Volume) -> Self {
-        Self { name, first }
+    pub(crate) fn new(name: Name, first: Volume, is_confined: bool) -> Self {
+        Self { name, first, is_confined }
+    }
+
+    /// The first volume of the copy to read from.
+    async fn source(&self) -> Result<Volume, Error> {
+        Copies::source(&self.first, self.is_confined).await
     }
 
     /// What the owner calls it.
@@ -128,7 +135,7 @@ impl Collection {
 
     /// Oldest first.
     pub async fn snapshots(&self) -> Result<Vec<Snapshot>, Error> {
-        let first = self.first.clone();
+        let first = self.source().await?;
         Work::run(move |work| Snapshot::all(&Reader::open(&work, &first)?.head)).await
     }
 
@@ -147,7 +154,7 @@ impl Collection {
         path: &[u8],
         each: EachFile<'_, Listed>,
     ) -> Result<Snapshot, Error> {
-        let (first, snapshot, path) = (self.first.clone(), snapshot.to_owned(), path.to_vec());
+        let (first, snapshot, path) = (self.source().await?, snapshot.to_owned(), path.to_vec());
         let each = |(path, listed): (Vec<u8>, _)| each(&path, listed);
         Work::stream(each, move |work, emit| {
             let (mut reader, snapshot, entry) = open_at(&work, &first, &snapshot, &path)?;
@@ -171,7 +178,7 @@ impl Collection {
         snapshots: [&str; 2],
         each: &mut (dyn FnMut(Change, &[u8]) + Send),
     ) -> Result<[Snapshot; 2], Error> {
-        let (first, [old, new]) = (self.first.clone(), snapshots.map(str::to_owned));
+        let (first, [old, new]) = (self.source().await?, snapshots.map(str::to_owned));
         let each = |(change, path): (Change, Vec<u8>)| each(change, &path);
         Work::stream(each, move |work, emit| {
             let mut reader = Reader::open(&work, &first)?;

@@ -3,14 +3,17 @@
 use std::{collections::VecDeque, ops::Range};
 
 use holdproof_proto::v1 as pb;
-use holdproof_records::{ChunkId, chunk::OVERHEAD, random};
+use holdproof_records::{chunk::OVERHEAD, random};
 use prost::Message;
 
 use super::{
-    piece::{PieceId, malformed},
+    piece::PieceId,
     work::{Pending, Work},
 };
-use crate::error::Error;
+use crate::{
+    error::{Error, malformed},
+    volume::stripes::StripeId,
+};
 
 pub(super) const USUAL_LEVEL: u32 = 3;
 /// Small pieces compress far better together. More would slow the fetching of one of them.
@@ -132,8 +135,8 @@ pub(super) fn packs_of(stripe: &pb::Stripe, bytes: &Range<u64>) -> Range<u32> {
 }
 
 /// What a stripe is known by.
-pub(super) fn first_of(stripe: &pb::Stripe) -> Result<ChunkId, Error> {
-    ChunkId::parse(&stripe.first).map_err(|_| malformed("stripe"))
+pub(super) fn first_of(stripe: &pb::Stripe) -> Result<StripeId, Error> {
+    StripeId::parse(&stripe.first)
 }
 
 /// `size` is what it should come to.

@@ -10,11 +10,11 @@ use super::{
     cache::Cache,
     members,
     pack::{self, HEADER, first_of, packs_of},
-    piece::{Found, Keys, malformed},
+    piece::{Found, Keys},
     work::Work,
 };
 use crate::{
-    error::Error,
+    error::{Error, malformed},
     volume::{Volume, download::Fault, rebuild::Content, stored::Stored, stripes::Striped},
 };
 
@@ -23,6 +23,9 @@ pub(super) const ATTEMPTS: u32 = 32;
 /// A record table may take tens of megabytes.
 const KEPT_VOLUMES: usize = 4;
 pub(super) const KEPT_PACKS: usize = 48;
+
+/// The rows of a stripe, and a version that has it.
+type Holder = (Range<usize>, Rc<Striped>);
 
 type Pack = Rc<Vec<u8>>;
 
@@ -35,11 +38,13 @@ pub(super) struct Packs {
     pub(super) keys: Keys,
     pub(super) cache: Cache,
     pub(super) first: Rc<Striped>,
-    /// The packs that came from parity, or from their second copy.
+    /// The packs that came from parity, from their second copy, or from another provider.
     pub(super) rebuilt: u64,
     /// Each was loaded after `first`, and so has all that the head places in it, unless that has been
     /// retired since, or lost.
     others: Recent<u32, Option<Rc<Striped>>>,
+    /// The volume of another copy that was last read in place of one of those.
+    stand_in: Option<Rc<Striped>>,
     packs: Recent<(Vec<u8>, u32), Found<Pack>>,
 }
 
@@ -67,9 +72,10 @@ impl Packs {
             work: work.clone(),
             keys: members::keys(first),
             first: Striped::new(work.wait(first.load_latest())?)?.into(),
-            cache: Cache::open(&first.home.dir, first.id())?,
+            cache: Cache::open(&first.home.dir, first.original())?,
             rebuilt: 0,
             others: Recent::new(KEPT_VOLUMES),
+            stand_in: None,
             packs: Recent::new(KEPT_PACKS),
         })
     }
@@ -88,6 +94,7 @@ impl Packs {
 
     pub(super) fn forget_others(&mut self) {
         self.others.0.clear();
+        self.stand_in = None;
     }
 
     /// Of parity, in every volume.
@@ -194,8 +201,7 @@ impl Packs {
         stripe: &pb::Stripe,
         rows: &[u32],
     ) -> Result<Vec<Found<Vec<u8>>>, Error> {
-        let (first, volume) = (first_of(stripe)?, self.volume(stripe.volume)?);
-        let Some((all, volume)) = volume.and_then(|it| Some((it.find(first)?, it))) else {
+        let Some((all, volume)) = self.holder(stripe)? else {
             self.check_is_newest()?;
             return Ok(vec![Err(Fault::Damaged(members::lacks(stripe.volume))); rows.len()]);
         };
@@ -211,6 +217,32 @@ impl Packs {
                 Content::Lost(fault) => Err(fault),
             }
         };
-        Ok(contents.into_iter().map(found).collect())
+        let packs = contents.into_iter().map(found).collect();
+        self.rebuilt += u64::from(volume.stored.has_borrowed());
+        Ok(packs)
+    }
+
+    /// It is another copy's if this one has none.
+    fn holder(&mut self, stripe: &pb::Stripe) -> Result<Option<Holder>, Error> {
+        let id = first_of(stripe)?;
+        let place = |volume: Rc<Striped>| Some((volume.find(id)?, volume));
+        let own = self.volume(stripe.volume).map(|volume| volume.and_then(place));
+        if !matches!(own, Ok(None) | Err(Error::Unreachable(_))) || stripe.volume == 0 {
+            return own;
+        } else if let Some(found) = self.stand_in.clone().and_then(place) {
+            return Ok(Some(found));
+        }
+        for first in self.work.wait(self.first.stored.volume.stand_ins())? {
+            let stored = self
+                .work
+                .wait(async { members::member(&first, stripe.volume).await?.load_any().await });
+            if let Some(found) =
+                stored.ok().flatten().map(Striped::new).transpose()?.map(Rc::new).and_then(place)
+            {
+                self.stand_in = Some(found.1.clone());
+                return Ok(Some(found));
+            }
+        }
+        own
     }
 }

@@ -1,10 +1,12 @@
 //! Pieces: what content and listings are cut into, and what they are called.
 
 use fastcdc::v2020::{FastCDC, Normalization};
-use holdproof_records::{self as records, FileId, Secret};
-use holdproof_runtime::db;
+use holdproof_records::{FileId, Secret};
 
-use crate::{error::Error, volume::download::Fault};
+use crate::{
+    error::{Error, malformed},
+    volume::download::Fault,
+};
 
 const MIN_CONTENT: usize = 64 << 10;
 const USUAL_CONTENT: usize = 256 << 10;
@@ -71,9 +73,4 @@ impl Keys {
             .cut(0, ahead.len())
             .1
     }
-}
-
-/// For bytes that are what the owner stored, and make no sense. The server is not to blame.
-pub(super) fn malformed(what: &'static str) -> Error {
-    db::Error::from(records::Error::Malformed(what)).into()
 }

@@ -3,12 +3,12 @@
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 use holdproof_proto::v1 as pb;
-use holdproof_records::ChunkId;
 
 use super::{commit::describe, members, packs::ATTEMPTS, write::Writer};
 use crate::{
     catalog,
     error::Error,
+    volume::stripes::StripeId,
     volume::{
         Volume,
         stripes::{Restripe, Rows, Striped},
@@ -22,7 +22,7 @@ impl Writer {
         let (head, mut pins, mut result) = (self.reader.head.clone(), BTreeMap::new(), Ok(()));
         for number in BTreeSet::from_iter(head.retired.iter().map(|it| &it.volume).chain(also)) {
             let retired = head.retired.iter().filter(|it| it.volume == *number);
-            let leaving = retired.flat_map(|it| ChunkId::parse(&it.first)).collect();
+            let leaving = retired.flat_map(|it| StripeId::parse(&it.first)).collect();
             match self.sweep_member(*number, &leaving) {
                 Err(damaged @ Error::Damaged(_)) => result = Err(damaged),
                 pin => _ = pins.insert(*number, pin?),
@@ -38,10 +38,10 @@ impl Writer {
         result
     }
 
-    fn sweep_member(&mut self, number: u32, leaving: &HashSet<ChunkId>) -> Result<pb::Pin, Error> {
+    fn sweep_member(&mut self, number: u32, leaving: &HashSet<StripeId>) -> Result<pb::Pin, Error> {
         let (volume, mut filler) = (self.reader.packs.volume(number)?, Vec::new());
         // A volume has at least one row.
-        if volume.iter().flat_map(|it| it.stripes()).all(|it| leaving.contains(&it.first())) {
+        if volume.iter().flat_map(|it| it.stripes()).all(|it| leaving.contains(&it.id)) {
             let outlet = self.outlet(number)?;
             filler.push(self.send(&outlet, Vec::new(), false)?.rows);
         }
@@ -53,7 +53,7 @@ impl Writer {
     pub(super) fn restripe_member(
         &mut self,
         number: u32,
-        leaving: &HashSet<ChunkId>,
+        leaving: &HashSet<StripeId>,
         joining: &[Rows],
     ) -> Result<(), Error> {
         let (work, share, first) =
@@ -115,10 +115,10 @@ impl Writer {
     /// A version is pinned only if it has all that it should, so that a loss is never built over.
     pub(super) fn pin(&mut self, number: u32, added: &[Rows]) -> Result<pb::Pin, Error> {
         let volume = self.reader.packs.volume(number)?.ok_or(Error::LostRace)?;
-        if added.iter().any(|rows| volume.find(rows.first()).is_none()) {
+        if added.iter().any(|rows| volume.find(rows.id).is_none()) {
             return Err(Error::LostRace);
         }
-        let (id, bytes) = (volume.stored.volume.id().to_vec(), volume.bytes());
+        let (id, bytes) = (volume.stored.volume.original().to_vec(), volume.bytes());
         let old = self.reader.head.volumes.get(number as usize - 1).cloned();
         match (old, members::has_all(&mut self.reader, number, &volume)?) {
             (Some(old), Ok(false) | Err(_)) => Ok(pb::Pin { bytes, root: Vec::new(), ..old }),

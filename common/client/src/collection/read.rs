@@ -13,12 +13,12 @@ use super::{
     cache::Place,
     pack::{expand, packs_of},
     packs::{ATTEMPTS, KEPT_PACKS, Packs, Recent},
-    piece::{Found, PieceId, Sort, malformed},
+    piece::{Found, PieceId, Sort},
     tree::Nodes,
     work::Work,
 };
 use crate::{
-    error::Error,
+    error::{Error, malformed},
     volume::{Volume, download::Fault},
 };
 
@@ -56,11 +56,17 @@ impl Reader {
         &self.packs.first.stored.volume
     }
 
+    /// Rises when stripes are retired, and when the copy is caught up, which drops any that it alone has.
+    pub(super) fn current_epoch(&self) -> u64 {
+        let replica = self.packs.first.stored.around.replica.as_ref();
+        self.head.epoch.saturating_add(replica.map_or(0, |it| it.caught_up))
+    }
+
     /// Goes on to the newest head.
     pub(super) fn reload(&mut self) -> Result<(), Error> {
         self.packs.reload()?;
         (self.head, self.lost_indexes) = (read_head(&mut self.packs)?, None);
-        if self.epoch.is_some_and(|epoch| epoch != self.head.epoch) {
+        if self.epoch.is_some_and(|epoch| epoch != self.current_epoch()) {
             return Err(Error::LostRace);
         }
         let is_there = |id: &Vec<u8>| self.head.snapshots.iter().any(|it| it.id == *id);
@@ -69,9 +75,9 @@ impl Reader {
 
     /// Goes on to a head that has just been committed as this version of the first volume.
     pub(super) fn adopt(&mut self, committed: &Volume, head: pb::Head) -> Result<(), Error> {
-        self.epoch = self.epoch.and(Some(head.epoch));
         let stored = self.packs.work.wait(committed.load())?;
         (self.head, self.lost_indexes) = (head.into(), None);
+        self.epoch = self.epoch.and(Some(self.current_epoch()));
         // Another process of this home may have come upon a newer one already. The commit stands all the
         // same, and whatever comes next finds that it is behind.
         if stored.number() == committed.record.version { self.packs.adopt(stored) } else { Ok(()) }

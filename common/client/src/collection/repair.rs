@@ -1,6 +1,6 @@
 //! Checking every byte of a collection, and repairing it.
 //!
-//! Parity brings back the very chunks that were lost. A local folder cannot, since zstd's output is not
+//! Parity and other providers bring back the very chunks that were lost. A local folder cannot, since zstd's output is not
 //! stable between versions. So its pieces go into new packs, and the damaged stripes are given up.
 
 use std::{
@@ -22,6 +22,7 @@ use super::{
     members,
     piece::{Found, PieceId, Sort},
     read::Reader,
+    spread,
     take::{Source, Store, Taker},
     tidy::Plan,
     tree::{Nodes, Sink},
@@ -31,7 +32,7 @@ use super::{
 use crate::{
     damage::{Checked, Repaired},
     error::Error,
-    volume::{Volume, survey::Method},
+    volume::{Volume, copies::Copies, survey::Method, turn::Turn},
 };
 
 /// A local folder that may have lost pieces.
@@ -126,7 +127,7 @@ pub(super) async fn repair(
     if first.load_latest().await?.is_lost().await? {
         return Err(Error::HeadLost);
     }
-    let lost = checked.lost.clone();
+    let (lost, turn) = (checked.lost.clone(), Copies::take_turn_at(&first).await?);
     let replaced = Work::run(move |work| {
         let _turn = work.wait(first.take_turn())?;
         let mut sent = 0;
@@ -142,7 +143,7 @@ pub(super) async fn repair(
             Err(error) => Err(error),
         }
     });
-    bytes_sent += replaced.await?;
+    bytes_sent += replaced.await? + pass_on(&collection.first, turn).await;
     let last = collection.check(Method::Proofs).await?;
     chunks += checked.damaged_chunks.saturating_sub(last.damaged_chunks);
     Ok(Repaired { checked: last, was_damaged: true, chunks, bytes_sent })
@@ -158,8 +159,8 @@ async fn overtake_lost_versions(first: &Volume) -> Result<u64, Error> {
     if lost.is_empty() {
         return Ok(0);
     }
-    let first = first.clone();
-    Work::run(move |work| {
+    let (copy, first, turn) = (first, first.clone(), Copies::take_turn_at(first).await?);
+    let sent = Work::run(move |work| {
         let _turn = work.wait(first.take_turn())?;
         let mut writer = Writer::new(&work, &first, None, None)?;
         for number in 1..=writer.reader.head.volumes.len() as u32 {
@@ -168,8 +169,16 @@ async fn overtake_lost_versions(first: &Volume) -> Result<u64, Error> {
             }
         }
         writer.commit(&|_| ()).map(|()| writer.bytes_sent)
-    })
-    .await
+    });
+    Ok(sent.await? + pass_on(copy, turn).await)
+}
+
+/// Ends a change of one copy, and has the others follow. One that cannot shows as behind.
+async fn pass_on(first: &Volume, turn: Option<Turn>) -> u64 {
+    match turn.map(drop) {
+        Some(()) => spread::level(first).await.map_or(0, |spread| spread.bytes_sent),
+        None => 0,
+    }
 }
 
 /// Stores again what the original has of the lost pieces, and gives up the stripes that this frees.

@@ -15,7 +15,7 @@ use holdproof_runtime::files;
 
 use super::{
     Collection, Snapshot, open_at,
-    piece::{PieceId, malformed},
+    piece::PieceId,
     read::Reader,
     tree::{Next, Parts},
     walk::{Step, Walk},
@@ -29,7 +29,7 @@ use crate::{
         restore::Restore,
         target::{GetOptions, Target},
     },
-    error::Error,
+    error::{Error, malformed},
     volume::download::Fault,
 };
 
@@ -102,7 +102,7 @@ impl Collection {
         options: GetOptions,
         failed: &mut (dyn FnMut(&[u8], Error) + Send),
     ) -> Result<Restored, Error> {
-        let (first, snapshot, path) = (self.first.clone(), snapshot.to_owned(), path.to_vec());
+        let (first, snapshot, path) = (self.source().await?, snapshot.to_owned(), path.to_vec());
         let each = |(path, error): (Vec<u8>, Error)| failed(&path, error);
         Work::stream(each, move |work, failed| {
             let (mut reader, snapshot, entry) = open_at(&work, &first, &snapshot, &path)?;
@@ -138,7 +138,7 @@ impl Collection {
         options: GetOptions,
     ) -> Result<Restored, Error> {
         let mut out = self.first.home.fence.check_output(out)?;
-        let (first, snapshot, path) = (self.first.clone(), snapshot.to_owned(), path.to_vec());
+        let (first, snapshot, path) = (self.source().await?, snapshot.to_owned(), path.to_vec());
         Work::run(move |work| {
             let (mut reader, snapshot, entry) = open_at(&work, &first, &snapshot, &path)?;
             let (size, mut done, mut written) = (entry.size, Restored::new(&reader, snapshot)?, 0);

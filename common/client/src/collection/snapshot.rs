@@ -9,8 +9,8 @@ use std::{
 };
 
 use holdproof_proto::v1 as pb;
-use holdproof_records::{FileId, Secret, Share, Verdict, random};
-use holdproof_runtime::blocking;
+use holdproof_records::{FileId, Secret, Share, Timestamp, Verdict, random};
+use holdproof_runtime::{ProviderName, blocking};
 use holdproof_schemes::{Plugin, Profile, Registry, plan::Strength, scheme_name};
 use holdproof_verifier::health;
 use ignore::gitignore::{Gitignore, GitignoreBuilder};
@@ -18,9 +18,10 @@ use ignore::gitignore::{Gitignore, GitignoreBuilder};
 use super::{
     Collection, Snapshot, commit, members,
     pack::USUAL_LEVEL,
-    piece::{Found, Keys, PieceId, Sort, malformed},
+    piece::{Found, Keys, PieceId, Sort},
     read::Reader,
     repair::{Original, repair},
+    spread::{self, Spread, change},
     take::{Skipped, Source, Store, Taker, Tally},
     tree::{Nodes, Sink},
     work::Work,
@@ -29,10 +30,17 @@ use super::{
 use crate::{
     catalog::{self, Record},
     damage::Repaired,
-    error::Error,
+    error::{Error, malformed},
+    home::Home,
     name::Name,
     progress::Notice,
-    volume::{Site, Volume, group::Group, turn::Turn},
+    volume::{
+        Site, Volume,
+        copies::{Copies, CopyState},
+        group::Group,
+        placing::Placing,
+        turn::Turn,
+    },
 };
 
 const USUAL_VOLUME: u64 = 256 << 30;
@@ -58,6 +66,8 @@ pub struct SnapshotOptions {
     pub schemes: Vec<String>,
     /// For a new collection: store this much more, from which lost packs can be rebuilt.
     pub parity: Option<Share>,
+    /// The providers to keep it at, beside those that have it. A new one goes to `storage` by default.
+    pub to: Vec<ProviderName>,
     /// Read and count, and store nothing.
     pub dry_run: bool,
 }
@@ -88,6 +98,19 @@ pub struct Taken {
     /// If damage was known, or the closing audit found some: what a repair from the folder made of
     /// it. An error means that the collection could not be checked.
     pub repaired: Result<Option<Repaired>, Error>,
+    /// Where each copy stands; none for a dry run.
+    pub copies: Vec<CopyState>,
+}
+
+/// One snapshot that is to be taken.
+#[derive(Clone)]
+struct Job {
+    home: Arc<Home>,
+    name: Name,
+    original: Arc<Original>,
+    options: SnapshotOptions,
+    id: Vec<u8>,
+    time: Timestamp,
 }
 
 /// Hashes pieces, and keeps none.
@@ -104,58 +127,98 @@ pub(crate) async fn snapshot(
     let name = blocking(move || fence.check(&root).and_then(|()| name_of(&root, name))).await?;
     let (root, one_file_system) = (path.to_owned(), options.one_file_system);
     let original = Original { root, excluded, one_file_system, is_as_stored: true };
-    let (first, turn) = claim(site, &name, offer, options).await?.unzip();
-    let keeps_terms = first.as_ref().map_or(Ok(false), |first| options.differ_from(first))?;
+    let first = claim(site, &name, offer, options).await?;
     site.home.progress.begin(None);
-
-    let (home, first_copy, options, time) =
-        (site.home.clone(), first.clone(), options.clone(), site.home.db.now());
-    let (original, id) = (Arc::new(original), random::<8>().to_vec());
-    let (local, is_dry) = (original.clone(), options.dry_run);
-    let (mut taken, turn) = Work::run(move |work| {
-        let leaves_out = &|path: &[u8], is_folder| local.excludes(path, is_folder);
-        let source =
-            &Source { root: &local.root, leaves_out, one_file_system, reread: options.reread };
-        let take = |store: &mut dyn Store, keys, head: &pb::Head| {
-            let previous = head.snapshots.last();
-            let earlier = [previous.and_then(|it| it.root.clone()), head.checkpoint.clone()];
-            let (root, tally) =
-                Taker { work: &work, home: &home, keys, source, store }.take(earlier)?;
-            let (id, root, partial) = (id.clone(), Some(root), tally.is_partial());
-            let snapshot = pb::Snapshot { id, time: time.0, root, partial };
-            let taken = Taken::new(&name, &snapshot, previous, tally)?;
-            Ok::<_, Error>((snapshot, taken))
-        };
-        let (Some(first), false) = (&first_copy, is_dry) else {
-            let reader = first_copy.map(|first| Reader::open(&work, &first)).transpose()?;
-            let (keys, head) = match &reader {
-                Some(reader) => (reader.packs.keys.clone(), reader.head.clone()),
-                None => (Keys::new(&Secret::random()), Default::default()),
-            };
-            return Ok((take(&mut Dry(keys.clone(), reader), keys, &head)?.1, turn));
-        };
-        let mut bytes_sent = 0;
-        let taken = restarting(&work, || {
-            let mut writer = Writer::new(&work, first, options.compression, options.volume_size)?;
-            let (keys, head) = (writer.reader.packs.keys.clone(), writer.reader.head.clone());
-            let taken = take(&mut writer, keys, &head).and_then(|(snapshot, taken)| {
-                writer.commit(&|head| options.conclude(head, &snapshot)).map(|()| taken)
-            });
-            bytes_sent += writer.bytes_sent;
-            let taken = taken?;
-            // The snapshot is stored, and the cache is only the larger for it if this fails.
-            _ = writer.prune_cache();
-            Ok(taken)
-        })?;
-        Ok((Taken { bytes_sent, ..taken }, turn))
-    })
-    .await?;
-    drop(turn);
-    if let (Some(first), false) = (first, is_dry) {
-        taken.repaired = mend_any_loss(&Collection::new(taken.name.clone(), first), original).await;
-        taken.bytes_sent += taken.repaired.iter().flatten().map(|it| it.bytes_sent).sum::<u64>();
+    let (id, time) = (random::<8>().to_vec(), site.home.db.now());
+    let job = Job {
+        home: site.home.clone(),
+        name,
+        original: original.into(),
+        options: options.clone(),
+        id,
+        time,
+    };
+    let first = match first {
+        Some(first) if !options.dry_run => first,
+        Some(first) if first.record.version > 0 => {
+            return job.run(Some(Copies::source(&first, false).await?), None).await;
+        }
+        _ => return job.run(None, None).await,
+    };
+    let work = |lead: Volume| {
+        let job = job.clone();
+        async move {
+            let turn = begin(&lead, &job.name, options).await?;
+            job.run(Some(lead.current().await?), Some(turn)).await
+        }
+    };
+    let Spread { done: mut taken, mut copies, bytes_sent } = change(&first, true, work).await?;
+    taken.bytes_sent += bytes_sent;
+    for copy in copies.current().await? {
+        let collection = Collection::new(job.name.clone(), copy.clone(), true);
+        let repaired = mend_any_loss(&collection, job.original.clone()).await;
+        taken.bytes_sent += repaired.iter().flatten().map(|it| it.bytes_sent).sum::<u64>();
+        match repaired {
+            Ok(None) => {}
+            Err(error) if copies.are_several() => copies.blame(copy.id(), error),
+            Ok(Some(it)) if copies.are_several() && it.checked.verdict != Verdict::Passed => {
+                copies.blame(copy.id(), Error::NotMended(it.clone().into()));
+                taken.repaired = Ok(Some(it));
+            }
+            repaired if matches!(taken.repaired, Ok(None)) => taken.repaired = repaired,
+            _ => {}
+        }
     }
-    Ok(Taken { keeps_terms, ..taken })
+    // Only a repair changes where they stand. A later version from another home is that home's to pass on.
+    let copies = if matches!(taken.repaired, Ok(None)) { copies } else { copies.reread().await? };
+    Ok(Taken { copies: copies.into_states(), ..taken })
+}
+
+impl Job {
+    /// Adds the snapshot to the copy that begins with `first`. With no `turn`, it only counts.
+    async fn run(self, first: Option<Volume>, turn: Option<Turn>) -> Result<Taken, Error> {
+        let Self { home, name, original, options, id, time } = self;
+        let keeps_terms = first.as_ref().map_or(Ok(false), |first| options.differ_from(first))?;
+        let taken = Work::run(move |work| {
+            let leaves_out = &|path: &[u8], is_folder| original.excludes(path, is_folder);
+            let SnapshotOptions { one_file_system, reread, .. } = options;
+            let source = &Source { root: &original.root, leaves_out, one_file_system, reread };
+            let take = |store: &mut dyn Store, keys, head: &pb::Head| {
+                let previous = head.snapshots.last();
+                let earlier = [previous.and_then(|it| it.root.clone()), head.checkpoint.clone()];
+                let (root, tally) =
+                    Taker { work: &work, home: &home, keys, source, store }.take(earlier)?;
+                let (id, root, partial) = (id.clone(), Some(root), tally.is_partial());
+                let snapshot = pb::Snapshot { id, time: time.0, root, partial };
+                let taken = Taken::new(&name, &snapshot, previous, tally)?;
+                Ok::<_, Error>((snapshot, taken))
+            };
+            let (Some(first), Some(_turn)) = (&first, turn) else {
+                let reader = first.map(|first| Reader::open(&work, &first)).transpose()?;
+                let (keys, head) = match &reader {
+                    Some(reader) => (reader.packs.keys.clone(), reader.head.clone()),
+                    None => (Keys::new(&Secret::random()), Default::default()),
+                };
+                return Ok(take(&mut Dry(keys.clone(), reader), keys, &head)?.1);
+            };
+            let mut bytes_sent = 0;
+            let taken = restarting(&work, || {
+                let mut writer =
+                    Writer::new(&work, first, options.compression, options.volume_size)?;
+                let (keys, head) = (writer.reader.packs.keys.clone(), writer.reader.head.clone());
+                let taken = take(&mut writer, keys, &head).and_then(|(snapshot, taken)| {
+                    writer.commit(&|head| options.conclude(head, &snapshot)).map(|()| taken)
+                });
+                bytes_sent += writer.bytes_sent + writer.bytes_to_others;
+                let taken = taken?;
+                // The snapshot is stored, and the cache is only the larger for it if this fails.
+                _ = writer.prune_cache();
+                Ok(taken)
+            })?;
+            Ok(Taken { bytes_sent, ..taken })
+        });
+        Ok(Taken { keeps_terms, ..taken.await? })
+    }
 }
 
 fn name_of(root: &Path, given: Option<Name>) -> Result<Name, Error> {
@@ -167,47 +230,60 @@ fn name_of(root: &Path, given: Option<Name>) -> Result<Name, Error> {
     given.map_or_else(|| Ok(Name::new(own?)?), Ok)
 }
 
-/// The collection's first volume, which is made if need be, and its turn. A dry run takes no turn,
-/// and gets `None` for a new name.
+/// The first volume of some copy of the collection, which gets its rows in the catalog if need be. A
+/// dry run gets `None` for a new name.
 async fn claim(
     site: &Site,
     name: &Name,
     offer: Vec<Arc<dyn Plugin>>,
     options: &SnapshotOptions,
-) -> Result<Option<(Volume, Option<Turn>)>, Error> {
-    let db = &site.home.db;
+) -> Result<Option<Volume>, Error> {
+    let (db, sites) = (&site.home.db, site.named(&options.to).await?);
     loop {
         let Some(entry) = catalog::find(&mut db.read().await?, name).await? else {
             site.check_relatives(name, false).await?;
-            let (scheme, id) = (site.provider.negotiate(offer.clone()).await?, FileId::random());
+            let (Placing { site, scheme }, id) =
+                (Placing::agree(&sites, &offer).await?, FileId::random());
             if options.dry_run {
                 return Ok(None);
             }
-            let record = Record { collection: Some(id), ..Record::new(id, &scheme.profile()) };
+            let record = Record { collection: Some(id), ..site.new_record(id, &scheme.profile()) };
             catalog::reserve(db, name, &record).await?;
             continue;
         };
         let first = site.volume(entry.record);
         first.record.collection.ok_or(Error::NotACollection)?;
         if options.dry_run {
-            return Ok((first.record.version > 0).then_some((first, None)));
+            return Ok(Some(first));
         }
-        let (turn, first) = (first.take_turn().await?, first.current().await?);
-        if first.record.version == 0 {
-            // An earlier attempt may have chosen otherwise.
-            if !offer.iter().any(|scheme| scheme.profile().id() == first.record.scheme) {
+        // An earlier attempt may have chosen otherwise.
+        let is_wanted = offer.iter().any(|scheme| scheme.profile().id() == first.record.scheme)
+            && sites.iter().any(|site| site.provider.name == first.record.provider);
+        if first.record.version == 0 && !is_wanted {
+            let _turn = first.take_turn().await?;
+            if first.current().await?.record.version == 0 {
                 first.abandon().await?;
-                continue;
             }
-            let head = pb::Head {
-                volume_size: options.volume_size.unwrap_or(USUAL_VOLUME),
-                compression: options.compression.unwrap_or(USUAL_LEVEL),
-                ..Default::default()
-            };
-            commit::create(&first, name.bytes(), options.parity, &head).await?;
+            continue;
+        } else if !options.to.is_empty() {
+            first.add_copies(&sites).await?;
         }
-        return Ok(Some((first.current().await?, Some(turn))));
+        return Ok(Some(first));
     }
+}
+
+/// Takes the turn of a first volume, and gives it an empty head if it has none.
+async fn begin(first: &Volume, name: &Name, options: &SnapshotOptions) -> Result<Turn, Error> {
+    let (turn, first) = (first.take_turn().await?, first.current().await?);
+    if first.record.version == 0 {
+        let head = pb::Head {
+            volume_size: options.volume_size.unwrap_or(USUAL_VOLUME),
+            compression: options.compression.unwrap_or(USUAL_LEVEL),
+            ..Default::default()
+        };
+        commit::create(&first, name.bytes(), options.parity, &head).await?;
+    }
+    Ok(turn)
 }
 
 /// A snapshot sends only new pieces, and so relies on the server for the rest. Now, while their
@@ -325,6 +401,7 @@ impl Taken {
             skipped,
             keeps_terms: false,
             repaired: Ok(None),
+            copies: Vec::new(),
         })
     }
 
@@ -349,7 +426,10 @@ impl Store for Writer {
     }
 
     fn checkpoint(&mut self, root: pb::Entry) -> Result<(), Error> {
-        self.commit(&|head| head.checkpoint = Some(root.clone()))
+        self.commit(&|head| head.checkpoint = Some(root.clone()))?;
+        let first = self.reader.first();
+        self.bytes_to_others += self.work().wait(async { Ok(spread::keep_up(first).await) })?;
+        Ok(())
     }
 }
 

@@ -6,25 +6,28 @@
 use std::collections::HashSet;
 
 use holdproof_proto::v1 as pb;
-use holdproof_records::ChunkId;
 
 use super::{
     cache::Marks,
     commit::Retiring,
     hurt::Damage,
     pack::{first_of, pieces_of},
-    piece::{Found, PieceId, Sort, malformed},
+    piece::{Found, PieceId, Sort},
     read::Reader,
     tree::Nodes,
     write::Writer,
 };
-use crate::{error::Error, volume::download::Fault};
+use crate::{
+    error::{Error, malformed},
+    volume::download::Fault,
+    volume::stripes::StripeId,
+};
 
 /// What could go.
 pub(super) struct Plan {
     needed: Marks,
     /// Each with the index that has it.
-    stripes: Vec<(pb::Stripe, HashSet<ChunkId>)>,
+    stripes: Vec<(pb::Stripe, HashSet<StripeId>)>,
     /// What can go as it is.
     retiring: Retiring,
     /// About what it would free.
@@ -49,13 +52,13 @@ impl Plan {
         // An index may have the only whole copy of a piece. Only a check of every byte can tell.
         let is_done_with = |(first, fault): (&Vec<u8>, &Fault)| {
             matches!(fault, Fault::Damaged(_))
-                && ChunkId::parse(first).is_ok_and(|it| damage.touches(it))
+                && StripeId::parse(first).is_ok_and(|it| damage.touches(it))
         };
         let all_located = all_elsewhere && lost_indexes.iter().all(is_done_with);
         let mut plan =
             Self { needed, stripes: Vec::new(), retiring: Retiring::default(), bytes: 0 };
         let mut known = HashSet::from([first_of(&reader.packs.head_stripe()?)?]);
-        known.extend(head.retired.iter().flat_map(|it| ChunkId::parse(&it.first)));
+        known.extend(head.retired.iter().flat_map(|it| StripeId::parse(&it.first)));
         for stripe in &head.indexes {
             let first = first_of(stripe)?;
             known.insert(first);
@@ -79,11 +82,11 @@ impl Plan {
         // The stripes of a lost index look like those that a crash has left behind.
         for number in (0..=head.volumes.len() as u32).filter(|_| all_located) {
             let Some(volume) = reader.packs.volume(number)? else { continue };
-            for rows in volume.stripes().filter(|rows| !known.contains(&rows.first())) {
+            for rows in volume.stripes().filter(|rows| !known.contains(&rows.id)) {
                 let is_filler =
                     volume.stripes().len() == 1 && rows.data.len() == 1 && rows.data[0].len <= 4096;
-                if !is_filler || damage.touches(rows.first()) {
-                    plan.retiring.stripes.insert((number, rows.first()));
+                if !is_filler || damage.touches(rows.id) {
+                    plan.retiring.stripes.insert((number, rows.id));
                     plan.bytes += rows.bytes();
                 }
             }

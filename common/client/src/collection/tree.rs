@@ -7,8 +7,11 @@ use std::vec;
 use holdproof_proto::v1::{self as pb, entry::Kind};
 use prost::Message;
 
-use super::piece::{Found, PieceId, Sort, malformed};
-use crate::{error::Error, volume::download::Fault};
+use super::piece::{Found, PieceId, Sort};
+use crate::{
+    error::{Error, malformed},
+    volume::download::Fault,
+};
 
 const MIN_PARTS: usize = 16;
 const MAX_PARTS: usize = 256;

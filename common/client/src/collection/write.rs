@@ -43,6 +43,8 @@ pub(super) struct Writer {
     pub(super) reader: Reader,
     pub(super) volume_size: u64,
     pub(super) bytes_sent: u64,
+    /// To the other copies, as far as they have been caught up.
+    pub(super) bytes_to_others: u64,
     /// The volume that all stripes go to until the next commit.
     pub(super) target: Option<Outlet>,
     /// What has been sent there.
@@ -102,7 +104,7 @@ impl Outlet {
         number: u32,
         share: Option<Share>,
     ) -> Result<Self, Error> {
-        let tagging = volume.tagging(&volume.home.secret_of(volume.id()), None, None).await?;
+        let tagging = volume.tagging(&volume.secret(), None, None).await?;
         Ok(Self { number, volume, tagging, share, bytes: 0 })
     }
 
@@ -110,8 +112,9 @@ impl Outlet {
         let (stripe, all) = pack::split(&content, twice)?;
         drop(content);
         let packs = if twice { all[..stripe.packs as usize].to_vec() } else { Vec::new() };
-        let (rows, bytes_sent) = self.volume.send_stripe(self.tagging, self.share, all).await?;
-        let stripe = pb::Stripe { volume: self.number, first: rows.first().to_vec(), ..stripe };
+        let (rows, first, bytes_sent) =
+            self.volume.send_stripe(self.tagging, self.share, all).await?;
+        let stripe = pb::Stripe { volume: self.number, first: first.to_vec(), ..stripe };
         Ok(Sent { stripe, rows, bytes_sent, packs })
     }
 }
@@ -126,7 +129,7 @@ impl Writer {
     ) -> Result<Self, Error> {
         work.wait(first.finish_draft())?;
         let mut reader = Reader::open(work, first)?;
-        reader.epoch = Some(reader.head.epoch);
+        reader.epoch = Some(reader.current_epoch());
         let volume_size = volume_size.unwrap_or(reader.head.volume_size);
         let level = compression.unwrap_or(reader.head.compression);
         Ok(Self {
@@ -135,6 +138,7 @@ impl Writer {
             reader,
             volume_size,
             bytes_sent: 0,
+            bytes_to_others: 0,
             target: None,
             sent: Vec::new(),
             sending: None,

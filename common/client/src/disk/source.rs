@@ -44,7 +44,8 @@ pub(crate) enum Origin {
     Command(Vec<OsString>),
 }
 
-/// Content that is open for reading.
+/// Content that is open for reading. Clones of a stream share what is left of it.
+#[derive(Clone)]
 pub(crate) struct Source {
     /// For messages.
     pub(crate) path: PathBuf,
@@ -57,13 +58,14 @@ pub(crate) struct Source {
     pub(crate) may_be_nothing: bool,
 }
 
+#[derive(Clone)]
 enum Content {
     Nothing,
     File(Arc<File>),
     /// A stream, copied so that it has a size and can be read twice.
     Spooled(Arc<File>, u64),
     Stdin,
-    Command(Running),
+    Command(Arc<Running>),
 }
 
 /// Reads a file without moving any other reader of it. An abandoned one may still be running.
@@ -106,9 +108,11 @@ impl Source {
     pub(crate) fn open(origin: &Origin) -> Result<Self, Error> {
         let (path, content, metadata) = match origin {
             Origin::Stdin => (STDIN.into(), Content::Stdin, None),
-            Origin::Command(words) => {
-                ("the command's output".into(), Content::Command(Running::start(words)?), None)
-            }
+            Origin::Command(words) => (
+                "the command's output".into(),
+                Content::Command(Running::start(words)?.into()),
+                None,
+            ),
             Origin::EmptyFolder(path) => {
                 (path.clone(), Content::Nothing, Some(fs::metadata(path).map_err(Error::at(path))?))
             }

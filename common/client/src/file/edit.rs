@@ -11,9 +11,10 @@ use super::{
     written::{Outcome, Warning, Written},
 };
 use crate::{
+    collection::spread::change,
     disk::source::{Input, Source},
     error::Error,
-    volume::{splice::Splice, stored::Stored},
+    volume::{Volume, splice::Splice, stored::Stored},
 };
 
 /// A change of some bytes.
@@ -40,7 +41,7 @@ impl File {
     }
 
     async fn edit_once(&self, Edit { at, remove, insert }: Edit) -> Result<Written, Error> {
-        let (name, home, profile) = (&self.name, &self.volume.home, self.volume.profile()?);
+        let (home, profile) = (&self.volume.home, self.volume.profile()?);
         self.volume.check_is_file()?;
         if !profile.updates {
             return Err(Error::Immutable(profile.name));
@@ -58,7 +59,19 @@ impl File {
         })
         .await?;
         let _room = home.room_for(None).await;
-        let (turn, stored) = self.volume.begin_change().await?;
+        let work = |lead| self.edit_at(lead, (at, remove), insert.clone(), intent, has_input);
+        change(&self.volume, true, work).await.map(Written::spread)
+    }
+
+    async fn edit_at(
+        &self,
+        volume: Volume,
+        (at, remove): (Option<u64>, u64),
+        insert: Source,
+        intent: Digest,
+        has_input: bool,
+    ) -> Result<Written, Error> {
+        let (name, home, (turn, stored)) = (&self.name, &volume.home, volume.begin_change().await?);
         if stored.is_unreported(intent).await? {
             let written = Written::new(name, &stored.volume, Outcome::Updated, 0)?;
             return Ok(written.warning(Some(Warning::AlreadyMade)));

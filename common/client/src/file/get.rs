@@ -34,6 +34,8 @@ pub struct Downloaded {
     pub lost_version: Option<u64>,
     /// The chunks that were damaged or unreadable, and came from parity.
     pub rebuilt_chunks: u64,
+    /// Whether a copy was damaged or unreadable, and another made up for that.
+    pub used_other_copy: bool,
     /// The bytes that were written as zeros. Only salvaging leaves any.
     pub holes: Vec<Range<u64>>,
     /// `Passed` with no holes, `Unanswered` if the server only could not read them, else `Failed`.
@@ -85,7 +87,7 @@ impl File {
         let out = Arc::new(self.volume.home.fence.check_output(out)?);
         self.volume.check_is_file()?;
         let downloaded =
-            write_out(&self.volume.load_latest().await?, 0, out.clone(), options).await?;
+            write_out(&self.source().await?.load_latest().await?, 0, out.clone(), options).await?;
         // A full disk or a quota may show only now.
         let flush = move || if out.metadata()?.is_file() { out.sync_data() } else { Ok(()) };
         blocking(flush).await.map(|()| downloaded).map_err(Error::Output)
@@ -99,7 +101,7 @@ impl File {
     ) -> Result<Downloaded, Error> {
         self.volume.check_is_file()?;
         let (stored, path, home) =
-            (self.volume.load_latest().await?, target.path(), &self.volume.home);
+            (self.source().await?.load_latest().await?, target.path(), &self.volume.home);
         let Manifest { size, mode, modified, folder, secret, .. } = stored.manifest.clone();
         if folder {
             blocking(move || restore.make_folder(&target)).await?;
@@ -135,6 +137,7 @@ impl Downloaded {
             version: stored.number(),
             lost_version: None,
             rebuilt_chunks: 0,
+            used_other_copy: false,
             holes: Vec::new(),
             verdict: Verdict::Passed,
         }
@@ -179,5 +182,6 @@ async fn write_out(
     };
     let (fetched, written) = tokio::join!(fetched, written);
     fetched.and(written.map_err(Error::Output))?;
-    Ok(Downloaded { holes: stored.bytes_in(&lost), lost_version, ..done })
+    let (holes, used_other_copy) = (stored.bytes_in(&lost), stored.has_borrowed());
+    Ok(Downloaded { holes, lost_version, used_other_copy, ..done })
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use futures::{StreamExt, stream};
 use holdproof_records::{FileId, Share, Timestamp, Verdict};
-use holdproof_runtime::blocking;
+use holdproof_runtime::{ProviderName, blocking};
 use holdproof_schemes::{Plugin, Profile, Registry};
 
 use super::{
@@ -13,19 +13,22 @@ use super::{
     written::{Outcome, Warning, Written},
 };
 use crate::{
-    catalog::{self, Record},
+    catalog,
+    collection::spread::{Spread, change, level},
     disk::{
         source::{Input, Source},
         walk::{Item, walk},
     },
-    error::Error,
+    error::{Error, ErrorKind},
     home::Home,
     name::Name,
     progress::{EachFile, Notice},
     volume::{
         Site, Volume,
         commit::Reply,
+        copies::Copies,
         create::{Created, Extras},
+        placing::Placing,
         tokens::Tokens,
     },
 };
@@ -47,11 +50,15 @@ pub struct PutOptions {
     pub parity: Option<Share>,
     /// For a scheme that counts its audits.
     pub tokens: Tokens,
+    /// The providers to keep a copy at, beside any that have one. A new file goes to `storage` by default.
+    pub to: Vec<ProviderName>,
 }
 
-/// A way to store new files at one site, with the scheme agreed on.
+/// A way to store new files, with the scheme agreed on.
 pub(crate) struct Putting<'a> {
-    pub(super) site: &'a Site,
+    /// The first of `sites` that answers.
+    pub(super) site: Site,
+    pub(super) sites: Vec<Site>,
     pub(super) scheme: Arc<dyn Plugin>,
     pub(super) options: &'a PutOptions,
 }
@@ -79,9 +86,10 @@ impl PutOptions {
 }
 
 impl<'a> Putting<'a> {
-    pub(crate) async fn negotiate(site: &'a Site, options: &'a PutOptions) -> Result<Self, Error> {
-        let scheme = site.provider.negotiate(options.offer(&site.home.registry)?).await?;
-        Ok(Self { site, scheme, options })
+    pub(crate) async fn negotiate(site: &Site, options: &'a PutOptions) -> Result<Self, Error> {
+        let (offer, sites) = (options.offer(&site.home.registry)?, site.named(&options.to).await?);
+        let Placing { site, scheme } = Placing::agree(&sites, &offer).await?;
+        Ok(Self { site, sites, scheme, options })
     }
 
     /// Stores all that is found at `inputs`. A file that fails stops no other.
@@ -129,15 +137,69 @@ impl<'a> Putting<'a> {
             source = blocking(move || source.spooled(&dir)).await?;
         }
         if volume.record.version > 0 {
-            return self.put_again(item, &volume, &source).await;
+            return self.put_all_again(item, &volume, &source).await;
         }
-        let extras = Extras { tokens: self.options.tokens, parity: self.options.parity };
-        let Created { volume, bytes_sent, linked } =
-            volume.create(item, &source, extras, resumed).await?;
-        let outcome = if linked { Outcome::Linked } else { Outcome::Stored };
-        let written = Written::new(name, &volume, outcome, bytes_sent)?;
+        volume.add_copies(&self.sites).await?;
+        let (source, extras) =
+            (&source, Extras { tokens: self.options.tokens, parity: self.options.parity });
+        let create = |lead: Volume| async move {
+            // A commit that was left at another provider has just been finished.
+            if lead.record.version > 0 {
+                let source = blocking({
+                    let (source, dir) = (source.clone(), lead.home.dir.clone());
+                    move || source.spooled(&dir)
+                });
+                return self.put_again(item, &lead, &source.await?).await;
+            }
+            let Created { volume, bytes_sent, linked } =
+                lead.create(item, source, extras, resumed).await?;
+            Written::new(
+                name,
+                &volume,
+                if linked { Outcome::Linked } else { Outcome::Stored },
+                bytes_sent,
+            )
+        };
+        let written = Written::spread(change(&volume, source.size().is_some(), create).await?);
         let is_empty = item.origin.is_stream() && written.file.size == 0;
         Ok(written.warning(is_empty.then_some(Warning::EmptyInput { replaced: 0 })))
+    }
+
+    /// For a name that is stored already: adds any copies that were asked for, and checks them all.
+    async fn put_all_again(
+        &self,
+        item: &Item,
+        volume: &Volume,
+        source: &Source,
+    ) -> Result<Written, Error> {
+        let new = if self.options.to.is_empty() {
+            Vec::new()
+        } else {
+            volume.lacking(&self.sites).await?
+        };
+        if !new.is_empty() {
+            let stored = Copies::source(volume, false).await?.load_latest().await?;
+            stored.check_copy(source).await.map_err(|error| error.if_differs(Error::NameTaken))?;
+            volume.add_copies(&new).await?;
+        }
+        let (Spread { mut copies, bytes_sent, .. }, mut all) =
+            (level(volume).await?, None::<Written>);
+        for copy in copies.current().await? {
+            match (self.put_again(item, &copy, source).await, &mut all) {
+                (Err(error), _) if copies.are_several() && error.kind() != ErrorKind::Failed => {
+                    copies.blame(copy.id(), error)
+                }
+                (written, None) => all = Some(written?),
+                (written, Some(all)) => all.add_mending(&written?),
+            }
+        }
+        let Some(done) = all else { return Err(copies.lead().await.err().unwrap_or(Error::Gone)) };
+        let outcome = if bytes_sent > 0 && done.outcome == Outcome::Unchanged {
+            Outcome::Stored
+        } else {
+            done.outcome
+        };
+        Ok(Written::spread(Spread { done: Written { outcome, ..done }, copies, bytes_sent }))
     }
 
     /// "Already stored" would be a claim about the server, so every byte is checked before it is made.
@@ -183,19 +245,25 @@ impl<'a> Putting<'a> {
             let Some(entry) = catalog::find(&mut db.read().await?, name).await? else {
                 self.site.check_relatives(name, source.is_folder()).await?;
                 resumed =
-                    !catalog::reserve(db, name, &Record::new(FileId::random(), profile)).await?;
+                    !catalog::reserve(db, name, &self.site.new_record(FileId::random(), profile))
+                        .await?;
                 continue;
             };
             let volume = self.site.volume(entry.record);
             volume.check_is_file()?;
             let is_new = volume.record.version == 0;
-            if volume.record.has_draft {
+            let is_wanted = volume.record.scheme == profile.id()
+                && self.sites.iter().any(|site| site.provider.name == volume.record.provider);
+            // With several copies, a provider may be away, and commits are finished in their turn.
+            if volume.record.has_draft
+                && (is_new && !is_wanted || volume.siblings().await?.is_empty())
+            {
                 match volume.submit_draft().await? {
                     None | Some(Reply::Receipted(_)) => {}
                     Some(_) if is_new => volume.abandon().await?,
                     Some(_) => catalog::drop_draft(db, volume.id()).await?,
                 }
-            } else if is_new && volume.record.scheme != profile.id() {
+            } else if is_new && !is_wanted {
                 volume.abandon().await?;
             } else {
                 return Ok((volume, resumed));

@@ -24,7 +24,7 @@ use super::{
     written::{Outcome, Written},
 };
 use crate::{
-    catalog::{Record, batch},
+    catalog::batch,
     disk::{source::Source, walk::Item},
     error::Error,
     name::Name,
@@ -61,6 +61,7 @@ impl Putting<'_> {
         let mut results: Vec<_> = items.iter().map(|_| None).collect();
         let (batches, progress) = (batches(items), &self.site.home.progress);
         if self.scheme.profile().counted()
+            || self.sites.len() > 1
             || self.options.parity.is_some()
             || batches.iter().flatten().count() < FEWEST
         {
@@ -180,7 +181,7 @@ impl Ready {
 
         let (name, file) = (item.name, FileId::random());
         let (volume, secret) =
-            (site.volume(Record::new(file, &profile)), site.home.secret_of(file));
+            (site.volume(site.new_record(file, &profile)), site.home.secret_of(file));
         let data = ChunkCodec::new(&secret, profile.chunking()).seal(0, plaintext);
         let job = TagJob { file, secret: &secret, owner_key, tokens: None, parent: None };
         let (row, tagging) = (Row::of(&data), scheme.tagger(&job)?);

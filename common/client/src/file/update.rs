@@ -3,8 +3,9 @@
 use std::collections::{HashMap, HashSet};
 
 use futures::{StreamExt, stream};
-use holdproof_records::{Manifest, Verdict};
+use holdproof_records::{FileId, Manifest, Verdict};
 use holdproof_runtime::blocking;
+use tokio::sync::OnceCell;
 
 use super::{
     FILES_AT_ONCE, File,
@@ -13,6 +14,7 @@ use super::{
     written::{Outcome, Warning, Written},
 };
 use crate::{
+    collection::spread::{Spread, change},
     disk::{
         source::{Input, Source},
         walk::Item,
@@ -20,7 +22,9 @@ use crate::{
     error::{Error, ErrorKind},
     name::Name,
     progress::EachFile,
-    volume::{Site, splice::Splice, stored::Stored, survey::Method, turn::Turn},
+    volume::{
+        Site, Volume, copies::Copies, splice::Splice, stored::Stored, survey::Method, turn::Turn,
+    },
 };
 
 /// `files` are those with this name or under it.
@@ -49,7 +53,7 @@ pub(crate) async fn update(
         async move {
             match stored.get(&item.name) {
                 Some(file) => (item, file.update_from(item, carriers.contains(&item.name)).await),
-                None => (item, model.add_beside(site, item).await),
+                None => (item, model.add_beside(item).await),
             }
         }
     });
@@ -60,7 +64,7 @@ pub(crate) async fn update(
 
     let present: HashSet<&[u8]> =
         items.iter().flat_map(|item| item.name.folders().chain([item.name.bytes()])).collect();
-    for File { name, volume } in files.iter().filter(|it| !present.contains(it.name.bytes())) {
+    for File { name, volume, .. } in files.iter().filter(|it| !present.contains(it.name.bytes())) {
         each(name.bytes(), Written::new(name, volume, absent, 0));
     }
     Ok(())
@@ -68,37 +72,64 @@ pub(crate) async fn update(
 
 impl File {
     /// Stores a file that is new in the folder, as this one is stored.
-    async fn add_beside(&self, site: &Site, item: &Item) -> Result<Written, Error> {
+    async fn add_beside(&self, item: &Item) -> Result<Written, Error> {
         let options = &PutOptions { parity: self.info()?.parity, ..PutOptions::default() };
-        let written = Putting { site, scheme: self.volume.scheme()?, options }.put(item).await?;
+        let sites = Vec::from_iter(
+            Copies::known(&self.volume).await?.all.iter().map(|it| it.volume.site()),
+        );
+        let (site, scheme) = (self.volume.site(), self.volume.scheme()?);
+        let written = Putting { site, sites, scheme, options }.put(item).await?;
         Ok(written
             .warning(self.volume.record.delegation.is_open().then_some(Warning::NotDelegated)))
     }
 
     /// If it `carries` news of a folder, it gets a new version even though it has not changed.
     async fn update_from(&self, item: &Item, carries: bool) -> Result<Written, Error> {
-        let home = &self.volume.home;
+        let (home, source) = (&self.volume.home, &OnceCell::new());
         let _room = home.room_for(item.size).await;
-        let (turn, stored) = self.volume.begin_change().await?;
-        let (origin, dir) = (item.origin.clone(), home.dir.clone());
-        let source = blocking(move || Source::open(&origin)?.spooled(&dir)).await?;
+        let work = |lead| self.update_at(lead, item, source, carries);
+        let mut spread = change(&self.volume, true, work).await?;
+        let (Some(source), (written, rewritten)) = (source.get(), &mut spread.done) else {
+            return Err(Error::Gone);
+        };
+        for copy in spread.copies.current().await? {
+            let checked = match *rewritten == Some(copy.id()) {
+                true => check_rewritten(&copy).await,
+                false => mend_any_loss(&copy, written, source).await,
+            };
+            match checked {
+                Err(error) if spread.copies.are_several() => spread.copies.blame(copy.id(), error),
+                checked => checked?,
+            }
+        }
+        let Spread { done: (written, rewritten), copies, bytes_sent } = spread;
+        let done = written.warning(rewritten.map(|_| Warning::UploadedAgain));
+        Ok(Written::spread(Spread { done, copies, bytes_sent }))
+    }
+
+    /// Changes one copy. Also gives its id, if all of it had to be uploaded again.
+    async fn update_at(
+        &self,
+        volume: Volume,
+        item: &Item,
+        source: &OnceCell<Source>,
+        carries: bool,
+    ) -> Result<(Written, Option<FileId>), Error> {
+        let (turn, stored) = volume.begin_change().await?;
+        let (origin, dir) = (item.origin.clone(), volume.home.dir.clone());
+        let source = source
+            .get_or_try_init(|| blocking(move || Source::open(&origin)?.spooled(&dir)))
+            .await?;
         if source.is_folder() != stored.manifest.folder {
             return Err(Error::KindDiffers);
         }
         let replaces =
             if stored.profile().updates { stored.unfit_to_build_on().await? } else { None };
-        let written = self.commit(turn, &stored, item, &source, carries, replaces).await?;
+        let written = self.commit(turn, &stored, item, source, carries, replaces).await?;
         let replaced = stored.manifest.size;
         let emptied = written.file.size == 0 && replaced > 0;
         let written = written.warning(emptied.then_some(Warning::EmptyInput { replaced }));
-        if replaces.is_none() {
-            return self.mend_any_loss(written, &source).await;
-        }
-        let checked = self.volume.load().await?.check(Method::Proofs).await?;
-        if checked.verdict != Verdict::Passed {
-            return Err(Error::NotWhole(checked.into()));
-        }
-        Ok(written.warning(Some(Warning::UploadedAgain)))
+        Ok((written, replaces.map(|_| volume.id())))
     }
 
     /// Makes a version with the content and attributes of `source`, unless `stored` has them.
@@ -140,41 +171,47 @@ impl File {
         let outcome = if differs { Outcome::Updated } else { Outcome::Unchanged };
         Ok(Written { outcome, ..Written::spliced(name, &stored.volume, Some(changed))? })
     }
+}
 
-    /// An update sends only new chunks, and so relies on the server for the rest. Now, while their
-    /// source is at hand, is the time to find that it has lost some.
-    async fn mend_any_loss(&self, written: Written, source: &Source) -> Result<Written, Error> {
-        let is_new = written.outcome == Outcome::Updated;
-        let mend = async {
-            let mut stored = self.volume.load().await?;
-            if stored.looks_whole().await? {
-                return Ok(None);
-            }
-            let repaired = match stored.mend(Some(source)).await {
-                Err(Error::Differs | Error::Changed) => stored.mend(None).await,
-                repaired => repaired,
-            };
-            Ok(Some((repaired?, stored.volume)))
-        };
-        let (repaired, volume) = match mend.await {
-            Ok(Some(mended)) => mended,
-            Ok(None) => return Ok(written),
-            Err::<_, Error>(error) if is_new && error.kind() != ErrorKind::Damage => {
-                return Ok(written.warning(Some(Warning::NotChecked(error))));
-            }
-            Err(error) => return Err(error),
-        };
-        match (repaired.checked.verdict, repaired.was_damaged) {
-            (Verdict::Passed, false) => Ok(written),
-            (Verdict::Passed, true) => {
-                let outcome = if is_new { Outcome::Updated } else { Outcome::Mended };
-                let sent = written.bytes_sent + repaired.bytes_sent;
-                let mended = Written::new(&self.name, &volume, outcome, sent)?;
-                Ok(Written { warnings: written.warnings, ..mended }
-                    .warning(is_new.then_some(Warning::Mended)))
-            }
-            _ if is_new => Err(Error::NotWhole(repaired.checked.into())),
-            _ => Err(Error::NotMended(repaired.into())),
+async fn check_rewritten(copy: &Volume) -> Result<(), Error> {
+    let checked = copy.load().await?.check(Method::Proofs).await?;
+    if checked.verdict == Verdict::Passed { Ok(()) } else { Err(Error::NotWhole(checked.into())) }
+}
+
+/// An update sends only new chunks, and so relies on the server for the rest. Now, while their
+/// source is at hand, is the time to find that it has lost some.
+async fn mend_any_loss(copy: &Volume, written: &mut Written, source: &Source) -> Result<(), Error> {
+    let is_new = written.outcome == Outcome::Updated;
+    let mend = async {
+        let mut stored = copy.load().await?;
+        if stored.looks_whole().await? {
+            return Ok(None);
         }
+        let repaired = match stored.mend(Some(source)).await {
+            Err(Error::Differs | Error::Changed) => stored.mend(None).await,
+            repaired => repaired,
+        };
+        Ok(Some((repaired?, stored.volume)))
+    };
+    let (repaired, volume) = match mend.await {
+        Ok(Some(mended)) => mended,
+        Ok(None) => return Ok(()),
+        Err::<_, Error>(error) if is_new && error.kind() != ErrorKind::Damage => {
+            written.warnings.push(Warning::NotChecked(error));
+            return Ok(());
+        }
+        Err(error) => return Err(error),
+    };
+    match (repaired.checked.verdict, repaired.was_damaged) {
+        (Verdict::Passed, false) => Ok(()),
+        (Verdict::Passed, true) => {
+            let mended =
+                Written::new(&written.file.name, &volume, Outcome::Mended, repaired.bytes_sent)?;
+            written.add_mending(&mended);
+            written.file = mended.file;
+            Ok(())
+        }
+        _ if is_new => Err(Error::NotWhole(repaired.checked.into())),
+        _ => Err(Error::NotMended(repaired.into())),
     }
 }

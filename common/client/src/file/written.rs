@@ -2,9 +2,10 @@
 
 use super::FileInfo;
 use crate::{
+    collection::spread::Spread,
     error::Error,
     name::Name,
-    volume::{Volume, splice::Spliced},
+    volume::{Volume, copies::CopyState, splice::Spliced},
 };
 
 /// A file that has been stored, changed, or left as it was.
@@ -19,6 +20,8 @@ pub struct Written {
     pub bytes_sent: u64,
     /// What the caller may not expect.
     pub warnings: Vec<Warning>,
+    /// Where each copy stands. Of several, any but one may be behind or in trouble.
+    pub copies: Vec<CopyState>,
 }
 
 /// See [`Written`].
@@ -77,7 +80,13 @@ impl Written {
         bytes_sent: u64,
     ) -> Result<Self, Error> {
         let file = FileInfo::new(name.clone(), volume)?;
-        Ok(Self { file, outcome, bytes_sent, warnings: Vec::new() })
+        let copies = vec![CopyState::of(volume)];
+        Ok(Self { file, outcome, bytes_sent, warnings: Vec::new(), copies })
+    }
+
+    /// The same, of all copies.
+    pub(super) fn spread(Spread { done, copies, bytes_sent }: Spread<Self>) -> Self {
+        Self { bytes_sent: done.bytes_sent + bytes_sent, copies: copies.into_states(), ..done }
     }
 
     /// What a splice of `volume` came to.
@@ -91,6 +100,20 @@ impl Written {
         };
         let written = Self::new(name, &volume, Outcome::Updated, bytes_sent)?;
         Ok(written.warning(untold.map(Warning::AuditorNotTold)))
+    }
+
+    /// Takes in what it took to make some copy whole.
+    pub(super) fn add_mending(&mut self, other: &Self) {
+        self.bytes_sent += other.bytes_sent;
+        match (self.outcome, other.outcome) {
+            (Outcome::Unchanged, Outcome::Mended) => self.outcome = Outcome::Mended,
+            (Outcome::Updated, Outcome::Mended)
+                if !self.warnings.iter().any(|it| matches!(it, Warning::Mended)) =>
+            {
+                self.warnings.push(Warning::Mended)
+            }
+            _ => {}
+        }
     }
 
     pub(super) fn warning(mut self, warning: Option<Warning>) -> Self {

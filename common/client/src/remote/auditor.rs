@@ -75,13 +75,17 @@ impl Auditor {
         Ok(self.ask(self.client().get_status(request)).await?.files)
     }
 
-    /// Whether it shows that it audits this volume by a grant of `owner`.
-    pub(crate) async fn has_grant(&self, id: FileId, owner: PartyId) -> Result<bool, Error> {
+    /// The grant of `owner` by which it audits this volume, if it shows one.
+    pub(crate) async fn grant(
+        &self,
+        id: FileId,
+        owner: PartyId,
+    ) -> Result<Option<Signed<Grant>>, Error> {
         let request = pb::GetStatusRequest { files: vec![id.to_vec()], grant: true };
         let grant = self.ask(self.client().get_status(request)).await?.grant;
-        let auditor = Some(self.key().await?);
-        Ok(Signed::<Grant>::verify_from(grant, owner)
-            .is_ok_and(|it| (it.file, it.auditor, it.serial > 0) == (id, auditor, true)))
+        let (auditor, grant) =
+            (Some(self.key().await?), Signed::<Grant>::verify_from(grant, owner));
+        Ok(grant.ok().filter(|it| (it.file, it.auditor, it.serial > 0) == (id, auditor, true)))
     }
 
     pub(crate) async fn dashboard(&self, page: Option<FileId>) -> Result<DashboardLink, Error> {

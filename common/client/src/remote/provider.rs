@@ -1,12 +1,15 @@
 //! One storage server.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{Arc, Mutex, PoisonError},
+    time::{Duration, Instant},
+};
 
 use holdproof_proto::v1::{self as pb, keys_client::KeysClient, storage_client::StorageClient};
 use holdproof_records::{
-    self as records, FileId, PartyId, Receipt, Secret, Signed, Table, Version, oprf,
+    self as records, Deletion, FileId, PartyId, Receipt, Secret, Signed, Table, Version, oprf,
 };
-use holdproof_runtime::{Transport, text, within};
+use holdproof_runtime::{ProviderName, Transport, text, within};
 use holdproof_schemes::Plugin;
 use holdproof_verifier::Verifier;
 use tonic::{Code, Response, Status};
@@ -14,12 +17,33 @@ use tonic::{Code, Response, Status};
 use super::{ask, failure};
 use crate::error::Error;
 
+/// One that has kept us waiting is passed over for this long, where another will do.
+const PASSED_OVER: Duration = Duration::from_secs(60);
+
 /// A storage server, and the means to audit it.
 pub(crate) struct Provider {
+    pub(crate) name: ProviderName,
     pub(crate) verifier: Verifier,
+    /// When it last kept us waiting, and for how long.
+    waited: Mutex<Option<(Instant, Duration)>>,
 }
 
 impl Provider {
+    pub(crate) fn new(name: ProviderName, verifier: Verifier) -> Self {
+        Self { name, verifier, waited: Mutex::default() }
+    }
+
+    /// Notes that it gave no answer in this time.
+    pub(crate) fn note_wait(&self, time: Duration) {
+        *self.waited.lock().unwrap_or_else(PoisonError::into_inner) = Some((Instant::now(), time));
+    }
+
+    /// Whether it has lately kept us waiting for this long or more.
+    pub(crate) fn has_been_slow(&self, time: Duration) -> bool {
+        let waited = *self.waited.lock().unwrap_or_else(PoisonError::into_inner);
+        waited.is_some_and(|(when, waited)| waited >= time && when.elapsed() < PASSED_OVER)
+    }
+
     pub(crate) fn client(&self) -> StorageClient<Transport> {
         self.verifier.storage()
     }
@@ -54,10 +78,9 @@ impl Provider {
         within(self.stall_limit(), step).await.map_err(|status| self.failure(&status))
     }
 
-    /// How long such a step may take. A dead peer is noticed sooner, by keep-alive; this only has to
-    /// be longer than a slow link needs for what is in flight.
+    /// How long such a step may take.
     pub(crate) fn stall_limit(&self) -> Duration {
-        self.verifier.patience * 10
+        self.verifier.stall_limit()
     }
 
     pub(crate) fn failure(&self, status: &Status) -> Error {
@@ -74,24 +97,38 @@ impl Provider {
         server.and_then(|server| Signed::verify_from(wire, server)).map_err(Error::BadReceipt)
     }
 
-    /// The server picks from our offer. It cannot pick anything else.
+    /// The server picks from our offer, and cannot pick anything else. Gives its choice, and then the
+    /// others that it has enabled.
     pub(crate) async fn negotiate(
         &self,
-        schemes: Vec<Arc<dyn Plugin>>,
-    ) -> Result<Arc<dyn Plugin>, Error> {
+        schemes: &[Arc<dyn Plugin>],
+    ) -> Result<Vec<Arc<dyn Plugin>>, Error> {
         let offered: Vec<String> = schemes.iter().map(|scheme| scheme.profile().id()).collect();
         let request = pb::NegotiateRequest { offered: offered.clone() };
-        let reply = self.ask(self.client().negotiate(request)).await?;
-        schemes.into_iter().find(|scheme| scheme.profile().id() == reply.chosen).ok_or_else(|| {
-            let enabled = text::from_peer(&reply.enabled.join(", "));
+        let pb::NegotiateResponse { chosen, enabled } =
+            self.ask(self.client().negotiate(request)).await?;
+        let Some(first) = offered.iter().position(|id| *id == chosen) else {
+            let enabled = text::from_peer(&enabled.join(", "));
             let enabled = if enabled.is_empty() { "none".into() } else { enabled };
-            Error::NoCommonScheme { offered: offered.join(", "), enabled }
-        })
+            return Err(Error::NoCommonScheme { offered: offered.join(", "), enabled });
+        };
+        let others = (first + 1..offered.len()).filter(|at| enabled.contains(&offered[*at]));
+        Ok([first].into_iter().chain(others).map(|at| schemes[at].clone()).collect())
     }
 
     /// What it says that it has of a volume. None of that has been checked.
     pub(crate) async fn version(&self, id: FileId) -> Result<pb::StoredVersion, Error> {
         self.ask(self.client().get_version(pb::GetVersionRequest { file: id.to_vec() })).await
+    }
+
+    /// Has it carry out a deletion.
+    pub(crate) async fn delete(&self, deletion: &Signed<Deletion>) -> Result<(), Error> {
+        let request = pb::DeleteRequest { deletion: Some(deletion.to_wire()) };
+        let reply = self.ask(self.client().delete(request)).await?;
+        if self.receipt(reply.receipt)?.statement != deletion.digest() {
+            return Err(Error::BadReceipt(records::Error::Mismatch("it is for something else")));
+        }
+        Ok(())
     }
 
     /// The record table of one of our own versions.

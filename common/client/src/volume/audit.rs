@@ -122,7 +122,7 @@ impl Volume {
     }
 
     /// The damage is reported whether or not it can be logged.
-    pub(super) async fn log_damage(&self, of: &Watched, reason: &str) {
+    pub(crate) async fn log_damage(&self, of: &Watched, reason: &str) {
         let finding = Finding::damage_at(&of.version, reason.into(), self.db().now());
         if let Err(error) = self.log(&finding).await {
             self.progress().notice(Notice::DamageNotLogged(error));

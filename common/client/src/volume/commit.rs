@@ -6,8 +6,8 @@
 use futures::stream;
 use holdproof_proto::v1::{self as pb, commit_version_request::Part};
 use holdproof_records::{
-    self as records, Commit, Deletion, Digest, Manifest, Parent, Secret, Signed, Surroundings,
-    Table, Token, Version, parity::Parity,
+    Commit, Deletion, Digest, GenerationId, Manifest, Parent, Secret, Signed, Surroundings, Table,
+    Token, Version, parity::Parity,
 };
 use holdproof_runtime::{db, within};
 use holdproof_schemes::{Profile, Setup};
@@ -18,7 +18,7 @@ use holdproof_verifier::ledger::{
 };
 use tonic::Code;
 
-use super::Volume;
+use super::{Volume, splice::Spliced};
 use crate::{catalog, error::Error};
 
 /// Content whose chunks the server has, and that is ready to be committed as a first version.
@@ -68,7 +68,9 @@ impl Volume {
             audit_key_digest: Digest::of(&setup.audit_key),
             manifest_digest: Digest::of(&manifest),
         };
-        let commit = Signed::new(commit, &owner.key);
+        let generation = around.replica.iter().flat_map(|it| &it.generation);
+        let generation = generation.flat_map(|it| GenerationId::parse(&it.id)).next();
+        let commit = Signed::with_generation(commit, generation, &owner.key);
         let draft = pb::Draft {
             commit: Some(commit.to_wire()),
             manifest,
@@ -169,12 +171,30 @@ impl Volume {
 
     /// Has the server delete it, and gives the deletion for others to see.
     pub(crate) async fn delete(&self) -> Result<Signed<Deletion>, Error> {
-        let deletion = Signed::new(Deletion { file: self.id() }, &self.home.identity.key);
-        let request = pb::DeleteRequest { deletion: Some(deletion.to_wire()) };
-        let reply = self.provider.ask(self.provider.client().delete(request)).await?;
-        if self.provider.receipt(reply.receipt)?.statement != deletion.digest() {
-            return Err(Error::BadReceipt(records::Error::Mismatch("it is for something else")));
+        let deletion = self.home.deletion(self.id());
+        self.provider.delete(&deletion).await.map(|()| deletion)
+    }
+
+    /// Commits a first version. Its id is not given up if that is refused: another home may have it too.
+    pub(super) async fn commit_first(
+        &self,
+        draft: pb::Draft,
+        bytes_sent: u64,
+    ) -> Result<Spliced, Error> {
+        if self.record.version > 0 || !catalog::save_draft(self.db(), &self.record, &draft).await? {
+            return Err(Error::LostRace);
         }
-        Ok(deletion)
+        let manifest = draft.manifest.clone();
+        match self.submit(draft, None).await? {
+            Reply::Receipted(version) => {
+                let volume = self.at(version.commit().version, manifest);
+                let untold = volume.tell_auditor_if_delegated(None).await;
+                Ok(Spliced { volume, bytes_sent, untold })
+            }
+            Reply::Refused(reason) | Reply::Damaged(reason) => {
+                catalog::drop_draft(self.db(), self.id()).await?;
+                Err(Error::CommitRefused(reason))
+            }
+        }
     }
 }

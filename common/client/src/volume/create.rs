@@ -55,19 +55,14 @@ impl Volume {
         };
         let manifest =
             Manifest { parity: sent.parity, ..source.manifest(&item.name, sent.size, sent.secret) };
-        let (_, mut draft) = self.draft(
-            &profile,
-            &manifest,
-            &item.folders[..].into(),
-            None,
-            &sent.table,
-            sent.setup,
-        );
+        let around = self.surround(&item.folders).await?;
+        let (_, mut draft) =
+            self.draft(&profile, &manifest, &around, None, &sent.table, sent.setup);
         draft.batches = sent.batches.iter().map(HeldBatch::to_wire).collect();
         if !catalog::save_draft(self.db(), &self.record, &draft).await? {
             return Err(Error::NameBusy);
         }
-        let volume = self.at(1, draft.manifest.clone());
+        let volume = self.at(self.record.next_version(), draft.manifest.clone());
         if let Reply::Refused(reason) | Reply::Damaged(reason) = self.submit(draft, None).await? {
             self.abandon().await?;
             return Err(Error::CommitRefused(reason));
@@ -89,13 +84,13 @@ impl Volume {
         share: Option<Share>,
         resumed: bool,
     ) -> Result<Sent, Error> {
-        let secret = self.home.secret_of(self.id());
-        let tagging = self.tagging(&secret, order, None).await?;
+        let secret = self.secret();
+        let tagging = self.tagging(&secret, order.clone(), None).await?;
         let held =
             if resumed { self.chunks_held(source.size(), false).await? } else { HashSet::new() };
-        let codec = ChunkCodec::new(&secret, self.profile()?.chunking()).into();
+        let codec = ChunkCodec::new(&secret, self.profile()?.chunking()).masked(self.mask()).into();
         let sealed = seal(source, codec, Tagger::new(vec![tagging.clone()]), Cuts::Fresh(share));
-        let uploaded = self.upload(sealed, &held).await?;
+        let uploaded = self.upload_to_all(sealed, &held, order.as_ref()).await?;
         let size = uploaded.size();
         source.check_complete(size)?;
         let table =

@@ -38,6 +38,8 @@ pub struct Terms {
     pub share_name: bool,
     /// Where it posts alerts. The URL may hold a secret.
     pub webhook: Option<String>,
+    /// Whether it mends a damaged copy from another. It then gets their masks, and still cannot decrypt.
+    pub heal: bool,
 }
 
 /// A delegation that the auditor has accepted.
@@ -54,7 +56,7 @@ impl Terms {
     /// A sample of the default strength this often, and nothing else.
     pub fn every(every: Duration) -> Self {
         let strength = Strength::default();
-        Self { every, full_every: None, strength, share_name: false, webhook: None }
+        Self { every, full_every: None, strength, share_name: false, webhook: None, heal: false }
     }
 }
 
@@ -67,15 +69,22 @@ impl Volume {
         self.offer(terms, name).await
     }
 
-    /// Delegates a further volume of a collection on the terms of its first, which the auditor has.
-    pub(super) async fn delegate_like_first(&self) -> Result<(), Error> {
-        self.offer(&Terms::every(Duration::ZERO), b"").await.map(drop)
+    /// Delegates a further volume of a collection, or a further copy, on the terms that the auditor has
+    /// for its item. `grant` is one of ours for that.
+    pub(super) async fn delegate_like(&self, grant: &Signed<Grant>) -> Result<(), Error> {
+        self.offer(&Terms { heal: grant.heals(), ..Terms::every(Duration::ZERO) }, b"")
+            .await
+            .map(drop)
     }
 
     async fn offer(&self, terms: &Terms, name: &[u8]) -> Result<Delegated, Error> {
         let (remote, id) = (&self.home.auditor, self.id());
         let first = self.record.collection.filter(|first| *first != id);
         let (auditor, watched) = (remote.key().await?, self.watched().await?);
+        let params = &watched.version.commit().params;
+        if terms.heal && watched.scheme.retagger(params, &watched.audit_key).is_none() {
+            return Err(Error::CannotHeal(watched.scheme.profile().name));
+        }
         let strongest = if terms.full_every.is_some() { Strength::FULL } else { terms.strength };
         let lots = self.tokens_for_auditor(&watched, strongest).await?;
         // Large streams that wait at the auditor would hold up the rest of the connection.
@@ -94,7 +103,7 @@ impl Volume {
         let grant = Grant { file: id, auditor: Some(auditor), serial };
         let header = pb::Delegation {
             version: Some(watched.version.to_wire()),
-            grant: Some(Signed::new(grant, &self.home.identity.key).to_wire()),
+            grant: Some(Signed::with_healing(grant, terms.heal, &self.home.identity.key).to_wire()),
             audit_key: watched.audit_key.to_vec(),
             every_ms: terms.every.as_millis() as u64,
             full_every_ms: terms.full_every.unwrap_or_default().as_millis() as u64,
@@ -104,6 +113,9 @@ impl Volume {
             webhook: terms.webhook.clone().unwrap_or_default(),
             unpaid,
             collection: first.map(|id| id.to_vec()).unwrap_or_default(),
+            provider: self.record.provider.to_string(),
+            original: self.original().to_vec(),
+            mask: if terms.heal { self.mask().expose().into() } else { Vec::new() },
         };
         let parts: Vec<pb::DelegateRequest> = [Part::Header(header)]
             .into_iter()
@@ -127,6 +139,10 @@ impl Volume {
             tokens::handed_over(&mut tx, id, lot).await?;
         }
         tx.commit().await?;
+        let needs_copies = terms.heal || !self.record.provider.is_default();
+        if needs_copies && status.as_ref().is_none_or(|it| it.provider.is_empty()) {
+            return Err(Error::AuditorTooOld);
+        }
         Ok(Delegated { auditor, runway: status.as_ref().and_then(Runway::of) })
     }
 
@@ -157,6 +173,11 @@ impl Volume {
         }
         tx.commit().await?;
         Ok(lots)
+    }
+
+    /// As [`Self::tell_auditor`]. If that fails it gives the reason, and the version stays in the outbox.
+    pub(super) async fn tell_auditor_if_delegated(&self, parent: Option<&Table>) -> Option<Error> {
+        if self.record.delegation.is_open() { self.tell_auditor(parent).await.err() } else { None }
     }
 
     /// Holds the auditor to the newest version. `parent` is the table of the one before.
@@ -241,7 +262,19 @@ impl Volume {
     /// Deletes it for good. If the auditor could not be told, gives the reason; it then learns of
     /// that from the server.
     pub(crate) async fn remove(&self) -> Result<Option<Error>, Error> {
-        let (auditor, deletion, mut untold) = (&self.home.auditor, self.delete().await?, None);
+        self.delete().await?;
+        self.drop_records().await
+    }
+
+    /// The same, where its provider is away. That is told when it is back.
+    pub(crate) async fn remove_later(&self) -> Result<Option<Error>, Error> {
+        catalog::copies::delete_later(self.db(), &self.record).await?;
+        self.drop_records().await
+    }
+
+    async fn drop_records(&self) -> Result<Option<Error>, Error> {
+        let (auditor, deletion, mut untold) =
+            (&self.home.auditor, self.home.deletion(self.id()), None);
         if self.record.delegation != Delegation::Never {
             let request = pb::ForgetRequest { deletion: Some(deletion.to_wire()) };
             untold = auditor.ask(auditor.client().forget(request)).await.err();
@@ -249,6 +282,9 @@ impl Volume {
         catalog::remove(self.db(), self.id()).await?;
         // Most volumes never had one.
         let _ = std::fs::remove_file(self.lock_path());
+        if self.record.original.is_some() && self.siblings().await?.is_empty() {
+            let _ = std::fs::remove_file(self.item_lock_path());
+        }
         Ok(untold)
     }
 }

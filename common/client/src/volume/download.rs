@@ -15,7 +15,7 @@ use tonic::Streaming;
 use super::stored::Stored;
 use crate::{chunks::chunks_at_once, error::Error};
 
-const ROWS_PER_CALL: usize = 1024;
+pub(super) const ROWS_PER_CALL: usize = 1024;
 /// Between attempts to carry on with a download that has broken off.
 const FIRST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use holdproof_proto::v1 as pb;
 use holdproof_records::{self as records, Grant, Health, PartyId, Signed};
-use holdproof_runtime::blocking;
+use holdproof_runtime::{ProviderName, blocking};
 use holdproof_schemes::plan::{self, Strength};
 use holdproof_verifier::{
     Coverage, Watched,
@@ -22,6 +22,8 @@ use crate::{catalog::Delegation, disk::target::Target, error::Error};
 pub struct Exported {
     /// What an outsider will find that it shows.
     pub case: Case,
+    /// The copy that it is about.
+    pub provider: ProviderName,
     /// Its size.
     pub bytes: u64,
     /// Why it lacks the auditor's log, if the file has one.
@@ -123,7 +125,7 @@ impl Group {
                 case: together(all.case, next.case)?,
                 no_auditors_log: all.no_auditors_log.or(next.no_auditors_log),
                 server_not_asked: all.server_not_asked.or(next.server_not_asked),
-                bytes: 0,
+                ..all
             };
         }
         Ok(Exported { bytes: file.finish(target).await?, ..all })
@@ -167,7 +169,14 @@ impl Volume {
             (bundle, case) = self.bundle(&watched, &view, parts).await?;
         }
         file.add(&bundle)?;
-        Ok(Exported { case, bytes: bundle.len() as u64, no_auditors_log, server_not_asked })
+        let provider = self.record.provider.clone();
+        Ok(Exported {
+            case,
+            provider,
+            bytes: bundle.len() as u64,
+            no_auditors_log,
+            server_not_asked,
+        })
     }
 
     /// Adds our own log, seals the bundle, and checks it as an outsider would.

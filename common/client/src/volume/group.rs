@@ -39,9 +39,8 @@ impl Group {
         let (first, mut others) = (first.current().await?, Vec::new());
         if first.record.collection.is_some() {
             let records = catalog::members::of(&mut first.db().read().await?, first.id()).await?;
-            others.extend(
-                records.into_iter().filter(|it| it.version > 0).map(|it| first.site().volume(it)),
-            );
+            others
+                .extend(records.into_iter().filter(|it| it.version > 0).map(|it| first.beside(it)));
         }
         Ok(Self { first, others, missing: None, unsure: None })
     }
@@ -144,12 +143,13 @@ impl Group {
     /// another home, and the auditor is believed only if it shows our grant.
     pub(crate) async fn join_delegation(&mut self) -> Result<(), Error> {
         let (home, first) = (self.first.home.clone(), self.first.id());
-        if self.others.is_empty()
-            || self.first.record.delegation == Delegation::Revoked
-            || !home.auditor.has_grant(first, home.identity.party()).await?
-        {
+        self.join_other_copies().await?;
+        if self.others.is_empty() || self.first.record.delegation == Delegation::Revoked {
             return Ok(());
         }
+        let Some(grant) = home.auditor.grant(first, home.identity.party()).await? else {
+            return Ok(());
+        };
         if !self.first.record.delegation.is_open() {
             let mut tx = home.db.write().await?;
             let serial = catalog::next_serial(&mut tx, first).await?;
@@ -163,9 +163,26 @@ impl Group {
             for volume in volumes {
                 let has = theirs.iter().any(|it| it.delegated && it.file == volume.id().0);
                 if !has || volume.record.delegation != Delegation::Accepted {
-                    volume.delegate_like_first().await?;
+                    volume.delegate_like(&grant).await?;
                     *volume = volume.current().await?;
                 }
+            }
+        }
+        Ok(())
+    }
+
+    /// Delegates a new copy, if the auditor has another.
+    async fn join_other_copies(&mut self) -> Result<(), Error> {
+        if matches!(self.first.record.delegation, Delegation::Accepted | Delegation::Revoked) {
+            return Ok(());
+        }
+        let home = self.first.home.clone();
+        for other in self.first.siblings().await?.iter().filter(|it| it.record.delegation.is_open())
+        {
+            if let Some(grant) = home.auditor.grant(other.id(), home.identity.party()).await? {
+                self.first.delegate_like(&grant).await?;
+                self.first = self.first.current().await?;
+                break;
             }
         }
         Ok(())
@@ -190,8 +207,12 @@ impl Group {
     /// `view` is of the first.
     pub(crate) async fn status(mut self, view: View) -> Result<Status, Error> {
         let mut unknown = self.unsure.take();
-        if self.first.record.delegation.is_open() && view.is_ok() && unknown.is_none() {
+        let (was_open, mut view) = (self.first.record.delegation.is_open(), view);
+        if (was_open || self.first.record.original.is_some()) && view.is_ok() && unknown.is_none() {
             unknown = self.join_delegation().await.err();
+        }
+        if !was_open && view.is_ok() {
+            view = self.first.view().await;
         }
         let mut results = vec![self.first.status(view.clone()).await];
         for volume in &self.others {
@@ -199,22 +220,15 @@ impl Group {
             results.push(volume.status(view).await);
         }
         results.extend(unknown.map(|why| Err(Error::HealthUnknown(Arc::new(why)))));
-        let is_damaged = results.iter().flatten().any(|it| it.health == Health::Damaged);
-        results.retain(|result| result.is_ok() || !is_damaged);
-        let worst = results.into_iter().reduce(|one, other| Ok(one?.with(other?)));
-        worst.unwrap_or(Err(Error::Gone))
+        Status::worst(results)
     }
 
     pub(crate) async fn history(&self, limit: usize) -> Result<History, Error> {
         let mut all = self.first.history(limit).await?;
         for (number, volume) in (1..).zip(&self.others) {
-            let History { mut audits, has_more, no_auditors_log } = volume.history(limit).await?;
-            audits.iter_mut().for_each(|logged| logged.volume = number);
-            all.audits.extend(audits);
-            all.audits.sort_by_key(|it| it.audit.time);
-            let older = all.audits.drain(..all.audits.len().saturating_sub(limit)).count();
-            all.has_more |= has_more || older > 0;
-            all.no_auditors_log = all.no_auditors_log.or(no_auditors_log);
+            let mut next = volume.history(limit).await?;
+            next.audits.iter_mut().for_each(|logged| logged.volume = number);
+            all = all.with(next, limit);
         }
         Ok(all)
     }
@@ -241,7 +255,15 @@ impl Audited {
 }
 
 impl Status {
-    /// The whole has passed only as often, and as lately, as each of its volumes.
+    /// Damage outranks an error, and an error all else.
+    pub(crate) fn worst(mut results: Vec<Result<Self, Error>>) -> Result<Self, Error> {
+        let is_damaged = results.iter().flatten().any(|it| it.health == Health::Damaged);
+        results.retain(|result| result.is_ok() || !is_damaged);
+        let worst = results.into_iter().reduce(|one, other| Ok(one?.with(other?)));
+        worst.unwrap_or(Err(Error::Gone))
+    }
+
+    /// The whole has passed only as often, and as lately, as each of its volumes or copies.
     fn with(self, other: Self) -> Self {
         let ranked = [Health::Damaged, Health::Overdue, Health::Unchecked];
         let health = ranked.into_iter().find(|it| [self.health, other.health].contains(it));
@@ -259,6 +281,7 @@ impl Status {
             } else {
                 self.auditing
             },
+            heals: self.heals && other.heals,
             false_log: self.false_log.or(other.false_log),
             ..self
         }

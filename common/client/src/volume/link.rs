@@ -14,7 +14,7 @@ use holdproof_records::{
     random,
 };
 use holdproof_runtime::{blocking, db};
-use holdproof_schemes::{Claim, Kept, Layout, Plugin, Tagging, TokenOrder};
+use holdproof_schemes::{Claim, Kept, Layout, Plugin, Setup, Tagging, TokenOrder};
 use holdproof_verifier::ledger::batches::HeldBatch;
 use subtle::ConstantTimeEq;
 
@@ -103,14 +103,7 @@ impl Volume {
         }
         // A batch that is nearly all leased would soon leave our auditor with nothing.
         if batches.iter().all(|held| held.unleased < u64::from(order.count).div_ceil(4)) {
-            let sealed = setup.attachment.take().unwrap_or_default();
-            let mut ours = HeldBatch::whole(order.batch(&sealed));
-            if setup.tokens.is_empty() {
-                (setup.tokens, ours) =
-                    self.verifier().lease(&**scheme, &setup.audit_key, ours.batch).await?;
-            }
-            bytes += self.attach(sealed, Some(ours.batch)).await?;
-            batches.push(ours);
+            bytes += self.add_batch(&order, &mut setup, &mut batches).await?;
         }
         Ok(Sent {
             secret,
@@ -122,6 +115,25 @@ impl Volume {
             bytes,
             linked: linked.is_some(),
         })
+    }
+
+    /// Has the server keep the batch that `order` has made, and leases some of it unless `setup` has
+    /// tokens. Gives the bytes that this took.
+    pub(super) async fn add_batch(
+        &self,
+        order: &TokenOrder,
+        setup: &mut Setup,
+        batches: &mut Vec<HeldBatch>,
+    ) -> Result<u64, Error> {
+        let (sealed, scheme) = (setup.attachment.take().unwrap_or_default(), self.scheme()?);
+        let mut ours = HeldBatch::whole(order.batch(&sealed));
+        if setup.tokens.is_empty() {
+            (setup.tokens, ours) =
+                self.verifier().lease(&*scheme, &setup.audit_key, ours.batch).await?;
+        }
+        let bytes = self.attach(sealed, Some(ours.batch)).await?;
+        batches.push(ours);
+        Ok(bytes)
     }
 
     /// The file's fingerprint, and what `work` makes of each chunk meanwhile.

@@ -1,7 +1,7 @@
 //! Reading a volume's two logs: our own, and the auditor's, which is checked first.
 
 use holdproof_records::{self as records, PartyId};
-use holdproof_runtime::{blocking, db};
+use holdproof_runtime::{ProviderName, blocking, db};
 use holdproof_verifier::{
     SKEW, Watched, ledger,
     walk::{Distrust, Log, Seen, Walk},
@@ -32,6 +32,8 @@ pub struct History {
 pub struct Logged {
     /// Whose log it is in.
     pub by: Keeper,
+    /// Which copy it is of.
+    pub provider: ProviderName,
     /// Which volume of a collection it is of, from 0. Each has its own logs.
     pub volume: u32,
     /// Its place there, from 1.
@@ -44,6 +46,9 @@ pub struct Logged {
     /// Whether it is a pass of the auditor's whose coverage cannot be worked out from what the server
     /// has signed, and so is the auditor's word.
     pub on_word: bool,
+    /// If it is the pass that ended a healing: how many chunks the auditor says that it put back, and
+    /// from which providers.
+    pub healed: Option<(u64, Vec<String>)>,
 }
 
 /// Who keeps a log.
@@ -58,6 +63,7 @@ pub enum Keeper {
 impl Logged {
     fn of(
         by: Keeper,
+        provider: &ProviderName,
         holdproof_verifier::Logged { entry, coverage, .. }: holdproof_verifier::Logged,
     ) -> Self {
         let mut audit = Audit::of(entry.verdict, &entry.audit);
@@ -66,16 +72,30 @@ impl Logged {
             theirs.and_then(|it| it.answered).is_some_and(|time| audit.time.since(time) > SKEW);
         let on_word = theirs.is_some_and(|it| it.on_word);
         audit.guarantee = coverage.map_or(audit.guarantee, |it| it.guarantee);
-        Self { by, volume: 0, number: entry.audit.number, audit, doubtful, on_word }
+        let (number, chunks, provider) =
+            (entry.audit.number, entry.audit.healed_chunks, provider.clone());
+        let healed = (chunks > 0).then(|| (chunks, entry.audit.healed_from.clone()));
+        Self { by, provider, volume: 0, number, audit, doubtful, on_word, healed }
+    }
+}
+
+impl History {
+    /// The newest `limit` audits of both.
+    pub(crate) fn with(mut self, other: Self, limit: usize) -> Self {
+        self.audits.extend(other.audits);
+        self.audits.sort_by_key(|it| it.audit.time);
+        let older = self.audits.drain(..self.audits.len().saturating_sub(limit)).count();
+        self.has_more |= other.has_more || older > 0;
+        Self { no_auditors_log: self.no_auditors_log.or(other.no_auditors_log), ..self }
     }
 }
 
 impl Volume {
     pub(crate) async fn history(&self, limit: usize) -> Result<History, Error> {
         let (watched, most) = (self.watched().await?, limit.saturating_add(1));
-        let ours = self.own_log(&watched, most).await?.audits;
+        let (ours, provider) = (self.own_log(&watched, most).await?.audits, &self.record.provider);
         let mut audits: Vec<Logged> =
-            ours.into_iter().map(|it| Logged::of(Keeper::Owner, it)).collect();
+            ours.into_iter().map(|it| Logged::of(Keeper::Owner, provider, it)).collect();
         let mut no_auditors_log = None;
         if self.record.delegation != Delegation::Never {
             match self.auditors_log(&watched, most, false).await {
@@ -83,7 +103,9 @@ impl Volume {
                     if log.lacks_proof {
                         self.progress().notice(Notice::NoProofOfLatestPass);
                     }
-                    audits.extend(log.audits.into_iter().map(|it| Logged::of(Keeper::Auditor, it)))
+                    audits.extend(
+                        log.audits.into_iter().map(|it| Logged::of(Keeper::Auditor, provider, it)),
+                    )
                 }
                 Err(error) => no_auditors_log = Some(error),
             }

@@ -1,29 +1,22 @@
-//! Repairing a volume, from a local copy or from what the server still has.
+//! Repairing a volume, from a local copy, from its other copies, or from what its server still has.
 //!
 //! Encryption and tagging are deterministic, so a repair restores the very same bytes. Tags, tokens
 //! and delegations all stay valid.
 
-use std::{collections::HashSet, sync::Arc};
+use std::collections::HashSet;
 
-use futures::{Stream, StreamExt, TryStreamExt, future, stream};
 use holdproof_proto::v1 as pb;
-use holdproof_records::{ChunkId, Token, Verdict};
+use holdproof_records::{ChunkId, Surroundings, Token, Verdict};
 use holdproof_runtime::blocking;
 use holdproof_schemes::TokenOrder;
 use holdproof_verifier::ledger::batches;
 
 use super::{
-    download::Fetched,
     stored::{AtServer, Stored},
     survey::{Method, Survey},
     tokens::Tokens,
 };
-use crate::{
-    chunks::seal::{Sealed, Tagger},
-    damage::Repaired,
-    disk::source::Source,
-    error::Error,
-};
+use crate::{chunks::seal::Tagger, damage::Repaired, disk::source::Source, error::Error};
 
 /// Mending one stripe can make another mendable, where they share a chunk. But a server that keeps
 /// nothing must not keep us sending for ever.
@@ -45,17 +38,23 @@ impl Stored {
             if survey.is_whole() {
                 break;
             }
-            let only_records = survey.damaged.is_empty();
+            let mut only_records = survey.damaged.is_empty();
             let mut sent = match (self.at_server().await?, copy) {
-                (AtServer::Behind(_), None) => break,
-                (AtServer::Behind(has), Some(_)) => self.store_again(copy, has).await?,
+                (AtServer::Behind(_), None) if self.peers().await?.is_empty() => break,
+                (AtServer::Behind(has), _) => match self.store_again(copy, has).await {
+                    Err(Error::Damaged(_)) if copy.is_none() => break,
+                    sent => {
+                        only_records = true;
+                        sent?
+                    }
+                },
                 // All that is left is what earlier versions have handed down.
                 _ if only_records && records_restored && self.number() > 1 => {
                     self.store_again(copy, self.number()).await?
                 }
                 _ if only_records => 0,
                 (_, Some(copy)) => self.resend(copy, &survey.damaged).await?,
-                (_, None) => match self.resend_from_server(&survey.damaged).await? {
+                (_, None) => match self.resend_from_servers(&survey.damaged).await? {
                     0 => break,
                     sent => sent,
                 },
@@ -118,33 +117,18 @@ impl Stored {
         Ok(self.volume.upload(copy.chunks(tagger)?, &HashSet::new()).await?.bytes_sent)
     }
 
-    /// With no copy: a chunk that has only bad tags is tagged again, and any other comes from parity.
-    async fn resend_from_server(&self, damaged: &HashSet<ChunkId>) -> Result<u64, Error> {
-        let (tagger, rows) = (Tagger::new(vec![self.retagging().await?]), self.table().rows());
-        let (mut lost, none) = (HashSet::new(), HashSet::new());
-        let fetched =
-            self.fetch_tagged(self.distinct_rows(|id| damaged.contains(id)), tagger.clone());
-        let retagged = fetched.try_filter_map(|(index, sealed)| {
-            future::ok(sealed.inspect_err(|_| _ = lost.insert(rows[index].id)).ok())
-        });
-        let mut sent = self.volume.upload(retagged, &none).await?.bytes_sent;
-
-        for stripe in self.stripes() {
-            if stripe.iter().cloned().flatten().any(|index| lost.contains(&rows[index].id)) {
-                let rebuilt = self.rebuild(stripe).await?;
-                lost.retain(|id| !rebuilt.contains_key(id));
-                let sealed = stream::iter(rebuilt.into_values()).then(|(index, chunk)| {
-                    let (tagger, row) = (tagger.clone(), rows[index]);
-                    blocking(move || Ok(tagger.tag(index as u64, row, chunk)))
-                });
-                sent += self.volume.upload(Box::pin(sealed), &none).await?.bytes_sent;
-            }
-        }
-        Ok(sent)
+    /// With no local copy: a chunk that has only bad tags is tagged again, and any other comes from
+    /// another provider or from parity.
+    async fn resend_from_servers(&self, damaged: &HashSet<ChunkId>) -> Result<u64, Error> {
+        let (tagger, rows) = (
+            Tagger::new(vec![self.retagging().await?]),
+            self.distinct_rows(|id| damaged.contains(id)),
+        );
+        Ok(self.relay(rows, &self.volume, tagger, &HashSet::new()).await?.bytes_sent)
     }
 
-    /// Gives the whole version back to a server that `has` another, from the copy or else from the
-    /// server's own chunks. A later version cannot be committed again without those before it, so
+    /// Gives the whole version back to a server that `has` another, from the local copy or else from
+    /// what the servers have. A later version cannot be committed again without those before it, so
     /// its content goes into a new one that has no parent.
     async fn store_again(&self, copy: Option<&Source>, has: u64) -> Result<u64, Error> {
         let (_turn, current) = self.volume.begin_change().await?;
@@ -154,22 +138,29 @@ impl Stored {
         let (volume, tagging) = (&current.volume, self.retagging().await?);
         let held = volume.chunks_held_of(current.table()).await?;
         let tagger = Tagger::new(vec![tagging.clone()]);
-        let uploaded = match copy {
-            Some(copy) => volume.upload(self.copy(copy).chunks(tagger)?, &held).await?,
+        let mut sent = match copy {
+            Some(copy) => volume.upload(self.copy(copy).chunks(tagger)?, &held).await?.bytes_sent,
             None => {
-                let chunks = self.fetch_tagged(self.distinct_rows(|_| true), tagger);
-                volume.upload(chunks.map(|fetched| Ok(fetched?.1?)), &held).await?
+                let is_needed = |id: &ChunkId| {
+                    !held.contains(id) || !volume.tags_chunks_alone().unwrap_or(false)
+                };
+                let relayed =
+                    self.relay(self.distinct_rows(is_needed), volume, tagger, &held).await?;
+                relayed.fault.map_or(Ok(relayed.bytes_sent), Err)?
             }
         };
-        let (mut setup, mut sent) = (blocking(move || tagging.finish()).await, uploaded.bytes_sent);
+        let mut setup = blocking(move || tagging.finish()).await;
         if let Some(attachment) = setup.attachment.take() {
             sent += volume.attach(attachment, None).await?;
         }
         if current.number() > 1 {
+            let names = current.around.replica.iter().flat_map(|it| it.stripes.clone()).collect();
+            let replica = volume.next_replica(Some(current.generation()?)).await?;
+            let replica = replica.map(|replica| volume.with_stripes(replica, names));
             let (_, draft) = volume.draft(
                 &current.profile(),
                 &current.manifest,
-                &current.around,
+                &Surroundings { replica, ..current.around.clone() },
                 None,
                 current.table(),
                 setup,
@@ -177,16 +168,6 @@ impl Stored {
             current.commit_change(pb::Draft { replaces: has, ..draft }, sent).await?;
         }
         Ok(sent)
-    }
-
-    fn fetch_tagged(
-        &self,
-        rows: Vec<usize>,
-        tagger: Arc<Tagger>,
-    ) -> impl Stream<Item = Result<Fetched<Sealed>, Error>> + Unpin {
-        self.fetch(rows, false, move |index, row, chunk| {
-            Ok(tagger.tag(index, row, chunk.data.into()))
-        })
     }
 
     /// Sends the commit, the manifest and the table again, and any attachment that is lost.

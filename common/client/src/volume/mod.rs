@@ -1,27 +1,33 @@
-//! One volume at one provider.
+//! One volume at one provider, and how it stands to its copies at others.
 //!
 //! A volume is what the protocol calls a file: an id, a record table, commits, receipts and a log.
 //! It has no name. A [`Volume`] can be created, audited, delegated and deleted. Loading one of its
 //! versions gives a [`Stored`](stored::Stored), which can be read, spliced, surveyed and mended.
 
+mod anywhere;
 pub(crate) mod audit;
 pub(crate) mod commit;
+pub(crate) mod copies;
 pub(crate) mod create;
 pub(crate) mod delegate;
 pub(crate) mod download;
 pub(crate) mod evidence;
+mod follow;
 pub(crate) mod group;
 mod link;
 pub(crate) mod logs;
 mod mend;
+pub(crate) mod placing;
 pub(crate) mod publish;
 pub(crate) mod rebuild;
+mod replica;
 mod sets;
 pub(crate) mod splice;
 pub(crate) mod status;
 pub(crate) mod stored;
 pub(crate) mod stripes;
 pub(crate) mod survey;
+pub(crate) mod tee;
 pub(crate) mod tokens;
 pub(crate) mod turn;
 mod upload;
@@ -36,6 +42,7 @@ use holdproof_runtime::{
 use holdproof_schemes::{Plugin, Profile, TagJob, Tagging, TokenOrder};
 use holdproof_verifier::{Verifier, Watched};
 
+use self::tee::Tee;
 use crate::{
     catalog::{self, Record},
     error::Error,
@@ -53,6 +60,10 @@ pub(crate) struct Volume {
     pub(crate) record: Record,
     /// Damage to the collection that it begins, which a check of its own bytes does not clear.
     lasting_damage: Option<Arc<str>>,
+    /// Whether it is read by itself, with no help from other copies.
+    is_alone: bool,
+    /// The copies that get its new chunks as it does.
+    tee: Option<Arc<Tee>>,
 }
 
 /// A home, and one of the providers that it keeps volumes at.
@@ -63,9 +74,18 @@ pub(crate) struct Site {
 }
 
 impl Site {
+    /// A volume of the home, at whichever provider.
     pub(crate) fn volume(&self, record: Record) -> Volume {
-        let Self { home, provider } = self.clone();
-        Volume { home, provider, record, lasting_damage: None }
+        let Self { home, mut provider } = self.clone();
+        if provider.name != record.provider {
+            provider = home.provider(&record.provider);
+        }
+        Volume { home, provider, record, lasting_damage: None, is_alone: false, tee: None }
+    }
+
+    /// The row of a volume that is about to be stored here.
+    pub(crate) fn new_record(&self, id: FileId, scheme: &Profile) -> Record {
+        Record::new(id, scheme, &self.provider.name)
     }
 
     /// Fails if a new item with this name would lie inside another, or another inside it. Such a
@@ -120,6 +140,16 @@ impl Volume {
         Site { home: self.home.clone(), provider: self.provider.clone() }
     }
 
+    /// Another volume of the same copy, for the same work.
+    pub(crate) fn beside(&self, record: Record) -> Self {
+        Self { is_alone: self.is_alone, tee: self.tee.clone(), ..self.site().volume(record) }
+    }
+
+    /// The same volume, to be read by itself.
+    pub(crate) fn alone(&self) -> Self {
+        Self { is_alone: true, ..self.clone() }
+    }
+
     /// The same volume, as the catalog has it now.
     pub(crate) async fn current(&self) -> Result<Self, Error> {
         let record = catalog::record(&mut self.db().read().await?, self.id()).await?;
@@ -139,7 +169,11 @@ impl Volume {
         tokens: Option<TokenOrder>,
         parent: Option<Vec<u8>>,
     ) -> Result<Arc<dyn Tagging>, Error> {
-        let (scheme, file, secret) = (self.scheme()?, self.id(), secret.clone());
+        let (scheme, file) = (self.scheme()?, self.id());
+        let secret = match self.is_masked() {
+            true => secret.derive_for("holdproof v1 copy tags", &file.0),
+            false => secret.clone(),
+        };
         let owner_key = self.home.owner_key(&scheme).await?;
         let tagger = move || {
             let parent = parent.as_deref();
@@ -149,7 +183,7 @@ impl Volume {
     }
 
     fn with(&self, record: Record) -> Self {
-        Self { lasting_damage: self.lasting_damage.clone(), ..self.site().volume(record) }
+        Self { lasting_damage: self.lasting_damage.clone(), ..self.beside(record) }
     }
 
     /// What the ledger holds of it.

@@ -9,11 +9,7 @@ use holdproof_schemes::plan::Strength;
 use holdproof_verifier::{Publication, ledger};
 
 use super::{Site, Volume, audit::Audited, group::Group, sets};
-use crate::{
-    catalog::{self, Record},
-    disk::target::Target,
-    error::Error,
-};
+use crate::{catalog, disk::target::Target, error::Error};
 
 /// The result of auditing someone else's file.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -89,9 +85,19 @@ impl Site {
         Ok(PublicAudit { id, owner, audited })
     }
 
+    /// The provider that the key server lists with this key, or else this one.
+    async fn with_key(&self, key: PartyId) -> Self {
+        let home = &self.home;
+        let find = || home.providers.all().into_iter().find(|(_, it)| it.key == Some(key));
+        if find().is_none() {
+            _ = home.providers.refresh().await;
+        }
+        find().map_or(self.clone(), |(name, _)| self.at(&name))
+    }
+
     /// Gives the volume, and its owner.
     async fn watch_published(&self, bytes: &[u8]) -> Result<(Volume, PartyId), Error> {
-        let Self { home, provider } = self;
+        let home = &self.home;
         let Publication { version, grant, table } =
             Publication::decode(bytes).map_err(Error::InvalidPublication)?;
         let invalid = |why| Err(Error::InvalidPublication(records::Error::Mismatch(why)));
@@ -99,6 +105,8 @@ impl Site {
         if !profile.public {
             return invalid("its scheme needs a secret");
         }
+        let site = self.with_key(version.receipt().signer()).await;
+        let provider = &site.provider;
         // Anyone can sign a receipt. This call shows whose would bind the server that we ask.
         provider.ask(provider.client().negotiate(pb::NegotiateRequest::default())).await?;
         if provider.key() != Some(version.receipt().signer()) {
@@ -109,6 +117,6 @@ impl Site {
             return invalid("its file id is another owner's");
         }
         tx.commit().await?;
-        Ok((self.volume(Record::new(grant.file, &profile)), grant.signer()))
+        Ok((site.volume(site.new_record(grant.file, &profile)), grant.signer()))
     }
 }

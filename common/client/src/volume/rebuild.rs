@@ -1,4 +1,4 @@
-//! Reading through damage, where parity covers it.
+//! Reading through damage, where another copy or parity covers it.
 
 use std::{
     collections::{HashMap, HashSet},
@@ -47,6 +47,7 @@ impl Stored {
                 };
                 if let Fault::Damaged(reason) = &fault
                     && !std::mem::replace(&mut logged, true)
+                    && self.peers().await?.is_empty()
                 {
                     self.volume.log_damage(&self.watched, reason).await;
                 }
@@ -99,8 +100,8 @@ impl Stored {
     ) -> impl Stream<Item = Result<Fetched<Vec<u8>>, Error>> + Unpin {
         let codec = self.codec();
         // The chunk is the one that was stored, so a key that does not open it is our own trouble.
-        self.fetch(rows, false, move |_, _, chunk| {
-            Ok(codec.open(chunk.data.into()).map_err(db::Error::from)?)
+        self.fetch_anywhere(rows, move |_, _, chunk| {
+            Ok(codec.open(chunk).map_err(db::Error::from)?)
         })
     }
 }

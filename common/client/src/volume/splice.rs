@@ -3,7 +3,7 @@
 use std::{collections::HashSet, ops::Range, path::PathBuf};
 
 use holdproof_proto::v1 as pb;
-use holdproof_records::{Digest, Folder, Manifest, Table, Version};
+use holdproof_records::{Digest, Folder, Manifest, Surroundings, Table, Version};
 use holdproof_runtime::blocking;
 use holdproof_verifier::ledger;
 
@@ -73,11 +73,16 @@ impl Volume {
 
     /// Notes that the last change has been reported, so the same one again is a new wish.
     pub(crate) async fn set_reported(&self) -> Result<(), Error> {
-        Ok(catalog::set_unreported(self.db(), self.id(), None).await?)
+        Ok(catalog::set_unreported(self.db(), self.original(), None).await?)
     }
 
     pub(super) fn lock_path(&self) -> PathBuf {
         self.home.dir.join("locks").join(self.id().to_string())
+    }
+
+    /// That of all of its copies together.
+    pub(super) fn item_lock_path(&self) -> PathBuf {
+        self.home.dir.join("locks").join(format!("{}.copies", self.original()))
     }
 }
 
@@ -86,18 +91,26 @@ impl Stored {
     pub(crate) async fn is_unreported(&self, intent: Digest) -> Result<bool, Error> {
         let Self { volume, .. } = self;
         let unreported = catalog::unreported(&mut volume.db().read().await?, volume.id()).await?;
-        Ok(unreported == Some(outcome(intent, &volume.record.manifest)))
+        Ok(unreported == Some(outcome(intent, &self.around, &volume.record.manifest)))
     }
 
     /// If this version is damaged or lost, the number of the one that the server has.
     pub(crate) async fn unfit_to_build_on(&self) -> Result<Option<u64>, Error> {
         let Self { volume, .. } = self;
-        if let AtServer::Behind(has) = self.at_server().await? {
-            volume.log_damage(&self.watched, &self.lost()).await;
+        if let Some(has) = self.check_not_lost().await? {
             return Ok(Some(has));
         }
         let standing = ledger::standing(&mut volume.db().read().await?, volume.id()).await?;
         Ok(standing.is_damaged().then_some(self.number()))
+    }
+
+    /// If the server has lost this version, logs that, and gives the number of the one that it has.
+    pub(super) async fn check_not_lost(&self) -> Result<Option<u64>, Error> {
+        let has = self.gone_back_to().await?;
+        if has.is_some() {
+            self.volume.log_damage(&self.watched, &self.lost()).await;
+        }
+        Ok(has)
     }
 
     /// Sends the chunks that are new, and commits. If nothing changes, there is no new version.
@@ -120,7 +133,8 @@ impl Stored {
         let kept = if parent.is_some() { self.table().rows() } else { &[] };
         let tagger = Tagger::skipping(kept.iter().map(|row| row.id), tagging.clone());
         let cuts = Cuts::Fresh(manifest.parity.as_ref().map(|parity| parity.share));
-        let uploaded = volume.upload(seal(source, self.codec(), tagger, cuts), &held).await?;
+        let sealed = seal(source, self.codec(), tagger, cuts);
+        let uploaded = volume.upload_to_all(sealed, &held, None).await?;
         source.check_complete(uploaded.size())?;
 
         let (mut new, offsets) = (self.table().rows().to_vec(), self.offsets());
@@ -143,12 +157,12 @@ impl Stored {
         if let Some(attachment) = setup.attachment.take().filter(|_| parent.is_none()) {
             bytes_sent += volume.attach(attachment, None).await?;
         }
-        let parent = parent.map(Version::as_parent);
+        let (parent, around) = (parent.map(Version::as_parent), volume.surround(folders).await?);
         let (_, mut draft) =
-            volume.draft(&self.profile(), &manifest, &folders.into(), parent, &table, setup);
+            volume.draft(&self.profile(), &manifest, &around, parent, &table, setup);
         draft.replaces = replaces.unwrap_or_default();
-        let outcome = intent.map(|intent| outcome(intent, &draft.manifest));
-        catalog::set_unreported(volume.db(), volume.id(), outcome).await?;
+        let outcome = intent.map(|intent| outcome(intent, &around, &draft.manifest));
+        catalog::set_unreported(volume.db(), volume.original(), outcome).await?;
         let spliced = self.commit_change(draft, bytes_sent).await?;
         turn.mark(false);
         Ok(Some(spliced))
@@ -165,8 +179,9 @@ impl Stored {
         let params = Some(parent.commit().params.clone());
         let tagging = volume.tagging(&manifest.secret, None, params).await?;
         let (setup, parent) = (blocking(move || tagging.finish()).await, Some(parent.as_parent()));
+        let around = volume.surround(folders).await?;
         let (_, draft) =
-            volume.draft(&self.profile(), manifest, &folders.into(), parent, self.table(), setup);
+            volume.draft(&self.profile(), manifest, &around, parent, self.table(), setup);
         self.commit_change(draft, 0).await
     }
 
@@ -182,10 +197,7 @@ impl Stored {
         let manifest = draft.manifest.clone();
         let error = match volume.submit(draft, Some(self.table())).await? {
             Reply::Receipted(version) => {
-                let untold = match volume.record.delegation.is_open() {
-                    true => volume.tell_auditor(Some(self.table())).await.err(),
-                    false => None,
-                };
+                let untold = volume.tell_auditor_if_delegated(Some(self.table())).await;
                 let volume = volume.at(version.commit().version, manifest);
                 return Ok(Spliced { volume, bytes_sent, untold });
             }
@@ -210,7 +222,8 @@ impl Stored {
     }
 }
 
-/// Stands for "this change led to the version with this sealed manifest".
-fn outcome(intent: Digest, manifest: &[u8]) -> Digest {
-    Digest::of(&[&intent.0, manifest].concat())
+/// Stands for "this change led to this generation", or with no copies, to this sealed manifest.
+fn outcome(intent: Digest, around: &Surroundings, manifest: &[u8]) -> Digest {
+    let generation = around.replica.as_ref().and_then(|it| it.generation.as_ref());
+    Digest::of(&[&intent.0[..], generation.map_or(manifest, |it| &it.id)].concat())
 }

@@ -42,6 +42,8 @@ pub struct Status {
     pub auditing: Auditing,
     /// How often it audits every byte, if it does.
     pub full_every: Option<Duration>,
+    /// Whether it may mend one copy from another.
+    pub heals: bool,
     /// Why its log is not to be believed, if it is not.
     pub false_log: Option<String>,
     /// The owner's tokens and the auditor's together, if the scheme counts them.
@@ -173,6 +175,7 @@ impl Volume {
             full_every: auditing
                 .map(|it| Duration::from_millis(it.full_every_ms))
                 .filter(|it| !it.is_zero()),
+            heals: auditing.is_some_and(|it| it.heals),
             false_log,
             auditing: match auditing {
                 Some(status) => Auditing::Scheduled {
@@ -221,7 +224,7 @@ impl Volume {
     }
 
     /// What the auditor says of it now.
-    pub(super) async fn view(&self) -> View {
+    pub(crate) async fn view(&self) -> View {
         if !self.record.delegation.is_open() {
             return Ok(None);
         }

@@ -1,6 +1,12 @@
 //! One version of a volume, and keeping up with newer ones.
 
-use std::{collections::HashSet, fs::File, io, ops::Range, sync::Arc};
+use std::{
+    collections::HashSet,
+    fs::File,
+    io,
+    ops::Range,
+    sync::{Arc, atomic::AtomicBool},
+};
 
 use holdproof_records::{
     self as records, ChunkId, Digest, Manifest, Row, Surroundings, Table, Version,
@@ -9,10 +15,11 @@ use holdproof_records::{
 use holdproof_runtime::{blocking, db};
 use holdproof_schemes::Profile;
 use holdproof_verifier::{Watched, ledger};
+use tokio::sync::OnceCell;
 use tonic::Code;
 use zeroize::Zeroizing;
 
-use super::{Volume, tokens::Tokens};
+use super::{Volume, anywhere::Peer, tokens::Tokens};
 use crate::{
     catalog,
     chunks::copy::{LocalCopy, keep_matching},
@@ -29,6 +36,9 @@ pub(crate) struct Stored {
     pub(crate) watched: Arc<Watched>,
     pub(crate) manifest: Manifest,
     pub(crate) around: Surroundings,
+    /// Its other copies, once it has been read.
+    pub(super) peers: OnceCell<Vec<Peer>>,
+    pub(super) borrowed: AtomicBool,
 }
 
 /// What the server says that it has, where that is not a newer version.
@@ -42,13 +52,22 @@ pub(crate) enum AtServer {
 }
 
 impl Volume {
+    /// Fails for a copy that has yet to be filled.
+    pub(crate) fn check_is_stored(&self) -> Result<(), Error> {
+        match (self.record.version, self.record.original) {
+            (0, Some(_)) => Err(Error::Behind(self.record.provider.clone())),
+            _ => Ok(()),
+        }
+    }
+
     /// The newest version that we know of.
     pub(crate) async fn load(&self) -> Result<Stored, Error> {
         for _ in 0..ATTEMPTS {
             let (watched, volume) = (self.watched().await?, self.current().await?);
             if Digest::of(&volume.record.manifest) == watched.version.commit().manifest_digest {
                 let (manifest, around) = volume.described()?;
-                return Ok(Stored { volume, watched: watched.into(), manifest, around });
+                let (watched, (peers, borrowed)) = (watched.into(), Default::default());
+                return Ok(Stored { volume, watched, manifest, around, peers, borrowed });
             }
             // An audit has met a version whose manifest we lack, or an update has just finished.
             volume.catch_up(&watched).await?;
@@ -175,7 +194,9 @@ impl Stored {
     }
 
     pub(super) fn codec(&self) -> Arc<ChunkCodec> {
-        ChunkCodec::new(&self.manifest.secret, self.profile().chunking()).into()
+        ChunkCodec::new(&self.manifest.secret, self.profile().chunking())
+            .masked(self.volume.mask())
+            .into()
     }
 
     /// The rows that are the content. Any after them are parity.

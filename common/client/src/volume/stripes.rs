@@ -1,5 +1,5 @@
-//! A volume of a collection, whose rows come and go in whole stripes. A stripe is known by the chunk
-//! in its first row.
+//! A volume of a collection, whose rows come and go in whole stripes. A stripe has the same name in
+//! every copy.
 
 use std::{
     collections::{HashMap, HashSet},
@@ -10,23 +10,27 @@ use std::{
 use futures::{StreamExt, stream};
 use holdproof_proto::v1 as pb;
 use holdproof_records::{
-    ChunkId, Manifest, Row, Share, Surroundings, Table,
+    self as records, ChunkId, Digest, Manifest, Row, Share, Surroundings, Table,
     chunk::{ChunkCodec, Chunking},
     parity::{self, Parity, Stripe},
 };
 use holdproof_runtime::{blocking, db};
 use holdproof_schemes::Tagging;
 
-use super::{Volume, commit::Reply, splice::Spliced, stored::Stored};
+use super::{Volume, splice::Spliced, stored::Stored};
 use crate::{
-    catalog,
     chunks::{chunks_at_once, cut::Piece, seal::Tagger},
-    error::Error,
+    error::{Error, malformed},
 };
+
+/// The start of the id that a stripe's first chunk has in the first copy.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct StripeId(pub(crate) [u8; 8]);
 
 /// The rows of one stripe.
 #[derive(Clone)]
 pub(crate) struct Rows {
+    pub(crate) id: StripeId,
     pub(crate) data: Vec<Row>,
     pub(crate) parity: Vec<Row>,
 }
@@ -34,10 +38,12 @@ pub(crate) struct Rows {
 /// A version, with the way to each of its stripes.
 pub(crate) struct Striped {
     pub(crate) stored: Stored,
-    /// Data rows and parity rows.
-    stripes: Vec<[Range<usize>; 2]>,
-    by_first: HashMap<ChunkId, usize>,
+    stripes: Vec<Placed>,
+    by_id: HashMap<StripeId, usize>,
 }
+
+/// A stripe, with its data rows and its parity rows.
+type Placed = (StripeId, [Range<usize>; 2]);
 
 /// The next version of a volume.
 pub(crate) struct Restripe<'a> {
@@ -45,7 +51,7 @@ pub(crate) struct Restripe<'a> {
     pub(crate) base: Option<&'a Striped>,
     /// If the server has gone back from `base`, the version that it has. The next then has no parent.
     pub(crate) replaces: Option<u64>,
-    pub(crate) leaving: &'a HashSet<ChunkId>,
+    pub(crate) leaving: &'a HashSet<StripeId>,
     pub(crate) joining: Vec<&'a Rows>,
     pub(crate) share: Option<Share>,
     /// Their lists of stripes are filled in.
@@ -53,9 +59,16 @@ pub(crate) struct Restripe<'a> {
     pub(crate) member: pb::Member,
 }
 
+impl StripeId {
+    pub(crate) fn parse(bytes: &[u8]) -> Result<Self, Error> {
+        bytes.first_chunk().copied().map(Self).ok_or_else(|| malformed("stripe"))
+    }
+}
+
 impl Rows {
-    pub(crate) fn first(&self) -> ChunkId {
-        self.data[0].id
+    fn of(table: &Table, (id, [data, parity]): &Placed) -> Self {
+        let of = |range: &Range<usize>| table.rows()[range.clone()].to_vec();
+        Self { id: *id, data: of(data), parity: of(parity) }
     }
 
     pub(crate) fn all(&self) -> impl Iterator<Item = &Row> {
@@ -69,33 +82,22 @@ impl Rows {
 
 impl Striped {
     pub(crate) fn new(stored: Stored) -> Result<Self, Error> {
-        let member = stored.around.member.as_ref().ok_or(Error::NotACollection)?;
-        let stripes = match &stored.manifest.parity {
-            Some(parity) => parity.stripes.clone(),
-            None => member.stripes.iter().map(|&data| Stripe { data, parity: 0 }).collect(),
-        };
-        let stripes = Vec::from_iter(Parity { share: Share::ALL, stripes }.rows());
-        let (rows, counted) = (stored.table().rows(), stripes.iter().flatten().map(Range::len));
-        if counted.sum::<usize>() != rows.len() || stripes.iter().any(|[data, _]| data.is_empty()) {
-            return Err(db::Error::from(holdproof_records::Error::Malformed("manifest")).into());
-        }
-        let firsts = stripes.iter().map(|[data, _]| rows[data.start].id);
-        Ok(Self { by_first: firsts.zip(0..).collect(), stripes, stored })
+        let stripes = stripes_of(&stored)?;
+        Ok(Self { by_id: stripes.iter().map(|(id, _)| *id).zip(0..).collect(), stripes, stored })
     }
 
     /// Where the data rows of a stripe are, if it is here.
-    pub(crate) fn find(&self, first: ChunkId) -> Option<Range<usize>> {
-        self.by_first.get(&first).map(|index| self.stripes[*index][0].clone())
+    pub(crate) fn find(&self, id: StripeId) -> Option<Range<usize>> {
+        self.by_id.get(&id).map(|index| self.stripes[*index].1[0].clone())
     }
 
     pub(crate) fn stripes(&self) -> impl ExactSizeIterator<Item = Rows> {
-        let rows = self.stored.table().rows();
-        let of = |range: &Range<usize>| rows[range.clone()].to_vec();
-        self.stripes.iter().map(move |[data, parity]| Rows { data: of(data), parity: of(parity) })
+        self.stripes.iter().map(|stripe| Rows::of(self.stored.table(), stripe))
     }
 
+    /// Stands for which stripes it has, alike in every copy.
     pub(crate) fn root(&self) -> Vec<u8> {
-        self.stored.watched.version.commit().root.to_vec()
+        Digest::of(&Vec::from_iter(self.stripes.iter().flat_map(|(id, _)| id.0))).to_vec()
     }
 
     pub(crate) fn bytes(&self) -> u64 {
@@ -104,14 +106,20 @@ impl Striped {
 }
 
 impl Volume {
-    /// Uploads `packs`, which are distinct and of one length, with their parity. Also gives the bytes
-    /// that this took.
+    /// Uploads `packs`, which are distinct and of one length, with their parity. Also gives the id
+    /// of its first chunk in the first copy, and the bytes that this took.
     pub(crate) async fn send_stripe(
         &self,
         tagging: Arc<dyn Tagging>,
         share: Option<Share>,
         packs: Vec<Vec<u8>>,
-    ) -> Result<(Rows, u64), Error> {
+    ) -> Result<(Rows, ChunkId, u64), Error> {
+        let codec = || ChunkCodec::new(&self.secret(), Chunking::ContentDefined);
+        let unmasked = match packs.first().filter(|_| self.is_masked()).cloned().zip(Some(codec()))
+        {
+            Some((pack, codec)) => Some(blocking(move || ChunkId::of(&codec.seal(0, pack))).await),
+            None => None,
+        };
         let pieces = blocking(move || {
             let count = share.map_or(0, |share| share.of(packs.len() as u64) as usize);
             let shards = match packs.first().filter(|_| count > 0) {
@@ -123,30 +131,26 @@ impl Volume {
             let piece = |(parity, plaintext)| Piece { index: 0, parity, plaintext };
             Ok::<_, db::Error>(Vec::from_iter(all.map(piece)))
         });
-        let codec = ChunkCodec::new(&self.home.secret_of(self.id()), Chunking::ContentDefined);
-        let (codec, tagger) = (Arc::new(codec), Tagger::new(vec![tagging]));
+        let (codec, tagger) = (Arc::new(codec().masked(self.mask())), Tagger::new(vec![tagging]));
         let sealed = stream::iter(pieces.await?).map(move |piece: Piece| {
             let (codec, tagger) = (codec.clone(), tagger.clone());
             blocking(move || Ok(tagger.seal(&codec, piece)))
         });
-        let sent =
-            self.upload(Box::pin(sealed.buffered(chunks_at_once())), &HashSet::new()).await?;
-        Ok((Rows { data: sent.data, parity: sent.parity }, sent.bytes_sent))
+        let sealed = Box::pin(sealed.buffered(chunks_at_once()));
+        let sent = self.upload_to_all(sealed, &HashSet::new(), None).await?;
+        let first = unmasked.unwrap_or(sent.data[0].id);
+        let rows = Rows { id: StripeId::parse(&first.0)?, data: sent.data, parity: sent.parity };
+        Ok((rows, first, sent.bytes_sent))
     }
 
     /// Commits a version with other stripes. Those that join have been sent, and go at the end.
     pub(crate) async fn restripe(&self, next: Restripe<'_>) -> Result<Spliced, Error> {
         let Restripe { base, replaces, leaving, joining, share, mut manifest, mut member } = next;
         let kept = base.into_iter().flat_map(Striped::stripes);
-        let kept: Vec<Rows> = kept.filter(|it| !leaving.contains(&it.first())).collect();
+        let kept: Vec<Rows> = kept.filter(|it| !leaving.contains(&it.id)).collect();
         let all: Vec<&Rows> = kept.iter().chain(joining).collect();
-        let counts =
-            |it: &&Rows| Stripe { data: it.data.len() as u32, parity: it.parity.len() as u32 };
-        let stripes: Vec<Stripe> = all.iter().map(counts).collect();
-        member.stripes = stripes.iter().map(|stripe| stripe.data).collect();
-        manifest.parity = share.map(|share| Parity { share, stripes });
-        let rows = all.iter().flat_map(|it| &it.data).chain(all.iter().flat_map(|it| &it.parity));
-        let table = Table::new(rows.copied().collect()).map_err(|_| Error::TooLarge)?;
+        let (table, names) = lay_out(&all, share, &mut manifest, &mut member);
+        let table = table.map_err(|_| Error::TooLarge)?;
 
         let volume = match base {
             Some(base) => base.stored.volume.clone(),
@@ -160,9 +164,10 @@ impl Volume {
         if let Some(attachment) = setup.attachment.take().filter(|_| parent.is_none()) {
             bytes_sent += volume.attach(attachment, None).await?;
         }
+        let replica = volume.next_replica(None).await?.map(|it| volume.with_stripes(it, names));
         let (parent, around) = (
             parent.map(|it| it.as_parent()),
-            Surroundings { folders: Vec::new(), member: Some(member) },
+            Surroundings { folders: Vec::new(), member: Some(member), replica },
         );
         let (_, draft) =
             volume.draft(&volume.profile()?, &manifest, &around, parent, &table, setup);
@@ -172,22 +177,68 @@ impl Volume {
             None => volume.commit_first(draft, bytes_sent).await,
         }
     }
+}
 
-    /// Unlike a file's, the id is fixed, and another home may get there first.
-    async fn commit_first(&self, draft: pb::Draft, bytes_sent: u64) -> Result<Spliced, Error> {
-        if self.record.version > 0 || !catalog::save_draft(self.db(), &self.record, &draft).await? {
-            return Err(Error::LostRace);
-        }
-        let manifest = draft.manifest.clone();
-        match self.submit(draft, None).await? {
-            Reply::Receipted(version) => {
-                let volume = self.at(version.commit().version, manifest);
-                Ok(Spliced { volume, bytes_sent, untold: None })
-            }
-            Reply::Refused(reason) | Reply::Damaged(reason) => {
-                catalog::drop_draft(self.db(), self.id()).await?;
-                Err(Error::CommitRefused(reason))
-            }
-        }
+/// Fills in the lists of stripes, and gives their table and their names.
+pub(super) fn lay_out(
+    all: &[&Rows],
+    share: Option<Share>,
+    manifest: &mut Manifest,
+    member: &mut pb::Member,
+) -> (Result<Table, records::Error>, Vec<u8>) {
+    let counts = |it: &&Rows| Stripe { data: it.data.len() as u32, parity: it.parity.len() as u32 };
+    let stripes: Vec<Stripe> = all.iter().map(counts).collect();
+    member.stripes = stripes.iter().map(|stripe| stripe.data).collect();
+    manifest.parity = share.map(|share| Parity { share, stripes });
+    let rows = all.iter().flat_map(|it| &it.data).chain(all.iter().flat_map(|it| &it.parity));
+    (Table::new(rows.copied().collect()), all.iter().flat_map(|it| it.id.0).collect())
+}
+
+/// The stripes of `source`, with the `rows` that another copy has for its chunks, and then those that
+/// only `kept`, a version of that copy, has.
+pub(super) fn recast(
+    source: &Stored,
+    rows: &HashMap<ChunkId, Row>,
+    kept: Option<&Stored>,
+) -> Result<Vec<Rows>, Error> {
+    let mut all = Vec::from_iter(stripes_of(source)?.iter().map(|it| Rows::of(source.table(), it)));
+    for row in all.iter_mut().flat_map(|it| it.data.iter_mut().chain(&mut it.parity)) {
+        *row = rows[&row.id];
     }
+    if let Some(kept) = kept {
+        let ids: HashSet<StripeId> = all.iter().map(|it| it.id).collect();
+        let others = stripes_of(kept)?.into_iter().filter(|(id, _)| !ids.contains(id));
+        all.extend(others.map(|it| Rows::of(kept.table(), &it)));
+    }
+    Ok(all)
+}
+
+/// As [`Stored::rows_in`]. A stripe never changes, so the generations do not matter.
+pub(super) fn rows_in(ours: &Stored, other: &Stored) -> Result<HashMap<ChunkId, usize>, Error> {
+    let theirs: HashMap<_, _> = stripes_of(other)?.into_iter().collect();
+    let pairs = stripes_of(ours)?.into_iter().filter_map(|(id, rows)| {
+        Some(rows.into_iter().flatten().zip(theirs.get(&id)?.clone().into_iter().flatten()))
+    });
+    Ok(pairs.flatten().map(|(row, place)| (ours.table().rows()[row].id, place)).collect())
+}
+
+fn stripes_of(stored: &Stored) -> Result<Vec<Placed>, Error> {
+    let member = stored.around.member.as_ref().ok_or(Error::NotACollection)?;
+    let stripes = match &stored.manifest.parity {
+        Some(parity) => parity.stripes.clone(),
+        None => member.stripes.iter().map(|&data| Stripe { data, parity: 0 }).collect(),
+    };
+    let stripes = Vec::from_iter(Parity { share: Share::ALL, stripes }.rows());
+    let (rows, counted) = (stored.table().rows(), stripes.iter().flatten().map(Range::len));
+    if counted.sum::<usize>() != rows.len() || stripes.iter().any(|[data, _]| data.is_empty()) {
+        return Err(malformed("manifest"));
+    }
+    let names = stored.around.replica.as_ref().filter(|_| stored.volume.is_masked());
+    let place = |(at, stripe): (usize, [Range<usize>; 2])| {
+        let own = &rows[stripe[0].start].id.0[..];
+        let name = names
+            .map_or(own, |it| it.stripes.get(at * size_of::<StripeId>()..).unwrap_or_default());
+        Ok((StripeId::parse(name)?, stripe))
+    };
+    stripes.into_iter().enumerate().map(place).collect()
 }

@@ -1,12 +1,12 @@
 //! Two ways to find exactly which chunks of a volume are damaged.
 
-use std::{collections::HashSet, ops::Range};
+use std::collections::HashSet;
 
 use futures::TryStreamExt;
 use holdproof_records::{Challenge, ChunkId, Digest, Row, Scope, Verdict};
 use holdproof_schemes::{Chunk, plan};
 use holdproof_verifier::{
-    Finding,
+    Finding, Located, Unproved,
     ledger::{self, batches},
 };
 use tonic::Code;
@@ -158,43 +158,30 @@ impl Stored {
         Ok(survey)
     }
 
-    /// The server's own list says where to cut. Every part is then proved or halved, so a server that
-    /// lies in either direction costs more proofs, and changes nothing in the result.
     async fn survey_by_proofs(&self) -> Result<Survey, Error> {
         let Self { volume, watched, .. } = self;
-        let (layout, profile) = (&watched.layout, self.profile());
-        let (whole, chunks) = (volume.chunks_held_of(self.table()).await?, layout.chunks());
+        let whole = volume.chunks_held_of(self.table()).await?;
         let mut survey = Survey {
             bytes_received: whole.len() as u64 * size_of::<ChunkId>() as u64,
             ..Survey::default()
         };
-        let mut parts: Vec<Range<usize>> = chunks
-            .chunk_by(|a, b| whole.contains(&a.id) && whole.contains(&b.id))
-            .scan(0, |end, run| Some(std::mem::replace(end, *end + run.len())..*end))
-            .collect();
-        while let Some(part) = parts.pop() {
-            let blocks = layout.blocks_of(part.clone());
-            if plan::next_range(&profile, layout, blocks.start).end >= blocks.end {
-                let fault = match volume.verifier().probe(watched, Scope::Range(blocks)).await? {
-                    Ok((bytes, refusal)) => {
-                        survey.bytes_received += bytes;
-                        volume.progress().advance(bytes);
-                        let Some(refusal) = refusal else { continue };
-                        Fault::Damaged(damage(refusal)?)
-                    }
-                    Err(status) if whole.contains(&chunks[part.start].id) => {
-                        self.owe(&chunks[part]).await?;
-                        return Err(Error::Unreachable(volume.provider.explain(&status)));
-                    }
-                    Err(status) => Fault::Unreadable(volume.provider.explain(&status)),
-                };
-                if part.len() == 1 {
-                    survey.add(chunks[part.start].id, fault);
-                    continue;
-                }
-            }
-            let middle = part.start.midpoint(part.end);
-            parts.extend([part.start..middle, middle..part.end]);
+        let mut received = |bytes| {
+            survey.bytes_received += bytes;
+            volume.progress().advance(bytes);
+        };
+        let Located { chunks, stopped, .. } =
+            volume.verifier().locate(watched, &whole, &mut received).await?;
+        let fault = |why| match why {
+            Unproved::Refused(refusal) => damage(refusal).map(Fault::Damaged),
+            Unproved::Unanswered(status) => Ok(Fault::Unreadable(volume.provider.explain(&status))),
+        };
+        if let Some((asked, why)) = stopped {
+            let fault = fault(why)?;
+            self.owe(&asked).await?;
+            return Err(fault.into());
+        }
+        for (row, why) in chunks {
+            survey.add(row.id, fault(why)?);
         }
         Ok(survey)
     }

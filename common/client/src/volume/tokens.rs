@@ -128,9 +128,8 @@ impl Stored {
 
     async fn download_into(&self, tagger: Arc<Tagger>) -> Result<(), Error> {
         let rows = (0..self.table().rows().len()).collect();
-        let mut chunks = self.fetch(rows, false, move |index, row, chunk| {
-            Ok(tagger.tag(index, row, chunk.data.into()).row)
-        });
+        let mut chunks = self
+            .fetch_anywhere(rows, move |index, row, chunk| Ok(tagger.tag(index, row, chunk).row));
         while let Some((_, fetched)) = chunks.try_next().await? {
             if let Err(Fault::Damaged(reason)) = &fetched {
                 self.volume.log_damage(&self.watched, reason).await;

@@ -5,14 +5,9 @@ use std::{collections::HashSet, time::Duration};
 use futures::{Stream, StreamExt, TryStreamExt, future, stream};
 use holdproof_proto::v1::{self as pb, upload_request::Part};
 use holdproof_records::{
-    Batch, ChunkId, Digest, Row, Table,
-    chunk::{FIXED_PLAINTEXT, MAX_LEN},
-    parity::Stripe,
+    Batch, ChunkId, Digest, Row, Table, chunk::FIXED_PLAINTEXT, parity::Stripe,
 };
-use tokio::{
-    sync::mpsc,
-    time::{Instant, timeout, timeout_at},
-};
+use tokio::{sync::mpsc, time::timeout};
 use tokio_stream::wrappers::ReceiverStream;
 
 use super::Volume;
@@ -62,18 +57,26 @@ impl Volume {
         let mut done = Uploaded::default();
         let chunks = sealed.try_filter_map(|sealed| {
             self.progress().advance(sealed.file_bytes());
-            let Sealed { row, is_parity, object } = sealed;
-            done.push(row, is_parity);
-            future::ok(object.filter(|_| !held.contains(&row.id)).map(|(data, tags)| {
-                done.bytes_sent += (data.len() + tags.len()) as u64;
-                pb::Chunk { id: row.id.to_vec().into(), data: data.into(), tags: tags.into() }
-            }))
+            done.push(sealed.row, sealed.is_parity);
+            future::ok(sealed.unless_in(held))
         });
-        let mut chunks = chunks.fuse();
+        let bytes_sent = self.send_chunks(chunks).await?;
+        Ok(Uploaded { bytes_sent, ..done })
+    }
+
+    /// Gives the bytes that they took. When it returns, they are durable.
+    pub(super) async fn send_chunks(
+        &self,
+        chunks: impl Stream<Item = Result<pb::Chunk, Error>> + Unpin,
+    ) -> Result<u64, Error> {
+        let mut bytes = 0;
+        let count = |chunk: &pb::Chunk| bytes += (chunk.data.len() + chunk.tags.len()) as u64;
+        let mut chunks = chunks.inspect_ok(count).fuse();
         while let Some(first) = chunks.try_next().await? {
             self.upload_call(first, &mut chunks).await?;
         }
-        Ok(done)
+        drop(chunks);
+        Ok(bytes)
     }
 
     async fn upload_call(
@@ -144,24 +147,12 @@ impl Volume {
         size: Option<u64>,
         spare_only: bool,
     ) -> Result<HashSet<ChunkId>, Error> {
-        let request = pb::ListChunksRequest { file: self.id().to_vec(), check: true, spare_only };
-        let mut pages = self.provider.ask(self.provider.client().list_chunks(request)).await?;
-        let (mut held, began) = (HashSet::new(), Instant::now());
-        // Chunks may be half the usual size, and as many again may be left from another version.
-        let most = size.map_or(Table::MAX_ROWS, |size| Table::MAX_ROWS.min(64 + (size >> 18)));
-        // The list only saves work, so one that is too long, slow or garbled is simply cut short.
-        while (held.len() as u64) < most {
-            let earned = self.verifier().time_to_read(0, (held.len() * MAX_LEN) as u64);
-            let deadline = began + self.provider.stall_limit() + earned;
-            let page = timeout_at(deadline, pages.message())
-                .await
-                .ok()
-                .filter(|_| Instant::now() < deadline);
-            let page = page.transpose().map_err(|status| self.provider.failure(&status))?;
-            let Some(page) = page.flatten() else { break };
-            held.extend(page.chunks.iter().filter_map(|id| ChunkId::parse(id).ok()));
-        }
-        Ok(held)
+        let file = self.id().to_vec();
+        let request = pb::ListChunksRequest { file, check: true, spare_only, access: None };
+        self.verifier()
+            .list_chunks(request, size)
+            .await
+            .map_err(|status| self.provider.failure(&status))
     }
 
     /// The same, for all that a stored version has.

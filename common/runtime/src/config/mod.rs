@@ -21,7 +21,8 @@ use crate::{describe_setting, files, service::exit_with, setting_variable};
 
 const CONFIG: &str = "config";
 /// Flags that say what to do this once, and so have no variable and no key.
-const NOT_SETTINGS: [&str; 6] = ["help", "role", "host", "out", "label", "invite-file"];
+const NOT_SETTINGS: [&str; 8] =
+    ["help", "role", "host", "out", "label", "invite-file", "name", "url"];
 
 /// Reads the program's arguments and settings, or exits with code 2 and the reason.
 pub fn parse<P: Parser>() -> P {

@@ -9,6 +9,7 @@ use sqlx::{Row, ValueRef, any::AnyRow};
 use zeroize::Zeroizing;
 
 use super::Error;
+use crate::ProviderName;
 
 /// A value for a placeholder. Postgres needs to know the type even of a null.
 #[derive(Clone)]
@@ -64,6 +65,7 @@ write_as! {
     Integer: Duration => |duration| signed(duration.as_millis());
     Integer: Share => |share| share.billionths().into();
     Text: &str => str::to_owned;
+    Text: &ProviderName => ProviderName::to_string;
     Bytes: Vec<u8> => |bytes| bytes;
     Bytes: &[u8] => <[u8]>::to_vec;
     Bytes: [u8; 16] => Vec::from;
@@ -100,6 +102,7 @@ read_as! {
     Duration: i64 => |n| n.try_into().map(Duration::from_millis).or(Err(OUT_OF_RANGE));
     Share: i64 => |n| Share::from_billionths(n.try_into().or(Err(OUT_OF_RANGE))?);
     String: String => Ok;
+    ProviderName: String => |name| name.parse().or(Err(records::Error::Malformed("provider")));
     Vec<u8>: Vec<u8> => Ok;
     Zeroizing<Vec<u8>>: Vec<u8> => |bytes| Ok(bytes.into());
     [u8; 16]: Vec<u8> => |bytes| bytes.try_into().or(Err(records::Error::Malformed("id")));
@@ -144,4 +147,4 @@ macro_rules! tuples {
     };
 }
 
-tuples!(A B C D E F G H I J K);
+tuples!(A B C D E F G H I J K L M);

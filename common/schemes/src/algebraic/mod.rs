@@ -90,6 +90,10 @@ impl Scheme for Algebraic {
         Ok(Key::new(job.secret.derive("holdproof v1 algebraic audit key")))
     }
 
+    fn retagger((): (), key: Key) -> Option<Key> {
+        Some(key)
+    }
+
     fn prover((): (), _: Kept<'_>, query: &Query) -> Result<Combiner, Error> {
         Ok(Combiner { coefficients: Coefficients::of(query), kernel: Kernel::fastest() })
     }

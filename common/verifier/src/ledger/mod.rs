@@ -54,6 +54,11 @@ impl Watched {
         self.version.commit().file
     }
 
+    /// Whether our grant lets us heal the file.
+    pub fn may_heal(&self) -> bool {
+        self.grant.as_ref().is_some_and(Signed::heals)
+    }
+
     /// Our right to ask about a version of the file.
     pub fn access(&self, version: &Version) -> pb::Access {
         let grant = self.grant.as_ref().map(Signed::to_wire);

@@ -6,16 +6,18 @@
 mod deliver;
 mod gather;
 mod hosts;
+mod words;
 
 use std::{sync::Arc, time::Duration};
 
 use clap::Args;
-use holdproof_records::FileId;
+use holdproof_records::{FileId, Timestamp};
 use holdproof_runtime::{
     Shutdown,
     db::{Conn, Error},
     sql, text,
 };
+use serde_json::Value;
 use tokio::task::JoinSet;
 
 use crate::Auditor;
@@ -38,6 +40,7 @@ pub(crate) enum Event {
     Overdue,
     LowTokens,
     Recovered,
+    Healed,
 }
 
 impl Event {
@@ -47,6 +50,7 @@ impl Event {
             Self::Overdue => "overdue",
             Self::LowTokens => "low_tokens",
             Self::Recovered => "recovered",
+            Self::Healed => "healed",
         }
     }
 }
@@ -58,6 +62,8 @@ pub(crate) async fn note(
     file: FileId,
     event: Event,
     unanswered: bool,
+    healing: Option<&Value>,
+    time: Timestamp,
 ) -> Result<(), Error> {
     let update = sql!(
         "UPDATE delegations SET told = $2
@@ -68,10 +74,35 @@ pub(crate) async fn note(
         unanswered,
     );
     if update.run(tx).await? == 1 {
-        let queue = "INSERT INTO changes SELECT owner, webhook, told, file, name, $2 FROM delegations WHERE file = $1";
-        sql!(queue, file, tx.now()).run(tx).await?;
+        queue(tx, file, event, healing, time).await?;
     }
     Ok(())
+}
+
+/// Queues the story of a healing. If the file `has_recovered` with that, no other alert says so.
+pub(crate) async fn note_healed(
+    tx: &mut Conn,
+    file: FileId,
+    story: &Value,
+    has_recovered: bool,
+) -> Result<(), Error> {
+    if has_recovered {
+        sql!("UPDATE delegations SET told = 'recovered' WHERE file = $1", file).run(tx).await?;
+    }
+    queue(tx, file, Event::Healed, Some(story), tx.now()).await
+}
+
+async fn queue(
+    tx: &mut Conn,
+    file: FileId,
+    event: Event,
+    healing: Option<&Value>,
+    time: Timestamp,
+) -> Result<(), Error> {
+    let insert = "INSERT INTO changes SELECT owner, webhook, $2, file, name, $3, provider, item, $4
+                  FROM delegations WHERE file = $1 AND webhook IS NOT NULL";
+    let healing = healing.map(Value::to_string);
+    sql!(insert, file, event.name(), time, healing.as_deref()).run(tx).await.map(drop)
 }
 
 impl Auditor {

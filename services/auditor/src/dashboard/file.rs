@@ -15,10 +15,12 @@ use maud::{Markup, html};
 use super::{
     Trouble, charts,
     login::Visitor,
-    page::{self, ago, badge, file_name, from_now, number, roughly},
+    page::{self, ago, badge, file_name, from_now, number, roughly, tally},
 };
 use crate::{
     Auditor, collections,
+    copies::{self, Copy},
+    heal::queue::Healing,
     health::{RANKED, assess, owned},
 };
 
@@ -46,10 +48,16 @@ pub(super) async fn show(
         }
     }
     let worst = RANKED.into_iter().find(|it| volumes.iter().any(|(_, health)| health == it));
+    let copies = copies::of_item(&mut conn, owner, first).await?;
     let health = worst.unwrap_or(health);
+    let worst =
+        RANKED.into_iter().find(|it| *it == health || copies.iter().any(|copy| copy.health == *it));
+    let (worst, healing) = (worst.unwrap_or(health), Healing::find(&mut conn, file).await?);
     let scheme = ledger::version(&mut conn, file).await?.map(|it| it.commit().scheme.clone());
-    let name: Option<Vec<u8>> =
-        sql!("SELECT name FROM delegations WHERE file = $1", first).one(&mut conn).await?;
+    let (name, item): (Option<Vec<u8>>, FileId) =
+        sql!("SELECT name, COALESCE(item, file) FROM delegations WHERE file = $1", first)
+            .one(&mut conn)
+            .await?;
     let records = ledger::history(&mut conn, file, 0, false).await?.into_iter();
     let log = records
         .map(|record| Signed::<LogEntry>::verify(record.entry))
@@ -61,8 +69,10 @@ pub(super) async fn show(
     let content = html! {
         #file data-live {
             p.back { a href="/" { "← All files" } }
-            .heading { h1 { (file_name(first, name.as_deref())) } (badge(health)) }
+            .heading { h1 { (file_name(item, name.as_deref())) } (badge(worst)) }
+            @if let Some(healing) = &healing { (healing_card(healing, now)) }
             @if let Some(advice) = advice(health, &status) { section.card.advice.(health) { h2 { "What to do" } (advice) } }
+            @if copies.len() > 1 { (copy_list(&copies, first)) }
             @if volumes.len() > 1 { (volume_list(&volumes, file)) }
             dl.card.facts {
                 div { dt { "Last pass" } dd { (ago(status.last_passed.map(Timestamp), now)) } }
@@ -70,6 +80,7 @@ pub(super) async fn show(
                 div { dt { "Next audit" } dd { (from_now(Timestamp(status.next_audit), now)) small { "every " (text::period(delegation.every)) } } }
                 div { dt { "Tokens left" } dd { (tokens_left(&status)) } }
                 div { dt { "Audits" } dd { (number(status.audits_passed)) " passed" small { (number(status.audits_failed)) " failed" } } }
+                div { dt { "Provider" } dd { (delegation.provider) @if delegation.heals { small { "healed from other copies" } } } }
                 div { dt { "Scheme" } dd { (scheme.unwrap_or_default()) small { "version " (status.version) } } }
                 @if let Some(latest) = log.first() {
                     .wide { dt { "What its latest audit checks" } dd {
@@ -85,8 +96,43 @@ pub(super) async fn show(
             p.quiet.note { "File " code { (file) } ". " code { "holdproof history NAME" } " checks the whole signed log." }
         }
     };
-    let title = name.as_deref().map_or(first.to_string(), text::printable);
-    Ok(page::frame(&format!("{health}: {title}"), Some((owner, now)), content))
+    let title = name.as_deref().map_or(item.to_string(), text::printable);
+    Ok(page::frame(&format!("{worst}: {title}"), Some((owner, now)), content))
+}
+
+fn healing_card(healing: &Healing, now: Timestamp) -> Markup {
+    html! {
+        section.card {
+            h2 { "Healing" }
+            p {
+                "The auditor began to heal this copy " (ago(Some(healing.began), now)) "."
+                @if let Some(trouble) = &healing.trouble {
+                    " Attempt " (healing.attempts) " stopped: " (trouble) ". The next is " (from_now(healing.due, now)) "."
+                }
+            }
+        }
+    }
+}
+
+/// An item's copies, of which the rest of the page is about one.
+fn copy_list(copies: &[Copy], shown: FileId) -> Markup {
+    html! {
+        section.card {
+            h2 { (tally(copies)) }
+            table.files { tbody {
+                @for copy in copies {
+                    tr {
+                        td { (badge(copy.health)) }
+                        td.name {
+                            a href={ "/files/" (copy.id) } { (copy.provider) }
+                            @if copy.is_behind { " " span.tag { "behind" } }
+                            @if copy.id == shown { " " span.tag { "shown below" } }
+                        }
+                    }
+                }
+            } }
+        }
+    }
 }
 
 /// A collection's volumes, of which the rest of the page is about one.
@@ -117,8 +163,8 @@ fn advice(health: Health, status: &pb::FileStatus) -> Option<Markup> {
                 li { "Keep any local copy that you still have." }
                 li { code { "holdproof evidence export NAME -o FILE" } " saves what the server has signed, for a dispute." }
                 li { code { "holdproof locate NAME" } " names the damaged bytes." }
-                li { code { "holdproof repair NAME" } " mends them from parity, or with " code { "--from PATH" } " from a copy." }
-                li { "With neither, " code { "holdproof get NAME --salvage -o PATH" } " writes what survives." }
+                li { code { "holdproof repair NAME" } " mends them from another provider or from parity, or with " code { "--from PATH" } " from a local copy." }
+                li { "With none of those, " code { "holdproof get NAME --salvage -o PATH" } " writes what survives." }
             }
         },
         Health::Overdue if status.tokens_left != Some(0) => html! {
@@ -148,7 +194,11 @@ fn table(log: &[Signed<LogEntry>], now: Timestamp) -> Markup {
                 @for entry in log {
                     tr {
                         td { (charts::verdict(entry.verdict)) }
-                        td.name { (if entry.verdict == Verdict::Passed { &entry.audit.guarantee } else { &entry.audit.reason }) }
+                        td.name { (if entry.verdict == Verdict::Passed { &entry.audit.guarantee } else { &entry.audit.reason })
+                            @if entry.audit.healed_chunks > 0 {
+                                ", after healing " (text::count(entry.audit.healed_chunks, "chunk")) " from " (entry.audit.healed_from.join(", "))
+                            }
+                        }
                         td data-label="When" { (ago(Some(entry.mark().time), now)) }
                         td data-label="Took" { (charts::span(Duration::from_millis(entry.audit.elapsed_ms))) }
                     }

@@ -16,26 +16,34 @@ use maud::{Markup, html};
 use super::{
     Trouble,
     login::Visitor,
-    page::{self, ago, badge, file_name, from_now, number, symbol},
+    page::{self, ago, badge, file_name, from_now, number, symbol, tally},
     parameter,
 };
-use crate::{Auditor, health::RANKED};
+use crate::{
+    Auditor,
+    copies::{self, Copy},
+    health::RANKED,
+};
 
 const PAGE: u64 = 50;
 
 /// The owner `$1`'s files, each with its health at the time `$2`. A file is overdue here from that
-/// very moment, and not only once its row says so. A collection is as its worst volume.
+/// very moment, and not only once its row says so. A collection is as its worst volume, and an
+/// item as its worst copy.
 macro_rules! from_files {
     ($select:literal, $rest:literal) => {
         concat!(
             $select,
-            " FROM (SELECT COALESCE(collection, file) AS file,
+            " FROM (SELECT *, COUNT(*) OVER (PARTITION BY item) AS copies,
+                           ROW_NUMBER() OVER (PARTITION BY item ORDER BY place, low_tokens DESC, last_passed) AS nth
+              FROM (SELECT COALESCE(collection, file) AS file,
                            MIN(CASE WHEN health > 1 AND overdue_at < $2 THEN 1 ELSE health END) AS place,
                            MAX(low_tokens) AS low_tokens, MIN(due_at) AS due_at,
                            NULLIF(MIN(COALESCE(last_passed, -1)), -1) AS last_passed
                     FROM delegations WHERE owner = $1 AND active = 1 GROUP BY 1) AS files
-              JOIN (SELECT file, name, label FROM delegations WHERE owner = $1 AND active = 1) AS firsts
-              USING (file) ",
+              JOIN (SELECT file, name, label, COALESCE(item, file) AS item FROM delegations
+                    WHERE owner = $1 AND active = 1) AS firsts USING (file)) AS ranked
+              WHERE nth = 1 ",
             $rest
         )
     };
@@ -58,8 +66,18 @@ struct Totals {
     oldest_pass: Option<Timestamp>,
 }
 
-/// An id, a name, a health, low tokens, the last pass, and the next audit.
-type Row = (FileId, Option<Vec<u8>>, u32, bool, Option<Timestamp>, Timestamp);
+/// An item's worst copy.
+struct Row {
+    file: FileId,
+    item: FileId,
+    name: Option<Vec<u8>>,
+    health: Health,
+    low_tokens: bool,
+    last_passed: Option<Timestamp>,
+    due: Timestamp,
+    /// All of them, if there are several.
+    copies: Vec<Copy>,
+}
 
 pub(super) async fn show(
     State(auditor): State<Arc<Auditor>>,
@@ -111,16 +129,32 @@ async fn totals(conn: &mut Conn, owner: PartyId) -> Result<Totals, Error> {
 /// One more than a page, if there are more.
 async fn rows(conn: &mut Conn, owner: PartyId, view: &View) -> Result<Vec<Row>, Error> {
     let select = from_files!(
-        "SELECT file, name, place, low_tokens, last_passed, due_at",
-        "WHERE place = COALESCE($3, place) AND label LIKE $4 ESCAPE '!'
+        "SELECT file, name, place, low_tokens, last_passed, due_at, item, copies",
+        "AND place = COALESCE($3, place) AND label LIKE $4 ESCAPE '!'
          ORDER BY place, low_tokens DESC, label LIMIT $5 OFFSET $6"
     );
     let literal =
         view.search.to_lowercase().replace('!', "!!").replace('%', "!%").replace('_', "!_");
     let pattern = format!("%{literal}%");
-    sql!(select, owner, conn.now(), view.health, pattern.as_str(), PAGE + 1, view.page * PAGE)
-        .all(conn)
-        .await
+    let select =
+        sql!(select, owner, conn.now(), view.health, pattern.as_str(), PAGE + 1, view.page * PAGE);
+    let mut rows = Vec::new();
+    for (file, name, rank, low_tokens, last_passed, due, item, count) in
+        select.all::<(_, Option<Vec<u8>>, u32, _, _, _, _, u64)>(conn).await?
+    {
+        let copies = if count > 1 { copies::of_item(conn, owner, file).await? } else { Vec::new() };
+        rows.push(Row {
+            file,
+            item,
+            name,
+            health: ranked(rank),
+            low_tokens,
+            last_passed,
+            due,
+            copies,
+        });
+    }
+    Ok(rows)
 }
 
 fn ranked(rank: u32) -> Health {
@@ -137,12 +171,13 @@ fn table(view: &View, rows: &[Row], now: Timestamp) -> Markup {
             table.files {
                 thead { tr { th { "Health" } th { "File" } th { "Last pass" } th { "Next audit" } } }
                 tbody {
-                    @for (file, name, rank, low_tokens, last_passed, due) in shown {
+                    @for Row { file, item, name, health, low_tokens, last_passed, due, copies } in shown {
                         tr {
-                            td { (badge(ranked(*rank))) }
+                            td { (badge(*health)) }
                             td.name {
-                                a href={ "/files/" (file) } { (file_name(*file, name.as_deref())) }
+                                a href={ "/files/" (file) } { (file_name(*item, name.as_deref())) }
                                 @if *low_tokens { " " span.tag { "low on tokens" } }
+                                @if !copies.is_empty() { br; span.quiet { (tally(copies)) } }
                             }
                             td data-label="Last pass" { (ago(*last_passed, now)) }
                             td data-label="Next audit" { (from_now(*due, now)) }
@@ -158,7 +193,7 @@ fn table(view: &View, rows: &[Row], now: Timestamp) -> Markup {
                 @if rows.len() > shown.len() { a rel="next" href=(turn(view.page + 1)) { "Next →" } }
             }
         }
-        @if shown.iter().any(|row| row.1.is_none()) {
+        @if shown.iter().any(|row| row.name.is_none()) {
             p.quiet.note {
                 "The auditor knows names only from " code { "delegate --share-names" } ". "
                 code { "holdproof dashboard NAME" } " opens any file's page."

@@ -7,6 +7,8 @@ use holdproof_records::{FileId, Health, PartyId, Timestamp};
 use holdproof_runtime::text;
 use maud::{DOCTYPE, Markup, html};
 
+use crate::copies::Copy;
+
 /// A page with facts on it says whose they are, and as of when.
 pub(super) fn frame(
     title: &str,
@@ -65,6 +67,16 @@ pub(super) fn file_name(file: FileId, name: Option<&[u8]>) -> Markup {
         @match name {
             Some(name) => bdi { (text::printable(name)) },
             None => code { (file) },
+        }
+    }
+}
+
+/// How many copies are good, and what is wrong with the others.
+pub(super) fn tally(copies: &[Copy]) -> Markup {
+    html! {
+        "Good copies: " (copies.iter().filter(|it| it.is_good()).count()) " of " (copies.len())
+        @for copy in copies.iter().filter(|it| !it.is_good()) {
+            "; " @if copy.health == Health::Intact { "behind" } @else { (copy.health) } " at " (copy.provider)
         }
     }
 }

@@ -6,6 +6,8 @@ use clap::Args;
 use holdproof_client::Share;
 use holdproof_runtime::text::parse_size;
 
+use super::copies::{At, To};
+
 pub(super) const WHICH: &str = "Which snapshot of a collection: an id or its start, `latest`, or a date \
                                 or time in UTC for the newest by then [default: latest]";
 
@@ -16,6 +18,8 @@ pub(crate) struct Snapshot {
     /// The collection's name [default: the last part of the path]
     #[arg(long)]
     pub(crate) name: Option<OsString>,
+    #[command(flatten)]
+    pub(crate) to: To,
     /// Leave out what matches this, as in .gitignore
     #[arg(long, value_name = "PATTERN")]
     pub(crate) exclude: Vec<String>,
@@ -55,6 +59,8 @@ pub(crate) struct Diff {
     /// The later one
     #[arg(value_name = "S2")]
     pub(crate) new: String,
+    #[command(flatten)]
+    pub(super) at: At,
 }
 
 #[derive(Args)]

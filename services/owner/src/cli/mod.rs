@@ -1,20 +1,30 @@
 //! The command line, as users type it.
 
 mod collection;
+mod copies;
+mod plan;
 
 use std::{ffi::OsString, path::PathBuf, time::Duration};
 
 use clap::{Args, Parser, Subcommand, value_parser};
 use holdproof_client::{self as client, PartyId, Share, Target};
 use holdproof_runtime::{
-    ServiceUrl,
+    ProviderName, ServiceUrl,
     manual::Manual,
+    parse_provider_url,
     text::{parse_period, parse_size},
 };
-use holdproof_schemes::plan::{MAX_BLOCKS, Strength};
+use holdproof_schemes::plan::Strength;
 
-use self::collection::WHICH;
-pub(crate) use self::collection::{Diff, Forget, Snapshot};
+use self::{
+    collection::WHICH,
+    copies::{At, Copies, To},
+};
+pub(crate) use self::{
+    collection::{Diff, Forget, Snapshot},
+    copies::{Copy, Rm},
+    plan::Plan,
+};
 
 const GLOBAL: &str = "Options for every command";
 const EPILOGUE: &str = "\
@@ -67,6 +77,10 @@ pub(crate) struct Options {
         hide_short_help = true
     )]
     pub(crate) storage_url: Option<ServiceUrl>,
+    /// Where further providers are, if not where the key server says
+    #[arg(long, global = true, value_name = "NAME=URL,...", env = "HOLDPROOF_PROVIDER_URL")]
+    #[arg(value_delimiter = ',', value_parser = parse_provider_url, hide_short_help = true)]
+    pub(crate) provider_url: Vec<(ProviderName, ServiceUrl)>,
     /// Where the auditor is, if not where the invite said
     #[arg(
         long,
@@ -106,6 +120,8 @@ pub(crate) enum Command {
     /// Show an outsider what became of a file
     #[command(subcommand)]
     Evidence(Evidence),
+    /// List the storage providers, and whether each answers
+    Providers,
     /// Size the sample of an audit, and show what it costs
     Plan(Plan),
     /// Show what each audit scheme offers, and which to pick
@@ -165,6 +181,8 @@ pub(crate) enum FileCommand {
     Snapshots {
         /// A collection
         name: OsString,
+        #[command(flatten)]
+        at: At,
     },
     /// List the paths that differ between two snapshots
     Diff(Diff),
@@ -185,8 +203,13 @@ pub(crate) enum FileCommand {
     Get(Get),
     /// List stored files and collections, or what is in a collection
     Ls(Ls),
-    /// Remove stored files for good
-    Rm(Chosen),
+    /// Add a copy at another provider, from those that there are, and bring all copies up to date
+    #[command(
+        after_help = "Example, to move from one provider to another:\n  holdproof copy --all --to vault\n  holdproof rm --all --provider storage"
+    )]
+    Copy(Copy),
+    /// Remove stored files for good, or one copy of each
+    Rm(Rm),
     /// Have the server prove now that it holds the files
     Audit(Audit),
     /// Hand audits to the auditor
@@ -194,14 +217,14 @@ pub(crate) enum FileCommand {
     /// End a delegation and any publication, at the auditor and at the server
     Revoke(Chosen),
     /// Show each file's health, from the auditor's audits and your own
-    Status(Any),
+    Status(Copies<Any>),
     /// Show a file's audit log
     History(History),
     /// Download and check every chunk and tag, keeping nothing
-    Verify(Chosen),
+    Verify(Copies<Chosen>),
     /// Name the damaged files and byte ranges, without downloading where the scheme allows
-    Locate(Chosen),
-    /// Restore damaged chunks, from parity or from a local copy
+    Locate(Copies<Chosen>),
+    /// Restore damaged chunks, from other providers, from parity or from a local copy
     Repair(Repair),
     /// Make a stored file or folder equal to a local one, sending only what changed
     #[command(
@@ -258,6 +281,8 @@ pub(crate) struct Ls {
     pub(crate) files: Any,
     #[arg(long, value_name = "S", help = WHICH)]
     pub(crate) snapshot: Option<String>,
+    #[command(flatten)]
+    at: At,
 }
 
 #[derive(Args)]
@@ -271,6 +296,8 @@ pub(crate) struct Put {
     /// Store the one path under this name instead
     #[arg(long)]
     pub(crate) name: Option<OsString>,
+    #[command(flatten)]
+    pub(crate) to: To,
     /// Audit schemes in order of preference; see `holdproof schemes` [default: the first there]
     #[arg(long, value_name = "A[,B]", value_delimiter = ',')]
     pub(crate) scheme: Vec<String>,
@@ -311,6 +338,8 @@ pub(crate) struct Get {
     pub(crate) salvage: bool,
     #[arg(long, value_name = "S", help = WHICH)]
     pub(crate) snapshot: Option<String>,
+    #[command(flatten)]
+    at: At,
 }
 
 #[derive(Args)]
@@ -320,6 +349,8 @@ pub(crate) struct Repair {
     /// A local copy of the file or folder
     #[arg(long, value_name = "PATH")]
     pub(crate) from: Option<PathBuf>,
+    #[command(flatten)]
+    at: At,
 }
 
 #[derive(Args, Clone, Copy)]
@@ -338,13 +369,15 @@ pub(crate) struct Audit {
     #[command(flatten)]
     pub(crate) files: Chosen,
     /// Audit someone else's file, given what their `holdproof publish` wrote
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_name = "FILE", conflicts_with = "provider")]
     pub(crate) public: Option<PathBuf>,
     /// Check every byte, not a sample
     #[arg(long, conflicts_with_all = ["damage", "confidence"])]
     pub(crate) full: bool,
     #[command(flatten)]
     pub(crate) sample: Sample,
+    #[command(flatten)]
+    at: At,
 }
 
 #[derive(Args)]
@@ -359,6 +392,9 @@ pub(crate) struct Delegate {
     pub(crate) full_every: Option<Duration>,
     #[command(flatten)]
     pub(crate) sample: Sample,
+    /// Let the auditor mend a damaged copy from another. It still cannot decrypt them
+    #[arg(long)]
+    pub(crate) heal: bool,
     /// Let the auditor know the files' names
     #[arg(long)]
     pub(crate) share_names: bool,
@@ -380,6 +416,8 @@ pub(crate) struct History {
     /// Take the auditor's log as it is now, though it differs from what you saw before
     #[arg(long)]
     pub(crate) accept: bool,
+    #[command(flatten)]
+    at: At,
 }
 
 #[derive(Args)]
@@ -420,6 +458,8 @@ pub(crate) struct Export {
     /// Replace that file if it exists
     #[arg(long)]
     pub(crate) force: bool,
+    #[command(flatten)]
+    at: At,
 }
 
 #[derive(Args)]
@@ -431,37 +471,6 @@ pub(crate) struct Renew {
     pub(crate) from: Option<PathBuf>,
     #[command(flatten)]
     pub(crate) tokens: Tokens,
-}
-
-#[derive(Args)]
-#[command(
-    after_help = "Examples:\n  holdproof plan --size 1TiB --scheme capdp\n  holdproof plan --blocks 10000 --damage 0.1% --audits 6\n  holdproof plan --blocks 10000 --sample 300"
-)]
-pub(crate) struct Plan {
-    /// The blocks in the file
-    #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(1..=MAX_BLOCKS))]
-    #[arg(required_unless_present = "size", conflicts_with = "size")]
-    pub(crate) blocks: Option<u64>,
-    /// The size of the file
-    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
-    pub(crate) size: Option<u64>,
-    /// The scheme whose costs to show
-    #[arg(long)]
-    pub(crate) scheme: Option<String>,
-    #[command(flatten)]
-    pub(crate) strength: Sample,
-    /// The audits in a period, which together should reach the confidence
-    #[arg(long, value_name = "K", default_value = "1", value_parser = value_parser!(u32).range(1..))]
-    pub(crate) audits: u32,
-    /// The other way round: give the sample, and get the probability
-    #[arg(long, value_name = "N", conflicts_with = "confidence", value_parser = value_parser!(u64).range(1..))]
-    pub(crate) sample: Option<u64>,
-    /// Count a month's requests for an audit this often [default: 6h]
-    #[arg(long, value_name = "DURATION", value_parser = parse_period)]
-    pub(crate) every: Option<Duration>,
-    /// And for one of every byte this often [default: never]
-    #[arg(long, value_name = "DURATION", value_parser = parse_period)]
-    pub(crate) full_every: Option<Duration>,
 }
 
 impl Cli {

@@ -6,7 +6,7 @@ use holdproof_client::{self as client, Audit, Audited, File, PublicAudit, Streng
 use holdproof_runtime::text;
 use serde_json::{Value, json};
 
-use super::{check::exit_of, tokens::FEW_TOKENS};
+use super::{check::exit_of, copies::check_each, tokens::FEW_TOKENS};
 use crate::{
     cli::{self, Export},
     console::Report,
@@ -26,7 +26,8 @@ pub(super) async fn audit(session: &Session<'_>, audit: cli::Audit) -> Result<()
         return Ok(());
     }
     let files = session.select(&audit.files.names).await?;
-    session.each_counted(&files, async |file| Ok(own(file, &file.audit(strength).await?))).await;
+    let audit = async |copy: &File, label: &str| Ok(own(label, &copy.audit(strength).await?));
+    session.each_counted(&files, async |file| check_each(file, &audit).await).await;
     Ok(())
 }
 
@@ -44,9 +45,8 @@ pub(super) async fn publish(session: &Session<'_>, publish: Export) -> Result<()
     Ok(())
 }
 
-fn own(file: &File, audited: &Audited) -> Report {
-    let mut report =
-        report(&file.name().to_string(), audited, &explain(&client::Error::HalfRemoved));
+fn own(label: &str, audited: &Audited) -> Report {
+    let mut report = report(label, audited, &explain(&client::Error::HalfRemoved));
     if audited.still_damaged {
         let warning = "this sample passed, but damage was found before; only a full audit or `verify` clears that";
         report.warnings.push(warning.into());

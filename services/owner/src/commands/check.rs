@@ -2,10 +2,11 @@
 
 use std::{ffi::OsString, fmt, ops::Range};
 
-use holdproof_client::{Checked, DamagedFile, File, Repaired, Verdict};
+use holdproof_client::{self as client, Checked, DamagedFile, File, Repaired, Verdict};
 use holdproof_runtime::text;
 use serde_json::{Value, json};
 
+use super::copies::check_each;
 use crate::{
     cli::Repair,
     console::{Report, named},
@@ -26,29 +27,29 @@ pub(super) struct DamagedFiles<'a>(pub(super) &'a [DamagedFile]);
 pub(super) async fn verify(session: &Session<'_>, names: &[OsString]) -> Result<(), Error> {
     let files = session.select(names).await?;
     session.count_bytes_of(&files);
-    session.each(&files, async |file| Ok(found(file, &file.verify().await?))).await;
+    session.each(&files, async |file| find(file, File::verify).await).await;
     Ok(())
 }
 
 pub(super) async fn locate(session: &Session<'_>, names: &[OsString]) -> Result<(), Error> {
     let files = session.select(names).await?;
     session.console.count_bytes(None);
-    session.each(&files, async |file| Ok(found(file, &file.locate().await?))).await;
+    session.each(&files, async |file| find(file, File::locate).await).await;
     Ok(())
 }
 
 pub(super) async fn repair(
     session: &Session<'_>,
-    Repair { files: asked, from }: Repair,
+    Repair { files: asked, from, .. }: Repair,
 ) -> Result<(), Error> {
     let files = session.select(&asked.names).await?;
     session.console.count_bytes(None);
-    let work = async |file: &File| {
+    let repair = async |file: &File, label: &str| {
         let copy = from.as_ref().map(|from| typed::copy_of(file.name(), from, &asked.names));
         let done = file.repair(copy.as_deref()).await?;
-        Ok(repaired(&file.name().to_string(), &done, copy.is_some()))
+        Ok(repaired(label, &done, copy.is_some()))
     };
-    session.each(&files, work).await;
+    session.each(&files, async |file| check_each(file, &repair).await).await;
     Ok(())
 }
 
@@ -61,13 +62,21 @@ pub(super) fn exit_of(verdict: Verdict) -> Exit {
     }
 }
 
-fn found(file: &File, it: &Checked) -> Report {
-    let next = match it.damaged_chunks {
-        0 => None,
-        chunks if chunks <= it.parity_chunks => Some("holdproof repair NAME"),
-        _ => Some("holdproof repair NAME --from ORIGINAL"),
+async fn find(
+    file: &File,
+    method: impl AsyncFn(&File) -> Result<Checked, client::Error>,
+) -> Result<Report, client::Error> {
+    let has_others = file.copy_states().await?.len() > 1;
+    let check = async |copy: &File, label: &str| {
+        let it = method(copy).await?;
+        let next = match it.damaged_chunks {
+            0 => None,
+            chunks if chunks <= it.parity_chunks || has_others => Some("holdproof repair NAME"),
+            _ => Some("holdproof repair NAME --from ORIGINAL"),
+        };
+        Ok(Report { next, ..checked(label, &it, "passed") })
     };
-    Report { next, ..checked(&file.name().to_string(), it, "passed") }
+    check_each(file, check).await
 }
 
 /// `if_whole` is the first word when nothing is damaged.

@@ -6,7 +6,7 @@ use holdproof_client::{Delegated, File, Terms};
 use holdproof_runtime::text;
 use serde_json::json;
 
-use super::tokens::with_runway;
+use super::{copies, tokens::with_runway};
 use crate::{cli::Delegate, console::Report, error::Error, session::Session};
 
 pub(super) async fn delegate(session: &Session<'_>, delegate: Delegate) -> Result<(), Error> {
@@ -19,7 +19,15 @@ pub(super) async fn delegate(session: &Session<'_>, delegate: Delegate) -> Resul
     let mut terms = Terms::every(delegate.every);
     (terms.full_every, terms.strength) = (delegate.full_every, delegate.sample.into());
     (terms.share_name, terms.webhook) = (delegate.share_names, delegate.webhook);
-    let work = async |file: &File| Ok(delegated(file, &terms, file.delegate(&terms).await?));
+    terms.heal = delegate.heal;
+    let work = async |file: &File| {
+        let (mut report, copies) =
+            (delegated(file, &terms, file.delegate(&terms).await?), file.copy_states().await?);
+        if terms.heal && copies.len() == 1 {
+            report.warnings.push("it has one copy, and so none to be healed from; `holdproof copy NAME --to` adds one".into());
+        }
+        Ok(copies::listed(report, &copies))
+    };
     session.each_counted(&files, work).await;
     Ok(())
 }
@@ -38,12 +46,16 @@ fn delegated(file: &File, terms: &Terms, Delegated { auditor, runway, .. }: Dele
     if let Some(full_every) = terms.full_every {
         text += &format!(", in full every {}", text::period(full_every));
     }
+    if terms.heal {
+        text += ", with healing";
+    }
     if terms.webhook.is_some() {
         text += &format!(", with alerts signed by {auditor}");
     }
     let fields = json!({
         "delegated": true,
         "every_seconds": terms.every.as_secs(),
+        "heals": terms.heal,
         "auditor": auditor.to_string(),
     });
     with_runway(Report::new(text, fields), runway)

@@ -13,15 +13,24 @@ use crate::{
 
 pub(super) async fn export(session: &Session<'_>, export: Export) -> Result<(), Error> {
     let (files, path) = (session.select_one(&export.name).await?, text::path(&export.output));
-    let work =
-        async |file: &File| Ok(exported(file, &path, file.export_evidence(export.target()).await?));
+    let work = async |file: &File| {
+        let copies = file.copy_states().await?.len();
+        Ok(exported(file, copies, &path, file.export_evidence(export.target()).await?))
+    };
     session.each(&files, work).await;
     Ok(())
 }
 
-fn exported(file: &File, path: &str, exported: Exported) -> Report {
+fn exported(file: &File, copies: usize, path: &str, exported: Exported) -> Report {
     let ((finding, mut fields), size) = (finding(&exported.case), text::size(exported.bytes));
-    let text = format!("exported   {}  ({size}, to {path})\n  it shows {finding}", file.name());
+    let (name, provider) = (file.name(), &exported.provider);
+    let at = if copies > 1 || !provider.is_default() {
+        format!(" at {provider}")
+    } else {
+        String::new()
+    };
+    let text = format!("exported   {name}{at}  ({size}, to {path})\n  it shows {finding}");
+    fields["provider"] = provider.as_str().into();
     fields["path"] = path.into();
     let warnings = [
         exported

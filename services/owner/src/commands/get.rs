@@ -21,7 +21,7 @@ use crate::{
 };
 
 pub(super) async fn get(session: &Session<'_>, get: Get) -> Result<(), Error> {
-    let Get { files: asked, output, force, salvage, snapshot } = get;
+    let Get { files: asked, output, force, salvage, snapshot, .. } = get;
     let to_stdout = output.as_os_str() == "-";
     if to_stdout && session.console.is_json() {
         return Err(Error::Usage("--json and `-o -` both want standard output".into()));
@@ -42,7 +42,8 @@ pub(super) async fn get(session: &Session<'_>, get: Get) -> Result<(), Error> {
     let target = |name: &Name| {
         typed::below(name, &asked.names, into_folder).iter().fold(root.clone(), Target::below)
     };
-    let (Session { owner, console }, snapshot) = (session, snapshot.as_deref().unwrap_or("latest"));
+    let (Session { owner, console, .. }, snapshot) =
+        (session, snapshot.as_deref().unwrap_or("latest"));
     for part in &parts {
         restore(console, part, snapshot, (!to_stdout).then(|| target(&part.name)), options).await;
     }
@@ -93,6 +94,12 @@ fn damage(got: &Downloaded, options: GetOptions) -> Report {
         report
             .warnings
             .push(format!("the stored copy is damaged or unreadable; {chunks} came from parity"));
+        report.next = Some("holdproof repair NAME");
+    }
+    if got.used_other_copy {
+        report.warnings.push(
+            "a copy is damaged or unreadable; what it lacks came from another provider".into(),
+        );
         report.next = Some("holdproof repair NAME");
     }
     if !got.holes.is_empty() {

@@ -27,26 +27,33 @@ const COLUMNS: [&str; 13] = [
     "guarantee",
     "reason",
 ];
+/// These follow, unless all is at `storage`.
+const COLUMNS_OF_COPIES: [&str; 2] = ["provider", "healed_chunks"];
 
 pub(super) async fn history(session: &Session<'_>, asked: cli::History) -> Result<(), Error> {
     if asked.csv && session.console.is_json() {
         return Err(Error::Usage("--json and --csv both want standard output".into()));
     }
     let files = session.select(std::slice::from_ref(&asked.name)).await?;
+    let mut is_spread = false;
+    for file in &files {
+        is_spread |= file.copy_states().await?.iter().any(|it| !it.provider.is_default());
+    }
+    let columns = [&COLUMNS[..], if is_spread { &COLUMNS_OF_COPIES } else { &[] }].concat();
     if asked.csv {
-        session.console.whole(Report::new(COLUMNS.join(","), Value::Null));
+        session.console.whole(Report::new(columns.join(","), Value::Null));
     }
     let work = async |file: &File| {
         if asked.accept {
             file.accept_auditors_log().await?;
         }
-        Ok(report(file, file.history(asked.limit as usize).await?, &asked))
+        Ok(report(file, file.history(asked.limit as usize).await?, &asked, &columns))
     };
     session.each(&files, work).await;
     Ok(())
 }
 
-fn report(file: &File, history: History, asked: &cli::History) -> Report {
+fn report(file: &File, history: History, asked: &cli::History, columns: &[&str]) -> Report {
     let (mut report, audits) = (Report::default(), &history.audits);
     if let Some(why) = &history.no_auditors_log {
         report.exit = why.kind().into();
@@ -74,14 +81,20 @@ fn report(file: &File, history: History, asked: &cli::History) -> Report {
         let mut fields = fields(&logged.audit);
         (fields["by"], fields["number"]) = (keeper(logged).into(), logged.number.into());
         (fields["on_word"], fields["volume"]) = (logged.on_word.into(), logged.volume.into());
+        let (chunks, from) = logged.healed.clone().unwrap_or_default();
+        (fields["healed_chunks"], fields["healed_from"]) = (chunks.into(), from.into());
+        fields["provider"] = logged.provider.as_str().into();
         fields
     });
     let (name, list): (String, Vec<Value>) = (file.name().to_string(), list.collect());
     let lines: Vec<String> = if asked.csv {
-        list.iter().map(|fields| csv_row(&name, fields)).collect()
+        list.iter().map(|fields| csv_row(&name, fields, columns)).collect()
     } else {
         let heading = format!("{name}: {}", text::count(audits.len() as u64, "audit"));
-        [heading].into_iter().chain(audits.iter().map(line)).collect()
+        [heading]
+            .into_iter()
+            .chain(audits.iter().map(|it| line(it, columns.len() > COLUMNS.len())))
+            .collect()
     };
     Report { text: lines.join("\n"), fields: json!({ "audits": list }), ..report }
 }
@@ -93,7 +106,7 @@ fn keeper(logged: &Logged) -> &'static str {
     }
 }
 
-fn line(logged: &Logged) -> String {
+fn line(logged: &Logged, is_spread: bool) -> String {
     let (by, audit) = (keeper(logged), &logged.audit);
     let detail = match audit.verdict {
         Verdict::Passed if logged.on_word => format!("{}, by the auditor's word", summary(audit)),
@@ -103,13 +116,21 @@ fn line(logged: &Logged) -> String {
     let late = if audit.late { "asked again: " } else { "" };
     let volume =
         if logged.volume > 0 { format!("volume {}: ", logged.volume) } else { String::new() };
+    let at = if is_spread { format!("at {}: ", logged.provider) } else { String::new() };
+    let healed = logged.healed.as_ref().map_or(String::new(), |(chunks, from)| {
+        format!(
+            "healed {} from {}: ",
+            text::count(*chunks, "chunk"),
+            text::from_peer(&from.join(", "))
+        )
+    });
     format!(
-        "{}  {:<10}  v{}  {by:<7}  {volume}{late}{detail}",
+        "{}  {:<10}  v{}  {by:<7}  {at}{volume}{healed}{late}{detail}",
         audit.time, audit.verdict, audit.version
     )
 }
 
-fn csv_row(name: &str, fields: &Value) -> String {
+fn csv_row(name: &str, fields: &Value, columns: &[&str]) -> String {
     let cell = |column: &str| match &fields[column] {
         _ if column == "name" => csv_text(name),
         Value::String(time) if column == "time" => time.clone(),
@@ -117,7 +138,7 @@ fn csv_row(name: &str, fields: &Value) -> String {
         Value::Null => String::new(),
         other => other.to_string(),
     };
-    COLUMNS.map(cell).join(",")
+    Vec::from_iter(columns.iter().copied().map(cell)).join(",")
 }
 
 /// A spreadsheet takes a cell for a formula, a number or a date by how it starts, even in quotes. An

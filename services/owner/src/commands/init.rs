@@ -2,11 +2,11 @@
 
 use std::path::Path;
 
-use holdproof_client::{self as client, Config, Owner, Recovered, RecoveryKey};
+use holdproof_client::{self as client, Config, Lag, Owner, Recovered, RecoveryKey};
 use holdproof_runtime::text;
 use serde_json::json;
 
-use super::list::describe;
+use super::{copies, list::describe};
 use crate::{
     console::{Console, Report},
     error::{Error, Exit, after_roll_back},
@@ -50,7 +50,7 @@ pub(super) async fn recover(
 }
 
 fn report(name: &[u8], result: Result<Recovered, client::Error>) -> Result<Report, client::Error> {
-    let Recovered { file, delegated, rolled_back, tokens_spent, .. } = match result {
+    let Recovered { file, delegated, rolled_back, tokens_spent, copies, .. } = match result {
         Err(why @ (client::Error::ManifestLost(id) | client::Error::NotListed(id))) => {
             let text = format!("missing    {}  {why}", text::printable(name));
             let next = Some("take this up with the storage server's operator");
@@ -59,20 +59,33 @@ fn report(name: &[u8], result: Result<Recovered, client::Error>) -> Result<Repor
         }
         result => result?,
     };
+    let is_compared = copies.iter().filter(|it| it.lag != Some(Lag::Behind)).count() > 1;
     let (result, detail) = match &rolled_back {
         Some(reason) => ("rolled back", reason.as_str()),
         None if delegated => ("recovered", "delegated; the auditor confirms this version"),
+        None if is_compared => {
+            ("recovered", "not delegated; its copies were checked against each other")
+        }
         None => ("recovered", "not delegated, so it could not be checked for roll-back"),
     };
     let mut report = describe(format!("{result:<9}  {}  {detail}", file.name), &file);
     if rolled_back.is_some() {
-        (report.exit, report.next) =
-            (Exit::Damage, Some(after_roll_back(file.snapshots.is_some())));
+        let is_kept = copies.iter().any(|it| it.lag == Some(Lag::Behind));
+        let next = if is_kept {
+            "holdproof repair NAME"
+        } else {
+            after_roll_back(file.snapshots.is_some())
+        };
+        (report.exit, report.next) = (Exit::Damage, Some(next));
     }
+    let mut report = copies::written(report, &copies);
     if tokens_spent {
         report
             .warnings
             .push("your own tokens count as spent; make more with `holdproof renew NAME`".into());
     }
-    Ok(report.with("result", result).with("delegated", delegated).with("cross_checked", delegated))
+    Ok(report
+        .with("result", result)
+        .with("delegated", delegated)
+        .with("cross_checked", delegated || is_compared))
 }

@@ -1,15 +1,14 @@
 //! `ls` and `rm`.
 
-use std::ffi::OsString;
-
 use holdproof_client::{EntryKind, File, FileInfo, Listed};
 use holdproof_runtime::text;
 use serde_json::json;
 
+use super::copies;
 use crate::{
-    cli::Ls,
+    cli::{Ls, Rm},
     console::Report,
-    error::{Error, explain},
+    error::{Error, Exit, explain},
     session::Session,
 };
 
@@ -31,7 +30,7 @@ pub(super) fn describe(text: String, file: &FileInfo) -> Report {
     }
 }
 
-pub(super) async fn ls(session: &Session<'_>, Ls { files, snapshot }: Ls) -> Result<(), Error> {
+pub(super) async fn ls(session: &Session<'_>, Ls { files, snapshot, .. }: Ls) -> Result<(), Error> {
     let (console, (parts, files)) =
         (session.console, session.select_with_parts(&files.names).await?);
     if snapshot.is_some() && !files.is_empty() {
@@ -49,7 +48,8 @@ pub(super) async fn ls(session: &Session<'_>, Ls { files, snapshot }: Ls) -> Res
                 &info,
             )
         });
-        console.file(file.name().bytes(), report);
+        let copies = file.copy_states().await;
+        console.file(file.name().bytes(), report.and_then(|it| Ok(copies::listed(it, &copies?))));
     }
     for part in parts {
         let mut each = |path: &[u8], listed: Result<Listed, _>| {
@@ -83,11 +83,21 @@ fn entry(name: &[u8], Listed { kind, size, mode, modified, .. }: Listed) -> Repo
     }
 }
 
-pub(super) async fn rm(session: &Session<'_>, names: &[OsString]) -> Result<(), Error> {
-    let files =
-        session.select_from(names, async |it| session.owner.files_and_uploads(it).await).await?;
+pub(super) async fn rm(
+    session: &Session<'_>,
+    Rm { files, provider, drop_changes }: Rm,
+) -> Result<(), Error> {
+    let files = session
+        .select_from(&files.names, async |it| session.owner.files_and_uploads(it).await)
+        .await?;
     let work = async |file: &File| {
-        let (untold, text) = (file.remove().await?, format!("removed  {}", file.name()));
+        let (removed, text) = match &provider {
+            Some(at) => (
+                file.remove_copy(at, drop_changes).await?,
+                format!("removed  {} at {at}", file.name()),
+            ),
+            None => (file.remove().await?, format!("removed  {}", file.name())),
+        };
         let mut report = match file.info() {
             Ok(info) => describe(text, &info),
             // An upload that never finished has none.
@@ -95,7 +105,14 @@ pub(super) async fn rm(session: &Session<'_>, names: &[OsString]) -> Result<(), 
                 Report::new(text, json!({ "id": file.id().to_string(), "scheme": file.scheme() }))
             }
         };
-        report.warnings.extend(untold.map(|why| {
+        for (name, why) in &removed.providers_not_told {
+            report.warnings.push(format!(
+                "`{name}` still has its copy, and is told to delete that when it is back ({why})"
+            ));
+            // A copy is removed by itself when its provider is gone for good.
+            report.exit = if provider.is_some() { Exit::Done } else { Exit::CouldNotCheck };
+        }
+        report.warnings.extend(removed.auditor_not_told.map(|why| {
             format!("the auditor will learn of it from the server instead ({})", explain(&why))
         }));
         Ok(report)

@@ -3,6 +3,7 @@
 
 mod audit;
 mod check;
+mod copies;
 mod dashboard;
 mod delegate;
 mod evidence;
@@ -56,6 +57,9 @@ pub(crate) async fn run(cli: Cli, registry: Registry, console: &Arc<Console>) ->
         Command::Evidence(Evidence::Verify(check)) => {
             return console.conclude(evidence::verify(check).await);
         }
+        Command::Providers => {
+            return console.conclude(copies::providers(&config(Upkeep::Certificate)?).await);
+        }
         Command::Plan(plan) => return console.conclude(plan::plan(&plan, &registry)),
         Command::Schemes => return console.conclude(Ok(schemes::schemes(&registry))),
     };
@@ -70,12 +74,17 @@ pub(crate) async fn run(cli: Cli, registry: Registry, console: &Arc<Console>) ->
     let mut owner = Owner::open(&config(upkeep)?).await?;
     // Only what is in a collection is listed by the server.
     if let FileCommand::Ls(ls) = &command
-        && !(Session { owner: &owner, console }).parts(&ls.files.names).await?.0.is_empty()
+        && !(Session { owner: &owner, console, provider: None })
+            .parts(&ls.files.names)
+            .await?
+            .0
+            .is_empty()
     {
         owner.close().await;
         owner = Owner::open(&config(Upkeep::Certificate)?).await?;
     }
-    let result = on_files(&Session { owner: &owner, console }, command).await;
+    let result =
+        on_files(&Session { owner: &owner, console, provider: command.provider() }, command).await;
     owner.close().await;
     result
 }
@@ -83,7 +92,7 @@ pub(crate) async fn run(cli: Cli, registry: Registry, console: &Arc<Console>) ->
 async fn on_files(session: &Session<'_>, command: FileCommand) -> Result<(), Error> {
     match command {
         FileCommand::Snapshot(asked) => snapshot::snapshot(session, asked).await,
-        FileCommand::Snapshots { name } => snapshots::snapshots(session, &name).await,
+        FileCommand::Snapshots { name, .. } => snapshots::snapshots(session, &name).await,
         FileCommand::Diff(diff) => snapshots::diff(session, diff).await,
         FileCommand::Forget(forget) => snapshots::forget(session, forget).await,
         FileCommand::Put(put) => put::put(session, put).await,
@@ -98,16 +107,17 @@ async fn on_files(session: &Session<'_>, command: FileCommand) -> Result<(), Err
         }
         FileCommand::Get(get) => get::get(session, get).await,
         FileCommand::Ls(ls) => list::ls(session, ls).await,
-        FileCommand::Rm(files) => list::rm(session, &files.names).await,
+        FileCommand::Copy(copy) => copies::copy(session, copy).await,
+        FileCommand::Rm(rm) => list::rm(session, rm).await,
         FileCommand::Audit(audit) => audit::audit(session, audit).await,
         FileCommand::Publish(publish) => audit::publish(session, publish).await,
         FileCommand::Delegate(delegate) => delegate::delegate(session, delegate).await,
         FileCommand::Revoke(files) => delegate::revoke(session, &files.names).await,
-        FileCommand::Status(files) => status::status(session, &files.names).await,
+        FileCommand::Status(it) => status::status(session, &it.files.names).await,
         FileCommand::History(history) => history::history(session, history).await,
         FileCommand::Renew(renew) => tokens::renew(session, renew).await,
-        FileCommand::Verify(files) => check::verify(session, &files.names).await,
-        FileCommand::Locate(files) => check::locate(session, &files.names).await,
+        FileCommand::Verify(it) => check::verify(session, &it.files.names).await,
+        FileCommand::Locate(it) => check::locate(session, &it.files.names).await,
         FileCommand::Repair(repair) => check::repair(session, repair).await,
         FileCommand::Dashboard { name } => dashboard::dashboard(session, name).await,
         FileCommand::ExportEvidence(export) => evidence::export(session, export).await,

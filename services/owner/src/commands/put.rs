@@ -5,7 +5,7 @@ use std::{ffi::OsString, os::unix::ffi::OsStrExt};
 use holdproof_client::{self as client, Edit, Input, Outcome, PutOptions, Warning, Written};
 use holdproof_runtime::text;
 
-use super::{check, list::describe};
+use super::{check, copies, list::describe};
 use crate::{
     cli::{Put, Update},
     console::{Console, Report},
@@ -18,7 +18,7 @@ use crate::{
 const LARGE_FOLDER: usize = 100;
 
 pub(super) async fn put(session: &Session<'_>, put: Put) -> Result<(), Error> {
-    let Session { owner, console } = session;
+    let Session { owner, console, .. } = session;
     let first = put.paths.first().cloned().unwrap_or_default();
     let inputs = inputs(put.paths, put.exec)?;
     let name = match (&put.name, &inputs[..]) {
@@ -38,6 +38,7 @@ pub(super) async fn put(session: &Session<'_>, put: Put) -> Result<(), Error> {
     let mut options = PutOptions::default();
     options.schemes = put.scheme.iter().map(|name| name.trim().into()).collect();
     (options.dedup, options.parity, options.tokens) = (put.dedup, put.parity, put.tokens.into());
+    options.to = put.to.to;
     let (has_folder, mut files) =
         (inputs.iter().any(|it| matches!(it, Input::Path(it) if it.is_dir())), 0);
     let mut each = |name: &[u8], result| {
@@ -58,7 +59,7 @@ pub(super) async fn update(
     session: &Session<'_>,
     Update { name, path, exec }: Update,
 ) -> Result<(), Error> {
-    let Session { owner, console } = session;
+    let Session { owner, console, .. } = session;
     let input = one_input(path, exec)?;
     let result = match typed::name(&name) {
         Ok(name) => owner.update(&name, input, &mut |name, it| show(console, name, it)).await,
@@ -112,7 +113,7 @@ fn show(console: &Console, name: &[u8], result: Result<Written, client::Error>) 
     console.file(name, result);
 }
 
-fn report(Written { file, outcome, bytes_sent, warnings, .. }: &Written) -> Report {
+fn report(Written { file, outcome, bytes_sent, warnings, copies, .. }: &Written) -> Report {
     let kept = |why| {
         let text = format!("kept       {}  {why}; `holdproof rm NAME` removes it", file.name);
         describe(text, file).with("bytes_sent", 0).with("result", "gone")
@@ -130,7 +131,10 @@ fn report(Written { file, outcome, bytes_sent, warnings, .. }: &Written) -> Repo
     let text = format!("{result:<9}  {}  ({size}, {}, sent {sent})", file.name, file.scheme);
     let warnings = warnings.iter().map(|warning| words(warning, &file.scheme)).collect();
     let report = Report { warnings, ..describe(text, file) }.with("bytes_sent", *bytes_sent);
-    report.with("deduplicated", *outcome == Outcome::Linked).with("result", result)
+    copies::written(
+        report.with("deduplicated", *outcome == Outcome::Linked).with("result", result),
+        copies,
+    )
 }
 
 fn words(warning: &Warning, scheme: &str) -> String {

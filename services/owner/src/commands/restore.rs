@@ -66,7 +66,7 @@ fn trouble(got: &Restored, options: GetOptions) -> Report {
     if got.rebuilt_chunks > 0 {
         let chunks = text::count(got.rebuilt_chunks, "chunk");
         report.warnings.push(format!(
-            "the stored copy is damaged or unreadable; {chunks} came from parity or a second copy"
+            "the stored copy is damaged or unreadable; {chunks} came from parity or another copy"
         ));
         report.next = Some("holdproof repair NAME");
     }

@@ -6,7 +6,7 @@ use holdproof_client::{self as client, Skipped, SnapshotOptions, Taken};
 use holdproof_runtime::{blocking, files, text};
 use serde_json::{Value, json};
 
-use super::check;
+use super::{check, copies};
 use crate::{
     cli,
     console::{Report, named},
@@ -25,6 +25,7 @@ pub(super) async fn snapshot(session: &Session<'_>, asked: cli::Snapshot) -> Res
         options.exclude.extend(lines.lines().map(String::from));
     }
     options.exclude.extend(asked.exclude);
+    options.to = asked.to.to;
     options.schemes = asked.scheme.iter().map(|name| name.trim().into()).collect();
     (options.one_file_system, options.reread) = (asked.one_file_system, asked.reread);
     (options.compression, options.volume_size) = (asked.compression, asked.volume_size);
@@ -93,7 +94,7 @@ fn report(taken: &Taken, is_dry: bool) -> Report {
             report.exit = report.exit.max(Exit::from(why.kind()).max(Exit::CouldNotCheck));
         }
     }
-    report
+    copies::written(report, &taken.copies)
 }
 
 fn warnings(taken: &Taken) -> Vec<String> {

@@ -6,7 +6,7 @@ use holdproof_client::{self as client, Change, File, ForgetOptions, Snapshot};
 use holdproof_runtime::text;
 use serde_json::{Value, json};
 
-use super::snapshot::entries;
+use super::{copies, snapshot::entries};
 use crate::{
     cli::{Diff, Forget},
     console::Report,
@@ -36,7 +36,7 @@ pub(super) async fn snapshots(session: &Session<'_>, name: &OsString) -> Result<
 
 pub(super) async fn diff(
     session: &Session<'_>,
-    Diff { name, old, new }: Diff,
+    Diff { name, old, new, .. }: Diff,
 ) -> Result<(), Error> {
     let console = session.console;
     let work = async |file: &File| {
@@ -99,7 +99,7 @@ pub(super) async fn forget(session: &Session<'_>, asked: Forget) -> Result<(), E
             ));
             report.exit = Exit::from(why.kind());
         }
-        Ok(report)
+        Ok(copies::written(report, &forgot.copies))
     };
     session.each(&session.select_one(&asked.name).await?, work).await;
     Ok(())

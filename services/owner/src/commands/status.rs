@@ -6,23 +6,42 @@ use holdproof_client::{Auditing, File, Health, Overdue, Status, Timestamp};
 use holdproof_runtime::text;
 use serde_json::json;
 
-use super::tokens::{FEW_TOKENS, with_runway};
+use super::{
+    copies::{label, merge},
+    tokens::{FEW_TOKENS, with_runway},
+};
 use crate::{
     console::Report,
     error::{Error, Exit},
     session::Session,
 };
 
+/// Files whose results are held at once.
+const PAGE: usize = 8192;
+
 pub(super) async fn status(session: &Session<'_>, names: &[OsString]) -> Result<(), Error> {
-    let (Session { owner, console }, files) = (session, session.select(names).await?);
-    let mut show = |file: &File, status: Result<Status, _>| {
-        console.file(file.name().bytes(), status.map(|status| report(file, status)))
-    };
-    owner.status(&files, &mut show).await;
+    let (Session { owner, console, .. }, files) = (session, session.select(names).await?);
+    for page in files.chunks(PAGE) {
+        let mut all = Vec::new();
+        for file in page {
+            all.push(file.copies().await?);
+        }
+        let mut found = Vec::new();
+        owner.status(&all.concat(), &mut |copy, status| found.push((copy.clone(), status))).await;
+        let mut found = found.into_iter();
+        for (file, count) in page.iter().zip(all.iter().map(Vec::len)) {
+            let worded =
+                found.by_ref().take(count).map(|(copy, status): (File, Result<Status, _>)| {
+                    let report = status.map(|status| report(&copy, &label(&copy, count), status));
+                    (copy, report)
+                });
+            console.file(file.name().bytes(), merge(file, worded.collect(), "health").await);
+        }
+    }
     Ok(())
 }
 
-fn report(file: &File, status: Status) -> Report {
+fn report(file: &File, label: &str, status: Status) -> Report {
     let Status { health, passed, failed, last_passed, auditing, .. } = status;
     let (exit, advice) = match (health, status.overdue) {
         (Health::Damaged, _) => (Exit::Damage, ""),
@@ -56,13 +75,17 @@ fn report(file: &File, status: Status) -> Report {
         Auditing::No => ("not delegated".into(), None),
     };
     let mut text =
-        format!("{health:<9}  {}  {passed} passed{last}; {failed} failed; {schedule}", file.name());
+        format!("{health:<9}  {label}  {passed} passed{last}; {failed} failed; {schedule}");
     if let Some(every) = status.full_every {
         let last = status.last_full_pass.map_or(", none passed yet".into(), ago);
         let word = if status.full_pass_on_word { " by the auditor's word" } else { "" };
         text += &format!(", in full every {}{last}{word}", text::period(every));
     }
+    if status.heals {
+        text += ", with healing";
+    }
     let fields = json!({
+        "heals": status.heals,
         "health": health.to_string(),
         "delegated": auditing != Auditing::No,
         "audits_passed": passed,

@@ -87,9 +87,30 @@ pub(crate) async fn insert(
                 expires.into(),
             ]
         });
-        sql!("INSERT INTO chunks VALUES {}").rows(rows).run(tx).await?;
+        sql!("INSERT INTO chunks (holder, id, len, object, checksum, expires) VALUES {}")
+            .rows(rows)
+            .run(tx)
+            .await?;
     }
     Ok(())
+}
+
+/// Notes that a chunk's object came from an auditor.
+pub(crate) async fn set_healed(tx: &mut Conn, holder: &Holder, id: ChunkId) -> Result<(), Error> {
+    sql!("UPDATE chunks SET healed = 1 WHERE holder = $1 AND id = $2", holder, id)
+        .run(tx)
+        .await
+        .map(drop)
+}
+
+/// Whether this very object did.
+pub(crate) async fn is_healed(
+    conn: &mut Conn,
+    holder: &Holder,
+    chunk: Stored,
+) -> Result<bool, Error> {
+    let select = "SELECT healed FROM chunks WHERE holder = $1 AND id = $2 AND object = $3";
+    Ok(sql!(select, holder, chunk.row.id, chunk.object).maybe(conn).await?.unwrap_or(false))
 }
 
 /// What all of the holder's chunks are charged.

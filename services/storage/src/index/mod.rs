@@ -20,6 +20,7 @@ pub(crate) const SCHEMA: Schema = Schema {
     migrations: &[
         include_str!("../../migrations/0001_index.sql"),
         include_str!("../../migrations/0002_store.sql"),
+        include_str!("../../migrations/0003_healed.sql"),
     ],
 };
 
