@@ -61,6 +61,12 @@ pub enum Notice {
     /// its status, hands it over.
     #[error("the copy at `{0}` is not delegated yet; the next `status` does that: {1}")]
     CopyNotDelegated(ProviderName, Error),
+    /// A copy was removed while its provider was away, and turns out to have been changed by another
+    /// home. It is no longer in this one's catalog, and a recovery finds it.
+    #[error(
+        "the copy {1} at `{0}` was not deleted, since another home has changed it; a recovery brings it back"
+    )]
+    CopyKept(ProviderName, holdproof_records::FileId),
     /// The key server did not answer, so what is said of providers is from when it last did.
     #[error("the list of providers may be out of date: {0}")]
     ProvidersNotListed(Error),

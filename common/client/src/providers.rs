@@ -4,10 +4,15 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use holdproof_proto::v1 as pb;
-use holdproof_records::PartyId;
+use holdproof_records::{FileId, PartyId, Version};
 use holdproof_runtime::{ProviderName, ServiceUrl};
 
-use crate::{catalog, error::Error, home::Home, progress::Notice};
+use crate::{
+    catalog::{self, copies::Unchanged},
+    error::Error,
+    home::Home,
+    progress::Notice,
+};
 
 /// Every command tries, so one that is still away must cost little.
 const DELETION_PATIENCE: Duration = Duration::from_secs(2);
@@ -49,13 +54,31 @@ pub(crate) async fn list(home: &Home) -> Vec<ProviderInfo> {
 pub(crate) async fn finish_deletions(home: &Home) -> Result<(), Error> {
     let waiting = catalog::copies::undeleted(&mut home.db.read().await?).await?;
     for volumes in waiting.chunk_by(|a, b| a.0 == b.0) {
-        for (name, id) in volumes.iter().filter(|(name, _)| home.providers.get(name).is_listed) {
-            let (provider, deletion) = (home.provider(name), home.deletion(*id));
-            match tokio::time::timeout(DELETION_PATIENCE, provider.delete(&deletion)).await {
+        for (name, id, only_if) in volumes.iter().filter(|it| home.providers.get(&it.0).is_listed) {
+            match tokio::time::timeout(DELETION_PATIENCE, delete(home, name, *id, *only_if)).await {
                 Ok(Ok(())) => catalog::copies::set_deleted(&home.db, *id).await?,
                 _ => break,
             }
         }
     }
     Ok(())
+}
+
+async fn delete(
+    home: &Home,
+    at: &ProviderName,
+    id: FileId,
+    only_if: Option<Unchanged>,
+) -> Result<(), Error> {
+    let provider = home.provider(at);
+    if let Some((head, known)) = only_if
+        && let Ok(has) = Version::from_wire(provider.version(head).await?.version)
+        && has.commit().version > known
+    {
+        if id == head {
+            home.progress.notice(Notice::CopyKept(at.clone(), head));
+        }
+        return Ok(());
+    }
+    provider.delete(&home.deletion(id)).await
 }

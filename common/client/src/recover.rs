@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 
 use holdproof_proto::v1 as pb;
 use holdproof_records::{
-    self as records, Digest, FileId, Manifest, Mark, Standing, Surroundings, Version,
+    self as records, Digest, FileId, GenerationId, Manifest, Mark, Standing, Surroundings, Version,
 };
 use holdproof_runtime::{ProviderName, db};
 use holdproof_verifier::{Finding, health::Report, ledger};
@@ -83,6 +83,11 @@ pub(crate) async fn recover(site: &Site, each: EachFile<'_, Recovered>) -> Resul
     if let Err(error) = home.providers.refresh().await {
         answered = Err(error.into());
     }
+    let mut newest = HashMap::<Vec<u8>, Vec<_>>::new();
+    for Witnessed { status, version, .. } in witnessed.values() {
+        let had = (version.commit().generation(), version.commit().version);
+        newest.entry(status.original.clone()).or_default().push(had);
+    }
     let (mut recovery, mut away) =
         (Recovery { witnessed, items: BTreeMap::new(), each }, HashSet::new());
     let names =
@@ -95,7 +100,9 @@ pub(crate) async fn recover(site: &Site, each: EachFile<'_, Recovered>) -> Resul
     }
     let Recovery { mut witnessed, items, each } = recovery;
     for (original, Item { name, result }) in items {
-        let compared = async { compare(site, original, result?, &mut witnessed, &away).await };
+        let had = newest.remove(&original.0[..]).unwrap_or_default();
+        let compared =
+            async { compare(site, original, result?, &had, &mut witnessed, &away).await };
         each(&name, compared.await);
     }
     for (id, witness) in witnessed {
@@ -192,6 +199,7 @@ async fn compare(
     site: &Site,
     original: FileId,
     mut recovered: Recovered,
+    audited: &[(GenerationId, u64)],
     witnessed: &mut HashMap<FileId, Witnessed>,
     away: &HashSet<ProviderName>,
 ) -> Result<Recovered, Error> {
@@ -209,6 +217,7 @@ async fn compare(
     let theirs = witnessed.iter().filter(|(_, it)| it.status.original == original.0);
     known.extend(theirs.map(|(id, it)| ((*id, it.provider()), it.version.commit().version)));
 
+    let mut is_all_seen = true;
     for ((id, provider), had) in known {
         let (site, record) =
             (site.at(&provider), catalog::record(&mut home.db.read().await?, id).await?);
@@ -218,8 +227,22 @@ async fn compare(
             None if !away.contains(&provider) && is_deleted(&site, id).await? => continue,
             None => front.add_copy(site.new_record(id, &front.profile()?)).await?,
         };
-        let has = copy.record.version;
-        if has < had && !away.contains(&provider) {
+        // Another home may have changed it since it was listed.
+        let (mut has, mut has_answered) = (copy.record.version, !away.contains(&provider));
+        if has < had && has_answered {
+            match copy.load_any().await {
+                Ok(stored) => has = stored.map_or(0, |it| it.number()),
+                Err(_) => has_answered = false,
+            }
+        }
+        is_all_seen &= has_answered;
+        if has < had && !has_answered {
+            // So that a removal of this copy goes by the version that it should have.
+            let mut tx = home.db.write().await?;
+            catalog::raise_signed(&mut tx, id, if copy.profile()?.updates { had } else { 0 })
+                .await?;
+            tx.commit().await?;
+        } else if has < had {
             let reason = format!("`{provider}` shows version {has}, in place of its version {had}");
             expect_versions(&copy, &front, had, witnessed).await?;
             if has > 0 {
@@ -235,6 +258,9 @@ async fn compare(
         tx.commit().await?;
     }
     let copies = copies.reread().await?;
+    if is_all_seen && recovered.rolled_back.is_some() {
+        copies.note_lost(audited).await?;
+    }
     let newest =
         copies.all.iter().find(|it| copies.lag(it).is_none() && it.volume.record.version > 0);
     let file = FileInfo::new(name, newest.map_or(&front, |it| &it.volume))?;

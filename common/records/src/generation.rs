@@ -71,6 +71,11 @@ impl Generation {
             }
     }
 
+    /// Whether the generation with this id, which some copy had as this version, is known to lead to this.
+    pub fn follows(&self, id: GenerationId, version: u64) -> bool {
+        Self { id, number: version, made_in_first: true, ancestors: None }.leads_to(self)
+    }
+
     /// The message.
     pub fn to_wire(&self) -> pb::Generation {
         pb::Generation {

@@ -11,6 +11,9 @@ use tonic::Status;
 
 use crate::{Error, Refusal, Verifier, Watched};
 
+/// A search ends once this many questions have had no answer in time.
+const MOST_STALLS: u32 = 8;
+
 /// What [`Verifier::locate`] found.
 #[derive(Default)]
 #[non_exhaustive]
@@ -75,9 +78,11 @@ impl Verifier {
             .chunk_by(|a, b| whole.contains(&a.id) && whole.contains(&b.id))
             .scan(0, |end, run| Some(std::mem::replace(end, *end + run.len())..*end))
             .collect();
+        let mut stalls = 0;
         while let Some(part) = parts.pop() {
             let blocks = layout.blocks_of(part.clone());
             if plan::next_range(&profile, layout, blocks.start).end >= blocks.end {
+                let asked = Instant::now();
                 let (why, goes_on) = match self.probe(file, Scope::Range(blocks)).await? {
                     Ok((bytes, refusal)) => {
                         received(bytes);
@@ -86,7 +91,9 @@ impl Verifier {
                         (Unproved::Refused(refusal), is_damage)
                     }
                     Err(status) => {
-                        (Unproved::Unanswered(status), !whole.contains(&chunks[part.start].id))
+                        stalls += u32::from(asked.elapsed() >= self.patience);
+                        let is_listed = whole.contains(&chunks[part.start].id);
+                        (Unproved::Unanswered(status), !is_listed && stalls < MOST_STALLS)
                     }
                 };
                 if !goes_on {

@@ -32,7 +32,7 @@ pub(crate) struct Copy {
     pub(crate) provider: ProviderName,
     /// That of its worst volume.
     pub(crate) health: Health,
-    /// Whether the copy that was changed last has another generation.
+    /// Whether the copy with the highest version has another generation.
     pub(crate) is_behind: bool,
 }
 
@@ -101,10 +101,12 @@ pub(crate) async fn of_item(
             id,
             provider,
             health,
-            version.map(|it| (it.receipt().time, it.commit().generation())),
+            version.map(|it| (it.commit().version, it.commit().generation())),
         ));
     }
-    let newest = found.iter().filter_map(|it| it.3).max_by_key(|(time, _)| *time).map(|it| it.1);
+    // An owner numbers each change above all that its copies have.
+    let newest =
+        found.iter().filter_map(|it| it.3).max_by_key(|(number, _)| *number).map(|it| it.1);
     let copy = |(id, provider, health, version): (_, _, _, Option<(_, _)>)| Copy {
         id,
         provider,

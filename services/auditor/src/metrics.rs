@@ -39,7 +39,7 @@ impl Metrics {
             metrics.seconds.clone(),
         );
         registry.register("auditor_errors", "Audits that could not be run", metrics.errors.clone());
-        let help = "Chunks put back from other copies, in healings that have ended";
+        let help = "Chunks sent back from other copies, in healings that have ended";
         registry.register("auditor_healed_chunks", help, metrics.healed_chunks.clone());
         let help = "When the scheduler last looked for due audits";
         registry.register("auditor_last_poll_timestamp_seconds", help, metrics.polled.clone());

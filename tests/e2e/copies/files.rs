@@ -183,3 +183,20 @@ fn two_homes_that_each_changed_another_copy_lose_nothing() {
     owner.file("copy f --to b", 0);
     assert_both_hold(&owner, "f", b"root left");
 }
+
+#[test]
+fn a_change_by_a_home_that_knows_of_no_copies_leaves_them_behind() {
+    let (mut cloud, _b, owner) = set_up();
+    owner.write("f", b"one");
+    owner.file("put f", 0);
+    let (unaware, _) = recover(&cloud, &owner, 0);
+    owner.file("copy f --to b", 0);
+    unaware.pipe("append f -", b" two").expect(0);
+    owner.pipe("append f -", b" three").expect(0);
+    assert_both_hold(&owner, "f", b"one two three");
+
+    owner.file("put f --name g --to b", 0);
+    cloud.storage.stop();
+    assert_eq!(owner.file("put f --name g", 0)["result"], "unchanged");
+    owner.file("put f --name new", 4);
+}

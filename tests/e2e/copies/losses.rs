@@ -117,3 +117,42 @@ fn one_that_has_lost_its_database_too_is_refilled_by_a_repair() {
     assert_b_holds_the_tree(&heir, &owner);
     crate::harness::eventually("the auditor agrees", || heir.run("status f t").code == Some(0));
 }
+
+#[test]
+fn a_version_that_no_copy_has_any_more_is_not_passed_over() {
+    let (mut cloud, mut b, owner) = set_up();
+    owner.file(&format!("put f {BOTH}"), 0);
+    owner.file("delegate f", 0);
+    let restore = back_up(&cloud, &mut b);
+    cloud.storage.stop();
+    owner.pipe("append f -", b" two").expect(4);
+    cloud.storage.start();
+    restore(&mut b);
+
+    let (heir, _) = recover(&cloud, &owner, 3);
+    for words in ["get f -o -", "repair f", "get f -o -", "status f"] {
+        heir.run(words).expect(3).says("holdproof update f");
+    }
+    assert_eq!(
+        heir.run("status f --provider storage --json").json()["files"][0]["audits_failed"],
+        0
+    );
+    heir.write("f", b"one");
+    heir.file("update f f", 0);
+    assert_both_hold(&heir, "f", b"one");
+}
+
+#[test]
+fn a_copy_that_was_removed_while_away_is_kept_if_another_home_has_changed_it() {
+    let (mut cloud, mut b, owner) = set_up();
+    owner.file(&format!("put f {BOTH}"), 0);
+    let (other, _) = recover(&cloud, &owner, 0);
+    cloud.storage.stop();
+    other.pipe("append f -", b" two").expect(4);
+    cloud.storage.start();
+    b.service.stop();
+    owner.file("rm f --provider b", 0);
+    b.service.start();
+    owner.run("audit f").expect(0).says("was not deleted");
+    recover(&cloud, &owner, 4).0.assert_holds("f", b"one two");
+}

@@ -116,16 +116,42 @@ pub(crate) async fn past_tables(
     Ok(select.all(conn).await?.into_iter().filter_map(parse).collect())
 }
 
-/// Notes that a provider has yet to delete a volume.
-pub(crate) async fn delete_later(db: &Db, volume: &Record) -> Result<(), Error> {
-    db.run(sql!("INSERT OR IGNORE INTO undeleted VALUES ($1, $2)", volume.id, &volume.provider))
-        .await
-        .map(drop)
+/// Notes that another copy has had this version, which no copy has now. The next one comes after it.
+pub(crate) async fn set_lost(db: &Db, id: FileId, version: u64) -> Result<(), Error> {
+    let update = "UPDATE files SET lost_by_another = $2, signed = MAX(signed, $2) WHERE id = $1";
+    db.run(sql!(update, id, version)).await.map(drop)
 }
 
-/// All of those.
-pub(crate) async fn undeleted(conn: &mut Conn) -> Result<Vec<(ProviderName, FileId)>, Error> {
-    sql!("SELECT provider, file FROM undeleted ORDER BY provider").all(conn).await
+pub(crate) async fn lost(conn: &mut Conn, id: FileId) -> Result<Option<u64>, Error> {
+    Ok(sql!("SELECT lost_by_another FROM files WHERE id = $1", id).maybe(conn).await?.flatten())
+}
+
+/// A copy's first volume, and the latest version that it may have if the copy is to be deleted.
+pub(crate) type Unchanged = (FileId, u64);
+
+/// Notes that a provider has yet to delete a volume.
+pub(crate) async fn delete_later(
+    db: &Db,
+    volume: &Record,
+    only_if: Option<Unchanged>,
+) -> Result<(), Error> {
+    let (insert, (head, version)) =
+        ("INSERT OR IGNORE INTO undeleted VALUES ($1, $2, $3, $4)", only_if.unzip());
+    db.run(sql!(insert, volume.id, &volume.provider, head, version)).await.map(drop)
+}
+
+/// All of those, by provider and by copy, with each first volume last.
+pub(crate) async fn undeleted(
+    conn: &mut Conn,
+) -> Result<Vec<(ProviderName, FileId, Option<Unchanged>)>, Error> {
+    let select = sql!(
+        "SELECT provider, file, head, version FROM undeleted ORDER BY provider, head, file = head"
+    );
+    let rows: Vec<(_, _, Option<FileId>, Option<u64>)> = select.all(conn).await?;
+    Ok(rows
+        .into_iter()
+        .map(|(provider, file, head, version)| (provider, file, head.zip(version)))
+        .collect())
 }
 
 pub(crate) async fn set_deleted(db: &Db, id: FileId) -> Result<(), Error> {

@@ -108,15 +108,20 @@ pub(crate) async fn remove(first: &Volume) -> Result<Option<Error>, Error> {
     Ok(untold.or(first.remove().await?))
 }
 
-/// As [`Volume::remove_later`], for a file or a collection.
-pub(crate) async fn remove_later(first: &Volume) -> Result<Option<Error>, Error> {
+/// As [`Volume::remove_later`], for a file or a collection. Unless it `drops_changes`, the provider keeps
+/// a copy that turns out to have a version which we do not know.
+pub(crate) async fn remove_later(
+    first: &Volume,
+    drops_changes: bool,
+) -> Result<Option<Error>, Error> {
+    let only_if = (!drops_changes).then(|| (first.id(), first.record.next_version() - 1));
     let (others, mut untold) =
         (catalog::members::of(&mut first.home.db.read().await?, first.id()).await?, None);
     for record in others {
-        untold = untold.or(first.beside(record).remove_later().await?);
+        untold = untold.or(first.beside(record).remove_later(only_if).await?);
     }
     drop_cache(first).await?;
-    Ok(untold.or(first.remove_later().await?))
+    Ok(untold.or(first.remove_later(only_if).await?))
 }
 
 /// Its copies share one.

@@ -154,7 +154,7 @@ pub(super) async fn repair(
 async fn overtake_lost_versions(first: &Volume) -> Result<u64, Error> {
     let mut lost = HashSet::new();
     for volume in members::group(first).await?.all() {
-        lost.extend(volume.lost_version().await?.map(|_| volume.id()));
+        lost.extend(volume.lost_version().await?.map(|_| volume.original()));
     }
     if lost.is_empty() {
         return Ok(0);

@@ -45,6 +45,7 @@ pub(crate) async fn change<T, F: Future<Output = Result<T, Error>>>(
     copies = copies.look(Purpose::Write).await?;
     let (done, lead) = loop {
         let lead = copies.lead().await?;
+        let lead = copies.number_after_all(&lead).await?;
         catalog::copies::put_in_front(&lead.home.db, &lead.record).await?;
         let lead = lead.clone().followed_by(copies.reachable_beside(lead.id()));
         match work(lead.clone()).await {
@@ -87,8 +88,10 @@ pub(crate) async fn refill(copy: &Volume) -> Result<u64, Error> {
     let Some(_turn) = copies.take_turn()? else { return Ok(0) };
     let (copies, mut result) = (copies.look(Purpose::Write).await?, Ok(0));
     let own = copies.all.iter().find(|it| it.volume.id() == copy.id());
-    if let Some(Error::ProviderReplaced(name)) = own.and_then(|it| it.trouble.as_ref()) {
-        return Err(Error::ProviderReplaced(name.clone()));
+    match own.and_then(|it| it.trouble.as_ref()) {
+        Some(Error::ProviderReplaced(name)) => return Err(Error::ProviderReplaced(name.clone())),
+        Some(Error::Unreachable(why)) => return Err(Error::Unreachable(why.clone())),
+        _ => {}
     }
     for source in copies.current().await?.iter().filter(|it| it.id() != copy.id()) {
         result = catch_up(copy, source).await;
@@ -102,7 +105,8 @@ pub(crate) async fn refill(copy: &Volume) -> Result<u64, Error> {
 
 /// Brings the copy that begins with `first` up to the one that begins with `source`.
 async fn catch_up(first: &Volume, source: &Volume) -> Result<u64, Error> {
-    let (first, mut attempts, mut bytes_sent) = (with_unused_id(first).await?, 1..ATTEMPTS, 0);
+    let Some(first) = with_unused_id(first, source).await? else { return Ok(0) };
+    let (mut attempts, mut bytes_sent) = (1..ATTEMPTS, 0);
     loop {
         match catch_up_once(&first, source, &mut bytes_sent).await {
             Err(Error::LostRace | Error::Superseded | Error::CommitRefused(_))
@@ -121,19 +125,31 @@ async fn catch_up(first: &Volume, source: &Volume) -> Result<u64, Error> {
     Ok(bytes_sent)
 }
 
-/// A scheme with no updates has one version number, and that is never signed twice.
-async fn with_unused_id(first: &Volume) -> Result<Volume, Error> {
+/// A scheme with no updates has one version number, and that is never signed twice. So a copy that has
+/// used it on anything but what `source` has starts again. `None` if it has done that before.
+async fn with_unused_id(first: &Volume, source: &Volume) -> Result<Option<Volume>, Error> {
     first.finish_draft().await?;
     let (first, profile) = (first.current().await?, first.profile()?);
-    if profile.updates || first.record.signed <= first.record.version {
-        return Ok(first);
+    let is_spent = match (first.generation()?, source.current().await?.generation()?) {
+        (Some(has), Some(wanted)) => has.id != wanted.id && has.leads_to(&wanted),
+        (has, _) => has.is_none() && first.record.signed > 0,
+    };
+    if profile.updates || !is_spent {
+        return Ok(Some(first));
     }
-    let fresh = first.add_copy(first.site().new_record(FileId::random(), &profile)).await?;
-    first.remove().await.map(|_| fresh)
+    let mut fresh = None;
+    if first.siblings().await?.iter().all(|it| it.record.provider != first.record.provider) {
+        fresh = Some(first.add_copy(first.site().new_record(FileId::random(), &profile)).await?);
+    }
+    match first.remove().await {
+        Err(Error::Unreachable(_)) => first.remove_later(None).await.map(|_| fresh),
+        removed => removed.map(|_| fresh),
+    }
 }
 
 /// Goes in the order of any change to a collection: add stripes, commit the head, remove stripes.
 async fn catch_up_once(first: &Volume, source: &Volume, bytes_sent: &mut u64) -> Result<(), Error> {
+    source.check_not_rolled_back().await?;
     let head = source.load().await?;
     let (base, wanted) = (first.base_for(&head).await?, head.generation()?);
     let has = base.as_ref().map(Stored::generation).transpose()?;

@@ -132,7 +132,7 @@ impl File {
             return Err(away.swap_remove(0).1);
         }
         for (copy, why) in away {
-            removed.leave(copy, why).await?;
+            removed.leave(copy, why, true).await?;
         }
         Ok(removed)
     }
@@ -149,6 +149,7 @@ impl File {
         let at = copies.all.iter().position(|it| it.volume.record.provider == *provider);
         let at = at.ok_or_else(|| Error::NoCopyAt(provider.clone()))?;
         let (leaving, is_last) = (copies.all[at].volume.clone(), !copies.are_several());
+        let unseen = copies.all[at].trouble.take();
         if drop_changes {
             copies.all.remove(at);
         }
@@ -172,8 +173,12 @@ impl File {
             }));
         }
         let mut removed = Removed::default();
-        match members::remove(&leaving).await {
-            Err(why @ Error::Unreachable(_)) => removed.leave(&leaving, why).await?,
+        let deleted = match unseen {
+            Some(why @ Error::Unreachable(_)) => Err(why),
+            _ => members::remove(&leaving).await,
+        };
+        match deleted {
+            Err(why @ Error::Unreachable(_)) => removed.leave(&leaving, why, drop_changes).await?,
             untold => removed.auditor_not_told = untold?,
         }
         Copies::known(&self.volume).await?.reread().await.map(|_| removed)
@@ -232,8 +237,9 @@ impl File {
 }
 
 impl Removed {
-    async fn leave(&mut self, copy: &Volume, why: Error) -> Result<(), Error> {
-        self.auditor_not_told = members::remove_later(copy).await?.or(self.auditor_not_told.take());
+    async fn leave(&mut self, copy: &Volume, why: Error, drops_changes: bool) -> Result<(), Error> {
+        self.auditor_not_told =
+            members::remove_later(copy, drops_changes).await?.or(self.auditor_not_told.take());
         self.providers_not_told.push((copy.record.provider.clone(), why));
         Ok(())
     }

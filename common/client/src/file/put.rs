@@ -88,7 +88,15 @@ impl PutOptions {
 impl<'a> Putting<'a> {
     pub(crate) async fn negotiate(site: &Site, options: &'a PutOptions) -> Result<Self, Error> {
         let (offer, sites) = (options.offer(&site.home.registry)?, site.named(&options.to).await?);
-        let Placing { site, scheme } = Placing::agree(&sites, &offer).await?;
+        let Placing { site, scheme } = match Placing::agree(&sites, &offer).await {
+            // A name that is stored already may have a copy elsewhere. A new one fails as it is sent.
+            Err(Error::Unreachable(_))
+                if options.to.is_empty() && site.home.providers.all().len() > 1 =>
+            {
+                Placing { site: site.clone(), scheme: offer.first().ok_or(Error::Gone)?.clone() }
+            }
+            placing => placing?,
+        };
         Ok(Self { site, sites, scheme, options })
     }
 

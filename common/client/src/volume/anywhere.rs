@@ -16,7 +16,7 @@ use super::{
     download::{Fault, Fetched, ROWS_PER_CALL},
     stored::Stored,
 };
-use crate::{chunks::seal::Tagger, error::Error};
+use crate::{catalog, chunks::seal::Tagger, error::Error};
 
 /// After this long with no answer another copy is tried. It doubles each time, so that a slow link of
 /// our own does not send us to and fro.
@@ -126,11 +126,46 @@ impl Stored {
         self.borrowed.swap(false, Relaxed)
     }
 
+    /// A later volume of a collection may have been changed, or made, by another home. Its server is
+    /// asked for that unless the catalog has our generation.
+    async fn same_in_other_copies(&self) -> Result<Vec<Stored>, Error> {
+        let (Self { volume, around, .. }, mut all) = (self, Vec::new());
+        let number = around.member.as_ref().map_or(0, |it| it.number);
+        let first = match volume
+            .record
+            .collection
+            .filter(|_| number > 0 && volume.record.original.is_some())
+        {
+            Some(first) => catalog::record(&mut volume.db().read().await?, first)
+                .await?
+                .map(|it| volume.beside(it)),
+            None => None,
+        };
+        let Some(first) = first else {
+            for other in volume.stand_ins().await?.iter().filter(|it| it.record.version > 0) {
+                all.extend(other.load().await);
+            }
+            return Ok(all);
+        };
+        for other in first.stand_ins().await? {
+            let new = other.member_record(volume.original())?;
+            let other = other.beside(catalog::members::reserve(volume.db(), number, &new).await?);
+            if other.generation()? != volume.generation()? && !other.provider.has_been_slow(SLOW) {
+                let asked =
+                    tokio::time::timeout(volume.verifier().patience, other.load_any()).await;
+                if !matches!(asked, Ok(Ok(_))) {
+                    other.provider.note_wait(SLOW);
+                }
+            }
+            all.extend(other.load().await);
+        }
+        Ok(all)
+    }
+
     pub(super) async fn peers(&self) -> Result<&[Peer], Error> {
         let find = || async {
             let mut peers = Vec::new();
-            for volume in self.volume.stand_ins().await?.iter().filter(|it| it.record.version > 0) {
-                let Ok(stored) = volume.load().await else { continue };
+            for stored in self.same_in_other_copies().await? {
                 let mut places = self.rows_in(&stored).await?;
                 if places.is_empty() && self.around.member.is_none() {
                     places = guess_rows(self.table().rows(), stored.table().rows());

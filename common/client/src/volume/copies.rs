@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use futures::{StreamExt, stream::FuturesUnordered};
-use holdproof_records::{FileId, Generation};
+use holdproof_records::{FileId, Generation, GenerationId};
 use holdproof_runtime::ProviderName;
 use holdproof_verifier::ledger;
 
@@ -248,6 +248,38 @@ impl Copies {
     pub(crate) fn reachable_beside(&self, id: FileId) -> Vec<Volume> {
         let others = self.all.iter().filter(|it| it.trouble.is_none() && it.volume.id() != id);
         others.map(|it| it.volume.clone()).collect()
+    }
+
+    /// If no copy has one of the generations that were `audited`, each with its version, then all of them
+    /// are older than what was stored. They say so until the next change, and no server is blamed for it.
+    pub(crate) async fn note_lost(&self, audited: &[(GenerationId, u64)]) -> Result<(), Error> {
+        let is_kept = |(id, version): &&(GenerationId, u64)| {
+            self.all.iter().flat_map(|it| &it.generation).any(|it| it.follows(*id, *version))
+        };
+        let lost =
+            audited.iter().filter(|it| self.are_several() && !is_kept(it)).map(|it| it.1).max();
+        for Copy { volume, .. } in &self.all {
+            if let Some(lost) = lost.filter(|_| volume.profile().is_ok_and(|it| it.updates)) {
+                catalog::copies::set_lost(
+                    volume.db(),
+                    volume.id(),
+                    lost.max(volume.record.version + 1),
+                )
+                .await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Sees that the next version of `lead` has a higher number than any copy has. The auditor goes by that.
+    pub(crate) async fn number_after_all(&self, lead: &Volume) -> Result<Volume, Error> {
+        let highest = self.all.iter().map(|it| it.volume.record.version).max().unwrap_or(0);
+        if highest > lead.record.version && lead.profile()?.updates {
+            let mut tx = lead.db().write().await?;
+            catalog::raise_signed(&mut tx, lead.id(), highest).await?;
+            tx.commit().await?;
+        }
+        lead.current().await
     }
 
     pub(crate) fn blame(&mut self, id: FileId, error: Error) {

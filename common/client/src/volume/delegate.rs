@@ -267,8 +267,11 @@ impl Volume {
     }
 
     /// The same, where its provider is away. That is told when it is back.
-    pub(crate) async fn remove_later(&self) -> Result<Option<Error>, Error> {
-        catalog::copies::delete_later(self.db(), &self.record).await?;
+    pub(crate) async fn remove_later(
+        &self,
+        only_if: Option<catalog::copies::Unchanged>,
+    ) -> Result<Option<Error>, Error> {
+        catalog::copies::delete_later(self.db(), &self.record, only_if).await?;
         self.drop_records().await
     }
 

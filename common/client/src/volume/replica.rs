@@ -90,14 +90,20 @@ impl Volume {
         let generation = match given {
             Some(generation) => generation,
             None => {
-                let (mut parents, mut held) = (Vec::new(), Vec::new());
-                parents.extend(self.generation()?.filter(|_| is_first));
+                let (mut parents, mut held, ours) =
+                    (Vec::new(), Vec::new(), self.generation()?.filter(|_| is_first));
                 for sibling in &siblings {
-                    held.extend(sibling.generation()?.map(|it| it.id));
+                    let theirs = sibling.generation()?;
+                    held.extend(theirs.as_ref().map(|it| it.id));
+                    // Ours lists no ancestors if its writer knew of no copies.
+                    parents.extend(
+                        theirs.filter(|it| ours.as_ref().is_some_and(|ours| it.leads_to(ours))),
+                    );
                     // Its server may have taken that, but nobody was told so. It must not make a fork.
                     parents.extend(sibling.drafted_generation().await?);
                 }
-                held.extend(parents.iter().skip(1).map(|it| it.id));
+                held.extend(parents.iter().map(|it| it.id));
+                parents.extend(ours);
                 Generation::after(
                     &parents,
                     self.record.next_version(),

@@ -101,7 +101,8 @@ impl Stored {
             return Ok(Some(has));
         }
         let standing = ledger::standing(&mut volume.db().read().await?, volume.id()).await?;
-        Ok(standing.is_damaged().then_some(self.number()))
+        Ok((standing.is_damaged() || volume.lost_version().await?.is_some())
+            .then_some(self.number()))
     }
 
     /// If the server has lost this version, logs that, and gives the number of the one that it has.

@@ -132,10 +132,14 @@ impl Volume {
         let standing = ledger::standing(&mut self.db().read().await?, self.id()).await?;
         let ours = ledger::version(&mut self.db().read().await?, self.id()).await?;
         let ours = ours.map_or(self.record.version, |version| version.commit().version);
-        Ok(standing.last_failed.map(|failed| failed.version).filter(|failed| *failed > ours))
+        let mut lost = standing.last_failed.map(|failed| failed.version);
+        if self.record.original.is_some() {
+            lost = lost.max(catalog::copies::lost(&mut self.db().read().await?, self.id()).await?);
+        }
+        Ok(lost.filter(|lost| *lost > ours))
     }
 
-    pub(super) async fn check_not_rolled_back(&self) -> Result<(), Error> {
+    pub(crate) async fn check_not_rolled_back(&self) -> Result<(), Error> {
         match (self.lost_version().await?, self.record.collection) {
             (None, _) => Ok(()),
             (Some(lost), None) => Err(Error::RolledBack(lost)),

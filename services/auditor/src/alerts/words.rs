@@ -54,7 +54,7 @@ pub(super) fn sentence(event: &str, changes: &[Change], unanswered: u64) -> Stri
             Vec::from_iter(BTreeSet::from_iter(from.map(|name| format!("`{name}`")))).join(" and ");
         let chunks = text::count(chunks, "lost chunk");
         words +=
-            &format!(". The auditor has put back {chunks} from {from}, and checked every byte");
+            &format!(". The auditor has sent back {chunks} from {from}, and checked every byte");
     } else if healings.peek().is_some() {
         words += ". The auditor has not been able to heal that so far";
     }

@@ -3,13 +3,16 @@
 //! A chunk changes its mask here, and nothing else. It is held to the record table that the owner has
 //! signed, so neither server is trusted, and nothing is decrypted.
 
-use std::{collections::HashMap, sync::Arc};
+use std::{
+    collections::{HashMap, HashSet},
+    sync::Arc,
+};
 
 use holdproof_proto::v1::{self as pb, fetch_response::Part};
 use holdproof_records::{FileId, Mask, Row};
 use holdproof_runtime::{ProviderName, blocking, db, text, within};
 use holdproof_schemes::{Chunk, Tagging};
-use holdproof_verifier::{Error, Located, Unproved, Verifier, Watched, ledger};
+use holdproof_verifier::{Error, Finding, Located, Refusal, Unproved, Verifier, Watched, ledger};
 use tonic::{Code, Status};
 
 use super::queue;
@@ -59,9 +62,15 @@ impl Auditor {
         let tagging = tagging.ok_or_else(|| Stop::Early("its scheme cannot be healed".into()))?;
 
         let Located { chunks, stopped, .. } = target.locate().await?;
-        let blamed = chunks.iter().filter(|(_, why)| matches!(why, Unproved::Refused(_)));
-        let blamed = Vec::from_iter(blamed.map(|(row, _)| row.id));
-        if let Some(evidence) = verifier.exhibit(file, blamed.into_iter()).await {
+        let failed = |(row, why): &(Row, Unproved)| match why {
+            Unproved::Refused(Refusal::Failed(reason)) => Some((row.id, reason.clone())),
+            _ => None,
+        };
+        let (blamed, reasons): (Vec<_>, Vec<_>) = chunks.iter().filter_map(failed).unzip();
+        if let Some(reason) = reasons.into_iter().next() {
+            let admitted = verifier.exhibit(file, blamed.into_iter()).await;
+            let evidence = admitted
+                .unwrap_or_else(|| Finding::damage_at(&file.version, reason, verifier.db.now()));
             let mut tx = lease.hold(&verifier.db).await?;
             ledger::record(&mut tx, &self.key, &evidence).await?;
             review(&mut tx, lease.file, None).await?;
@@ -71,11 +80,13 @@ impl Auditor {
         let places: HashMap<_, _> = file.table.rows().iter().map(|row| row.id).zip(0..).collect();
         let mut lost = Vec::from_iter(chunks.iter().map(|(row, _)| places[&row.id]));
         for source in &sources {
-            let mut left = Vec::new();
+            let mut sent = HashSet::new();
             for rows in lost.chunks(CHUNKS_PER_FETCH) {
-                left.extend(target.take_from(source, rows, &tagging, lease).await?);
+                if !target.take_from(source, rows, &tagging, lease, &mut sent).await? {
+                    break;
+                }
             }
-            lost = left;
+            lost.retain(|at| !sent.contains(at));
         }
         match stopped {
             Some((_, Unproved::Unanswered(status))) => Err(Stop::Late(target.explain(&status))),
@@ -147,31 +158,27 @@ impl Side {
         Ok(self.verifier.locate(&self.file, &whole, &mut |_| ()).await?)
     }
 
-    /// Puts back the chunks of these rows. Gives those that `source` did not have whole.
+    /// Sends back the chunks of those `rows` that `source` has whole, and adds them to `sent`. Says if
+    /// `source` has answered for them all.
     async fn take_from(
         &self,
         source: &Self,
         rows: &[usize],
         tagging: &Arc<dyn Tagging>,
         lease: &Lease,
-    ) -> Result<Vec<usize>, Stop> {
+        sent: &mut HashSet<usize>,
+    ) -> Result<bool, Stop> {
         let chunks = rows.iter().map(|at| source.file.table.rows()[*at].id.to_vec()).collect();
         let request = pb::FetchRequest { access: source.access(), chunks, ..Default::default() };
         let replies =
             within(source.verifier.patience, source.verifier.storage().fetch(request)).await;
-        let (mut replies, mut left) = (replies.ok().map(tonic::Response::into_inner), Vec::new());
+        let Ok(mut replies) = replies.map(tonic::Response::into_inner) else { return Ok(false) };
         for &at in rows {
-            let part = match &mut replies {
-                Some(replies) => {
-                    within(source.verifier.stall_limit(), replies.message()).await.ok().flatten()
-                }
-                None => None,
+            let Ok(Some(reply)) = within(source.verifier.stall_limit(), replies.message()).await
+            else {
+                return Ok(false);
             };
-            replies.take_if(|_| part.is_none());
-            let Some(Part::Chunk(theirs)) = part.and_then(|it| it.part) else {
-                left.push(at);
-                continue;
-            };
+            let Some(Part::Chunk(theirs)) = reply.part else { continue };
             let (row, masks, tagging) = (
                 self.file.table.rows()[at],
                 [source.mask.clone(), self.mask.clone()],
@@ -183,43 +190,26 @@ impl Side {
                 let tags = tagging.tag(Chunk { id: row.id, row: at as u64, data: &data });
                 Some(pb::Chunk { id: row.id.to_vec().into(), data: data.into(), tags: tags.into() })
             };
-            match blocking(recast).await {
-                Some(chunk) => self.put_back(row, chunk, &source.provider, lease).await?,
-                None => left.push(at),
+            if let Some(chunk) = blocking(recast).await {
+                let mut tx = lease.hold(&self.verifier.db).await?;
+                queue::enter(&mut tx, lease.file, row.id, &source.provider).await?;
+                tx.commit().await?;
+                self.put_back(chunk).await?;
+                sent.insert(at);
             }
         }
-        Ok(left)
+        Ok(true)
     }
 
-    async fn put_back(
-        &self,
-        row: Row,
-        chunk: pb::Chunk,
-        from: &ProviderName,
-        lease: &Lease,
-    ) -> Result<(), Stop> {
-        self.enter(row, Some(from), lease).await?;
+    async fn put_back(&self, chunk: pb::Chunk) -> Result<(), Stop> {
         let request = pb::HealRequest { access: self.access(), chunk: Some(chunk) };
-        let Err(status) =
-            within(self.verifier.stall_limit(), self.verifier.storage().heal(request)).await
-        else {
-            return Ok(());
-        };
-        // After any other error the server may have taken it.
-        if status.code() == Code::FailedPrecondition {
-            self.enter(row, None, lease).await?;
+        match within(self.verifier.stall_limit(), self.verifier.storage().heal(request)).await {
+            Ok(_) => Ok(()),
+            // It finds its own whole. The check of every byte will say if it is right.
+            Err(status) if status.code() == Code::FailedPrecondition => {
+                self.check_has_version().await.map_err(Stop::Early)
+            }
+            Err(status) => Err(Stop::Late(self.explain(&status))),
         }
-        Err(Stop::Late(self.explain(&status)))
-    }
-
-    async fn enter(
-        &self,
-        row: Row,
-        from: Option<&ProviderName>,
-        lease: &Lease,
-    ) -> Result<(), Error> {
-        let mut tx = lease.hold(&self.verifier.db).await?;
-        queue::enter(&mut tx, lease.file, row.id, from).await?;
-        Ok(tx.commit().await?)
     }
 }

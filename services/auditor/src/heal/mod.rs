@@ -20,6 +20,7 @@ use crate::{
     alerts::{self, Event},
     collections,
     delegations::{self, Lease},
+    health::review,
 };
 
 /// A search has the server read the whole volume, so one that leads nowhere comes down to once a day.
@@ -81,6 +82,7 @@ impl Auditor {
         healing.quiet_until =
             Healing::find(&mut tx, lease.file).await?.and_then(|it| it.quiet_until);
         healing.save(&mut tx).await?;
+        review(&mut tx, lease.file, None).await?;
         Ok(tx.commit().await?)
     }
 }
@@ -97,6 +99,7 @@ pub(crate) async fn note(
         ledger::standing(tx, file).await?,
         Mark { version: entry.version, time: Timestamp(entry.time) },
     );
+    let was_damaged = standing.is_damaged();
     match finding.verdict {
         Verdict::Passed => standing.pass(mark, finding.is_full()),
         Verdict::Failed => standing.fail(mark),
@@ -107,6 +110,10 @@ pub(crate) async fn note(
             .await?
             .is_some_and(|it| now.since(it.since) >= lease.terms.every * PERIODS_OF_GRACE);
     let mut healing = match Healing::find(tx, file).await? {
+        // One that began in an outage has used up its back-off.
+        Some(_) if standing.is_damaged() && !was_damaged => {
+            Healing::new(file, &entry.reason, true, now)
+        }
         Some(healing) => healing,
         None if standing.is_damaged() || is_silent => {
             let reason = if finding.verdict == Verdict::Passed {
@@ -136,11 +143,11 @@ pub(crate) async fn note(
             return Ok(None);
         }
         healing.is_checking = true;
-    } else if healing.is_checking
-        && matches!(finding.verdict, Verdict::Failed | Verdict::Unanswered)
-    {
+    } else if healing.is_checking && !finding.wants_another() {
+        let why =
+            if entry.reason.is_empty() { "it does not clear the damage" } else { &entry.reason };
         healing.is_checking = false;
-        healing.trouble = Some(format!("the check of every byte did not pass: {}", entry.reason));
+        healing.trouble = Some(format!("the check of every byte did not end it: {why}"));
     }
     healing.save(tx).await?;
     // With no damage it follows an audit, and those are tried again often enough.

@@ -29,7 +29,7 @@ pub(crate) struct Healing {
     pub(crate) trouble: Option<String>,
 }
 
-/// What has been put back.
+/// What has been sent back.
 #[derive(Default)]
 pub(crate) struct Healed {
     pub(super) chunks: u64,
@@ -73,7 +73,7 @@ impl Healing {
             |until: &Timestamp| *until > tx.now() && (*attempts < QUIET_ATTEMPTS || *is_checking);
         let upsert = sql!(
             "INSERT INTO healings VALUES ($1, $2, $3, $4, $5, $6, $7, $8) ON CONFLICT (file)
-             DO UPDATE SET due_at = $4, attempts = $5, checking = $6, quiet_until = $7, trouble = $8",
+             DO UPDATE SET began = $2, reason = $3, due_at = $4, attempts = $5, checking = $6, quiet_until = $7, trouble = $8",
             *file, *began, reason.as_str(), *due, *attempts, *is_checking, quiet_until.filter(is_quiet), trouble.as_deref(),
         );
         upsert.run(tx).await.map(drop)
@@ -93,23 +93,16 @@ impl Healing {
     }
 }
 
-/// Notes that a chunk from `source` is about to be put back, or with none, that it was refused.
+/// Notes that a chunk from `source` is about to be sent. It counts whatever the server then says, or
+/// one could take it, claim to have refused, and so hide its loss.
 pub(super) async fn enter(
     tx: &mut Conn,
     file: FileId,
     chunk: ChunkId,
-    source: Option<&ProviderName>,
+    source: &ProviderName,
 ) -> Result<(), Error> {
-    let change = match source {
-        Some(source) => sql!(
-            "INSERT INTO healed_chunks VALUES ($1, $2, $3) ON CONFLICT DO NOTHING",
-            file,
-            chunk,
-            source
-        ),
-        None => sql!("DELETE FROM healed_chunks WHERE file = $1 AND chunk = $2", file, chunk),
-    };
-    change.run(tx).await.map(drop)
+    let insert = "INSERT INTO healed_chunks VALUES ($1, $2, $3) ON CONFLICT DO NOTHING";
+    sql!(insert, file, chunk, source).run(tx).await.map(drop)
 }
 
 /// Makes a volume's healing due now, if it has one.
