@@ -148,7 +148,9 @@ impl Dialler {
     async fn dial(self: Arc<Self>) -> io::Result<Dialled> {
         let stream = TcpStream::connect((self.url.host(), self.url.port())).await?;
         stream.set_nodelay(true)?;
-        let stream = self.tls.connect(self.name.clone(), stream).await?;
+        let mut stream = self.tls.connect(self.name.clone(), stream).await?;
+        // So that a whole frame goes out with one system call.
+        stream.get_mut().1.set_buffer_limit(Some(2 * FRAME as usize));
         let peer = tls::peer(stream.get_ref().1)?;
         if peer.role != self.role || peer.party.is_none() {
             return Err(io::Error::other(format!("the peer is not {}", self.role.title())));

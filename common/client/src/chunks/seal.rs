@@ -5,6 +5,7 @@ use std::{
     sync::{Arc, Mutex, PoisonError},
 };
 
+use bytes::Bytes;
 use futures::{Stream, TryStreamExt, stream};
 use holdproof_proto::v1 as pb;
 use holdproof_records::{ChunkId, Row, chunk::ChunkCodec};
@@ -24,7 +25,7 @@ pub(crate) struct Sealed {
     pub(crate) index: u64,
     pub(crate) is_parity: bool,
     /// The ciphertext and its tags; absent if another row has the same chunk.
-    pub(crate) object: Option<(Vec<u8>, Vec<u8>)>,
+    pub(crate) object: Option<(Bytes, Vec<u8>)>,
 }
 
 /// Shows each distinct chunk of a file, once, to those who need to see it.
@@ -44,7 +45,7 @@ impl Sealed {
     /// What to send to a server that holds these, if anything.
     pub(crate) fn unless_in(self, held: &HashSet<ChunkId>) -> Option<pb::Chunk> {
         let (data, tags) = self.object.filter(|_| !held.contains(&self.row.id))?;
-        Some(pb::Chunk { id: self.row.id.to_vec().into(), data: data.into(), tags: tags.into() })
+        Some(pb::Chunk { id: self.row.id.to_vec().into(), data, tags: tags.into() })
     }
 }
 
@@ -88,7 +89,7 @@ impl Tagger {
             }
             let chunk = Chunk { id: row.id, row: index, data: &data };
             let tags = self.taggings.iter().rev().fold(Vec::new(), |_, tagging| tagging.tag(chunk));
-            (data, tags)
+            (data.into(), tags)
         });
         Sealed { row, index, is_parity: false, object }
     }

@@ -7,6 +7,7 @@ use std::{
     sync::{Arc, Mutex, MutexGuard, PoisonError},
 };
 
+use bytes::Bytes;
 use futures::{Stream, StreamExt, TryStreamExt, future};
 use holdproof_records::{ChunkId, FileId, Mask, Row, random};
 use holdproof_runtime::blocking;
@@ -44,7 +45,7 @@ pub(super) struct Feed {
 }
 
 /// A chunk of the copy being written, with its id and its index.
-type Offered = (ChunkId, u64, Vec<u8>);
+type Offered = (ChunkId, u64, Bytes);
 
 impl Tee {
     fn followers(&self) -> MutexGuard<'_, Vec<Volume>> {
@@ -88,7 +89,7 @@ impl Volume {
     ) -> Result<Uploaded, Error> {
         let (mut queues, mut feeding) = (Vec::new(), Vec::new());
         for first in self.followers() {
-            let (queue, offered) = mpsc::channel(2);
+            let (queue, offered) = mpsc::channel(1);
             queues.push(queue);
             feeding.push(async move {
                 if self.feed(&first, offered, !held.is_empty(), order).await.is_err() {
@@ -135,7 +136,10 @@ impl Volume {
             ([self.mask(), to.mask()].into(), feed.tagger.clone());
         let recast = ReceiverStream::new(offered).map(move |(id, index, chunk)| {
             let (masks, tagger) = (masks.clone(), tagger.clone());
-            blocking(move || (id, tagger.name_and_tag(index, masks[0].swap(&masks[1], chunk))))
+            // It is copied by the thread that masks it, and so is in that core's cache.
+            blocking(move || {
+                (id, tagger.name_and_tag(index, masks[0].swap(&masks[1], chunk.into())))
+            })
         });
         let chunks = recast.buffered(chunks_at_once()).filter_map(|(id, sealed)| {
             feed.rows.insert(id, sealed.row);

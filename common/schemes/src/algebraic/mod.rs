@@ -14,8 +14,8 @@ mod field;
 mod kernel;
 
 use holdproof_records::{ChunkId, Secret};
-use polyval::{Polyval, universal_hash::UniversalHash};
 use subtle::ConstantTimeEq;
+use zeroize::Zeroizing;
 
 use self::{
     field::{Element, Wide},
@@ -37,8 +37,9 @@ pub(crate) struct Algebraic;
 #[derive(Clone)]
 pub(crate) struct Key {
     secret: Secret,
-    /// Keyed with γ.
-    signer: Polyval,
+    /// γ²⁵⁶ down to γ. POLYVAL is the inner product of a block with these.
+    powers: Box<Zeroizing<Block>>,
+    kernel: Kernel,
     prf: Secret,
 }
 
@@ -119,13 +120,15 @@ impl Key {
         let gamma = secret.derive("holdproof v1 algebraic gamma");
         let gamma = field::nonzero(std::array::from_fn(|i| gamma.expose()[i]));
         let prf = secret.derive("holdproof v1 algebraic pads");
-        Self { secret, signer: Polyval::new(&gamma.into()), prf }
+        let (kernel, mut powers) = (Kernel::fastest(), Box::new(Zeroizing::new([gamma; SECTORS])));
+        for j in (1..SECTORS).rev() {
+            powers[j - 1] = kernel.inner_product(&powers[j..=j], &[gamma]).reduce();
+        }
+        Self { secret, powers, kernel, prf }
     }
 
     fn signature(&self, block: &Block) -> Element {
-        let mut signer = self.signer.clone();
-        signer.update_padded(block.as_flattened());
-        signer.finalize().into()
+        self.kernel.inner_product(&self.powers[..], block).reduce()
     }
 
     /// `PRF_k(info)` for `count` blocks of a chunk, from block `index` on.

@@ -34,16 +34,14 @@ macro_rules! from_files {
     ($select:literal, $rest:literal) => {
         concat!(
             $select,
-            " FROM (SELECT *, COUNT(*) OVER (PARTITION BY item) AS copies,
-                           ROW_NUMBER() OVER (PARTITION BY item ORDER BY place, low_tokens DESC, last_passed) AS nth
-              FROM (SELECT COALESCE(collection, file) AS file,
+            " FROM (SELECT COALESCE(item, collection, file) AS item,
                            MIN(CASE WHEN health > 1 AND overdue_at < $2 THEN 1 ELSE health END) AS place,
                            MAX(low_tokens) AS low_tokens, MIN(due_at) AS due_at,
-                           NULLIF(MIN(COALESCE(last_passed, -1)), -1) AS last_passed
-                    FROM delegations WHERE owner = $1 AND active = 1 GROUP BY 1) AS files
-              JOIN (SELECT file, name, label, COALESCE(item, file) AS item FROM delegations
-                    WHERE owner = $1 AND active = 1) AS firsts USING (file)) AS ranked
-              WHERE nth = 1 ",
+                           NULLIF(MIN(COALESCE(last_passed, -1)), -1) AS last_passed,
+                           MAX(CASE WHEN collection IS NULL THEN label END) AS label,
+                           COUNT(*) - COUNT(collection) AS copies
+                    FROM delegations WHERE owner = $1 AND active = 1 GROUP BY 1) AS items
+              WHERE copies > 0 ",
             $rest
         )
     };
@@ -66,8 +64,8 @@ struct Totals {
     oldest_pass: Option<Timestamp>,
 }
 
-/// An item's worst copy.
 struct Row {
+    /// The item's worst copy.
     file: FileId,
     item: FileId,
     name: Option<Vec<u8>>,
@@ -129,9 +127,14 @@ async fn totals(conn: &mut Conn, owner: PartyId) -> Result<Totals, Error> {
 /// One more than a page, if there are more.
 async fn rows(conn: &mut Conn, owner: PartyId, view: &View) -> Result<Vec<Row>, Error> {
     let select = from_files!(
-        "SELECT file, name, place, low_tokens, last_passed, due_at, item, copies",
+        "SELECT file, name, place, page.low_tokens, page.last_passed, page.due_at, page.item, copies
+         FROM (SELECT *",
         "AND place = COALESCE($3, place) AND label LIKE $4 ESCAPE '!'
-         ORDER BY place, low_tokens DESC, label LIMIT $5 OFFSET $6"
+               ORDER BY place, low_tokens DESC, label LIMIT $5 OFFSET $6) AS page
+         JOIN delegations ON file = (
+             SELECT file FROM delegations WHERE (file = page.item OR original = page.item)
+               AND owner = $1 AND active = 1 AND collection IS NULL LIMIT 1
+         ) ORDER BY place, page.low_tokens DESC, page.label"
     );
     let literal =
         view.search.to_lowercase().replace('!', "!!").replace('%', "!%").replace('_', "!_");
@@ -143,6 +146,7 @@ async fn rows(conn: &mut Conn, owner: PartyId, view: &View) -> Result<Vec<Row>, 
         select.all::<(_, Option<Vec<u8>>, u32, _, _, _, _, u64)>(conn).await?
     {
         let copies = if count > 1 { copies::of_item(conn, owner, file).await? } else { Vec::new() };
+        let file = copies.iter().find(|it| it.health == ranked(rank)).map_or(file, |it| it.id);
         rows.push(Row {
             file,
             item,

@@ -17,11 +17,12 @@ pub(super) fn vector_kernels() -> impl Iterator<Item = Kernel> {
         inner_product: |a, b| unsafe { inner_product(a, b) },
     });
     let has_wide = is_x86_feature_detected!("avx2") && is_x86_feature_detected!("vpclmulqdq");
-    let wide = narrow.filter(|_| has_wide).map(|narrow| Kernel {
+    let wide = narrow.filter(|_| has_wide).and(Some(Kernel {
         // SAFETY: this kernel exists only if AVX2 and VPCLMULQDQ were detected.
         accumulate: |sums, v, blocks| unsafe { accumulate_256(sums, v, blocks) },
-        ..narrow
-    });
+        // SAFETY: likewise.
+        inner_product: |a, b| unsafe { inner_product_256(a, b) },
+    }));
     wide.into_iter().chain(narrow)
 }
 
@@ -43,6 +44,29 @@ fn product(a: &Element, b: &Element) -> Wide {
 #[target_feature(enable = "pclmulqdq")]
 fn inner_product(a: &[Element], b: &[Element]) -> Wide {
     a.iter().zip(b).map(|(a, b)| product(a, b)).sum()
+}
+
+/// Works on two products at a time.
+#[target_feature(enable = "avx2,vpclmulqdq")]
+fn inner_product_256(a: &[Element], b: &[Element]) -> Wide {
+    // SAFETY: all three types are 32 bytes with no invalid values.
+    let (vector, halves) = unsafe {
+        (|x| transmute::<[Element; 2], __m256i>(x), |x| transmute::<__m256i, [u128; 2]>(x))
+    };
+    let (count, xor) = (a.len().min(b.len()), |a, b| _mm256_xor_si256(a, b));
+    let ((a_pairs, a_rest), (b_pairs, b_rest)) = (a[..count].as_chunks(), b[..count].as_chunks());
+    let [mut low, mut middle, mut high] = [_mm256_setzero_si256(); 3];
+    for (a, b) in a_pairs.iter().zip(b_pairs) {
+        let (a, b) = (vector(*a), vector(*b));
+        low = xor(low, _mm256_clmulepi64_epi128::<0x00>(a, b));
+        middle = xor(
+            middle,
+            xor(_mm256_clmulepi64_epi128::<0x01>(a, b), _mm256_clmulepi64_epi128::<0x10>(a, b)),
+        );
+        high = xor(high, _mm256_clmulepi64_epi128::<0x11>(a, b));
+    }
+    let [low, middle, high] = [low, middle, high].map(halves).map(|[left, right]| left ^ right);
+    [Wide { low, middle, high }, inner_product(a_rest, b_rest)].into_iter().sum()
 }
 
 #[target_feature(enable = "pclmulqdq")]
