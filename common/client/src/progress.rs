@@ -2,6 +2,7 @@
 
 use std::{path::PathBuf, time::Duration};
 
+use holdproof_records::FileId;
 use holdproof_runtime::{ProviderName, text};
 
 use crate::error::Error;
@@ -61,12 +62,15 @@ pub enum Notice {
     /// its status, hands it over.
     #[error("the copy at `{0}` is not delegated yet; the next `status` does that: {1}")]
     CopyNotDelegated(ProviderName, Error),
+    /// This provider has shown our deletion of its copy of the item with this id. The others stay.
+    #[error("the copy of {1} at `{0}` has been removed, as by another home; its other copies stay")]
+    CopyRemoved(ProviderName, FileId),
     /// A copy was removed while its provider was away, and turns out to have been changed by another
     /// home. It is no longer in this one's catalog, and a recovery finds it.
     #[error(
         "the copy {1} at `{0}` was not deleted, since another home has changed it; a recovery brings it back"
     )]
-    CopyKept(ProviderName, holdproof_records::FileId),
+    CopyKept(ProviderName, FileId),
     /// The key server did not answer, so what is said of providers is from when it last did.
     #[error("the list of providers may be out of date: {0}")]
     ProvidersNotListed(Error),

@@ -22,7 +22,7 @@ use crate::{
     progress::EachFile,
     volume::{
         Site, Volume,
-        copies::{Copies, CopyState},
+        copies::{Copies, CopyState, Purpose},
     },
 };
 
@@ -257,7 +257,7 @@ async fn compare(
         catalog::copies::link(&mut tx, original).await?;
         tx.commit().await?;
     }
-    let copies = copies.reread().await?;
+    let copies = copies.reread().await?.look(Purpose::Read).await?;
     if is_all_seen && recovered.rolled_back.is_some() {
         copies.note_lost(audited).await?;
     }

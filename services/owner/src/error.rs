@@ -137,7 +137,7 @@ pub(crate) fn explain(error: &client::Error) -> String {
         Superseded | CommitRefused(_) => "run the command again",
         HalfRemoved => "finish with `holdproof rm`",
         NoSuchProvider(_) => "see `holdproof providers`",
-        NoCopyAt(_) => "`holdproof ls` says where it has",
+        NoCopyAt(_) => "`holdproof status NAME` shows its copies",
         Behind(_) => "`holdproof repair NAME` catches it up",
         Forked(..) => AFTER_FORK,
         ProviderReplaced(_) => {

@@ -4,8 +4,8 @@ use std::{collections::BTreeMap, ffi::OsString, os::unix::ffi::OsStrExt, sync::A
 
 use futures::{FutureExt, StreamExt, stream};
 use holdproof_client::{
-    self as client, Collection, Config, FILES_AT_ONCE, File, Name, Owner, ProviderName, Registry,
-    Upkeep,
+    self as client, Collection, Config, CopyState, FILES_AT_ONCE, File, Lag, Name, Owner,
+    ProviderName, Registry, Upkeep,
 };
 
 use crate::{
@@ -20,6 +20,8 @@ pub(crate) struct Session<'a> {
     pub(crate) console: &'a Console,
     /// If it is set, a file is selected as its copy there.
     pub(crate) provider: Option<ProviderName>,
+    /// Whether the command checks nothing, and so does not itself say if that copy lags.
+    pub(crate) only_reads: bool,
 }
 
 /// A collection, or something in it.
@@ -87,9 +89,10 @@ impl Session<'_> {
                 && let Some((collection, path)) = self.owner.collection_at(&name).await?
             {
                 let collection = match &self.provider {
-                    Some(provider) => {
-                        self.owner.file(collection.name()).await?.at(provider).await?.collection()
-                    }
+                    Some(provider) => self
+                        .copy_at(&self.owner.file(collection.name()).await?, provider)
+                        .await?
+                        .collection(),
                     None => Some(collection),
                 };
                 let part = |collection| Part { name: name.clone(), collection, path: path.into() };
@@ -157,7 +160,7 @@ impl Session<'_> {
         };
         let mut copies = Vec::new();
         for file in files {
-            match file.at(provider).await {
+            match self.copy_at(&file, provider).await {
                 Err(client::Error::NoCopyAt(_)) => {}
                 copy => copies.push(copy?),
             }
@@ -170,6 +173,17 @@ impl Session<'_> {
             None => {}
         }
         Ok(copies)
+    }
+
+    async fn copy_at(&self, file: &File, provider: &ProviderName) -> Result<File, client::Error> {
+        let lags = |it: &CopyState| it.provider == *provider && it.lag == Some(Lag::Behind);
+        if self.only_reads && file.copy_states().await?.iter().any(lags) {
+            self.console.warn(format_args!(
+                "{}: its copy at `{provider}` is behind, so this is not the newest",
+                file.name()
+            ));
+        }
+        file.at(provider).await
     }
 
     /// Works on several files at once, and reports on them in order. One that fails stops no other.

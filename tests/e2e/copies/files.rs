@@ -89,6 +89,11 @@ fn a_file_comes_back_whenever_each_chunk_survives_somewhere() {
     owner.run("get f -o none").expect(3);
     owner.file("repair f", 3);
     owner.file("repair f --from f", 0);
+
+    owner.file("rm f --provider b", 0);
+    cloud.store.delete(&cloud.object(first[1]));
+    owner.run("copy f --to b").expect(3).says("at `storage`, the server says that it lacks");
+    assert_eq!(owner.file("status f", 3)["good_copies"], 0);
 }
 
 #[test]
@@ -147,7 +152,9 @@ fn a_copy_whose_provider_is_away_falls_behind_unblamed_and_catches_up() {
     cloud.storage.stop();
     owner.run("get f -o -").expect(4);
     owner.pipe("append f -", b"fork").expect(4);
-    owner.assert_holds("f --provider b", &content);
+    assert!(
+        owner.run("get f --provider b -o -").expect(0).says("not the newest").stdout == content
+    );
     cloud.storage.start();
     owner.files("repair --all", 0);
     assert_both_hold(&owner, "f", &[&content[..], b"last"].concat());
@@ -175,13 +182,16 @@ fn two_homes_that_each_changed_another_copy_lose_nothing() {
         home.run("get f -o -").expect(1).says("changed apart");
         home.pipe("append f -", b"!").expect(1).says("changed apart");
         home.run("repair f").expect(1).says("forked");
-        home.run("rm f --provider b").expect(1);
+        home.run("rm f --provider b").expect(1).says("--drop-changes");
         home.assert_holds("f --provider storage", b"root left");
         home.assert_holds("f --provider b", b"root right again");
     }
     owner.file("rm f --provider b --drop-changes", 0);
     owner.file("copy f --to b", 0);
     assert_both_hold(&owner, "f", b"root left");
+    // The others are never told to remove what is left.
+    other.assert_holds("f", b"root left");
+    assert_eq!(of_each(&heir.file("audit f", 0), "provider"), ["storage"]);
 }
 
 #[test]

@@ -51,7 +51,7 @@ fn one_that_is_gone_for_good_is_replaced() {
     b.store.write(&object, bytes);
     let _c = cloud.provider("c");
     owner.run("copy f --to c").expect(4).says("at storage, b, c");
-    owner.run("rm f --provider storage").expect(0).says("told to delete that when it is back");
+    owner.run("rm f --provider storage").expect(0).says("told to delete its copy when it is back");
     crate::harness::eventually("both pass the auditor's audits", || {
         let status = owner.run("status f --json");
         status.code == Some(0)

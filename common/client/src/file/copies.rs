@@ -13,7 +13,7 @@ use crate::{
     error::{Error, ErrorKind},
     volume::{
         Volume,
-        copies::{Copies, CopyState, Purpose},
+        copies::{Copies, CopyState, Lag, Purpose},
     },
 };
 
@@ -71,11 +71,11 @@ impl File {
         Ok(Copies::known(&self.volume).await?.into_states())
     }
 
-    /// The same, but if there is a sign that they differ, their servers are asked. Another home may have
-    /// caught one up, or made a fork.
-    pub async fn compare_copies(&self) -> Result<Vec<CopyState>, Error> {
+    /// The same, but their servers are asked if there is a sign that they differ, or the caller `has_doubt`.
+    /// Another home may have caught one up, removed it, or made a fork.
+    pub async fn compare_copies(&self, has_doubt: bool) -> Result<Vec<CopyState>, Error> {
         let mut copies = Copies::known(&self.volume).await?;
-        if copies.may_differ().await? {
+        if has_doubt || copies.may_differ().await? {
             copies = copies.look(Purpose::Read).await?;
         }
         Ok(copies.into_states())
@@ -85,6 +85,8 @@ impl File {
     /// another. Those that were there already are sampled, and repaired if need be.
     pub async fn copy_to(&self, providers: &[ProviderName]) -> Result<Copied, Error> {
         let sites = self.volume.site().named(providers).await?;
+        // No copy is added if there is none to fill it from.
+        Copies::source(&self.volume, false).await?;
         let (new, _room) =
             (self.volume.lacking(&sites).await?, self.volume.home.room_for(None).await);
         self.volume.add_copies(&new).await?;
@@ -149,6 +151,9 @@ impl File {
         let at = copies.all.iter().position(|it| it.volume.record.provider == *provider);
         let at = at.ok_or_else(|| Error::NoCopyAt(provider.clone()))?;
         let (leaving, is_last) = (copies.all[at].volume.clone(), !copies.are_several());
+        if copies.lag(&copies.all[at]) == Some(Lag::Forked) && !drop_changes {
+            copies.lead().await?;
+        }
         let unseen = copies.all[at].trouble.take();
         if drop_changes {
             copies.all.remove(at);
@@ -166,6 +171,11 @@ impl File {
             }
         }
         if !is_spare {
+            if let Some(away @ Error::Unreachable(_)) =
+                copies.all.iter_mut().find_map(|it| it.trouble.take())
+            {
+                return Err(away);
+            }
             return Err(Error::CopyNeeded(if is_last {
                 "this is the only one".into()
             } else {

@@ -8,7 +8,7 @@ use holdproof_runtime::ProviderName;
 use holdproof_verifier::ledger;
 
 use super::{Volume, anywhere::SLOW, turn::Turn};
-use crate::{catalog, error::Error};
+use crate::{catalog, error::Error, progress::Notice};
 
 /// Where one copy of an item stands.
 #[derive(Debug)]
@@ -161,7 +161,26 @@ impl Copies {
                 }
             }
         }
+        self.drop_deleted().await?;
         self.reread().await
+    }
+
+    /// Finishes the removal of any copy whose server shows our deletion, as after `rm --provider` in
+    /// another home. If that is all of them, it is left to the user to remove the item.
+    async fn drop_deleted(&self) -> Result<(), Error> {
+        let deleted = self.all.iter().filter(|it| matches!(it.trouble, Some(Error::HalfRemoved)));
+        let deleted = Vec::from_iter(deleted.map(|it| &it.volume));
+        for first in deleted.iter().filter(|_| deleted.len() < self.all.len()) {
+            let others = catalog::members::of(&mut first.db().read().await?, first.id()).await?;
+            for record in others {
+                first.beside(record).remove().await?;
+            }
+            first.remove().await?;
+            first
+                .progress()
+                .notice(Notice::CopyRemoved(first.record.provider.clone(), first.original()));
+        }
+        Ok(())
     }
 
     /// As the catalog has them now, with the trouble that each has had.

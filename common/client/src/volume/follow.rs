@@ -8,7 +8,7 @@ use holdproof_runtime::blocking;
 use holdproof_schemes::Setup;
 use holdproof_verifier::ledger::batches::HeldBatch;
 
-use super::{Volume, splice::Spliced, stored::Stored, stripes, tokens::Tokens};
+use super::{Volume, download::Fault, splice::Spliced, stored::Stored, stripes, tokens::Tokens};
 use crate::{catalog, chunks::seal::Tagger, error::Error};
 
 /// The chunks of another copy, once this one's server has them all.
@@ -145,6 +145,16 @@ impl Volume {
             let held = self.chunks_held(size, parent.is_some()).await?;
             let tagger = Tagger::skipping(kept.into_iter(), tagging.clone());
             let relayed = source.relay(lacking, self, tagger, &held).await?;
+            if let Some(Fault::Damaged(reason)) = &relayed.fault {
+                // With other copies to turn to, it has been logged as it was met.
+                if source.peers().await?.is_empty() {
+                    source.volume.log_damage(&source.watched, reason).await;
+                }
+                return Err(Error::Damaged(format!(
+                    "at `{}`, {reason}",
+                    source.volume.record.provider
+                )));
+            }
             relayed.fault.map_or(Ok(()), Err)?;
             bytes_sent += relayed.bytes_sent;
             rows.extend(relayed.rows);

@@ -60,7 +60,7 @@ pub(super) fn sentence(event: &str, changes: &[Change], unanswered: u64) -> Stri
     }
     match changes.iter().map(|it| it.good_copies).min().filter(|_| is_spread) {
         Some(fewest) if changes.len() > 1 => {
-            words += &format!(". Good copies: at least {fewest} of each")
+            words += &format!(". Good copies of the worst one: {fewest}")
         }
         Some(good) => words += &format!(". Good copies: {good} of {}", changes[0].copies),
         None => {}

@@ -123,7 +123,9 @@ impl Auditor {
         }
         match target.filter(|_| !sources.is_empty()) {
             Some(target) => Ok((target, sources)),
-            None if why_not.is_empty() => Err(Stop::Early("no other copy is delegated".into())),
+            None if why_not.is_empty() => {
+                Err(Stop::Early("the auditor knows of no other copy".into()))
+            }
             None => Err(Stop::Early(why_not.join("; "))),
         }
     }

@@ -118,7 +118,8 @@ pub(super) fn repaired(name: &str, it: &Repaired, had_copy: bool) -> Report {
     let mut report = checked(name, &it.checked, if it.was_damaged { "repaired" } else { "intact" });
     if it.bytes_sent > 0 {
         let (chunks, sent) = (text::count(it.chunks, "chunk"), text::size(it.bytes_sent));
-        report.text += &format!("\n  restored {chunks}; sent {sent}");
+        let restored = if it.chunks > 0 { format!("restored {chunks}; ") } else { String::new() };
+        report.text += &format!("\n  {restored}sent {sent}");
     }
     report.next = (report.exit != Exit::Done).then_some(match had_copy {
         _ if !it.checked.damaged_files.is_empty() => "holdproof repair NAME --from FOLDER, if one has these files; or else forget those snapshots",

@@ -43,7 +43,11 @@ pub(super) async fn copy(session: &Session<'_>, asked: cli::Copy) -> Result<(), 
     session.count_bytes_of(&files);
     let work = async |file: &File| {
         let copied = file.copy_to(&asked.to).await?;
-        let word = if copied.bytes_sent > 0 { "copied" } else { "unchanged" };
+        let word = match copied.bytes_sent {
+            _ if copied.copies.iter().any(|it| it.lag.is_some()) => "behind",
+            0 => "unchanged",
+            _ => "copied",
+        };
         let (size, sent) = (text::size(copied.file.size), text::size(copied.bytes_sent));
         let report =
             describe(format!("{word:<9}  {}  ({size}, sent {sent})", file.name()), &copied.file);
@@ -90,8 +94,9 @@ pub(super) fn written(report: Report, copies: &[CopyState]) -> Report {
             (None, None) => continue,
         };
         report.warnings.push(warning);
-        report.exit = report.exit.max(exit);
-        if copy.lag == Some(Lag::Behind) {
+        report.exit =
+            report.exit.max(exit).max(trouble.as_ref().map_or(exit, |it| it.kind().into()));
+        if copy.lag == Some(Lag::Behind) && report.exit != Exit::Damage {
             report.next = report
                 .next
                 .or(Some("the next change catches it up, and so does `holdproof repair NAME`"));
@@ -108,11 +113,17 @@ pub(super) async fn check_each(
     file: &File,
     check: impl AsyncFn(&File, &str) -> Result<Report, client::Error>,
 ) -> Result<Report, client::Error> {
-    let (copies, mut found) = (file.copies().await?, Vec::new());
+    let (copies, mut found) = (to_check(file).await?, Vec::new());
     for copy in &copies {
         found.push((copy.clone(), check(copy, &label(copy, copies.len())).await));
     }
     merge(file, found, "verdict").await
+}
+
+/// Its copies, after a look at any that seem to lag.
+pub(super) async fn to_check(file: &File) -> Result<Vec<File>, client::Error> {
+    file.compare_copies(false).await?;
+    file.copies().await
 }
 
 /// What to call one of so many copies.
@@ -126,10 +137,13 @@ pub(super) fn label(copy: &File, of: usize) -> String {
 /// A line for each copy, and the fields of the worst. `key` is the field that says what was found.
 pub(super) async fn merge(
     file: &File,
-    found: Vec<Found>,
+    mut found: Vec<Found>,
     key: &str,
 ) -> Result<Report, client::Error> {
-    let (states, count) = (file.compare_copies().await?, found.len());
+    let has_doubt = found.iter().any(|(_, it)| !it.as_ref().is_ok_and(|it| it.exit == Exit::Done));
+    let states = file.compare_copies(has_doubt).await?;
+    found.retain(|(copy, _)| states.iter().any(|it| it.provider == *copy.provider()));
+    let count = found.len();
     let (mut all, mut list, mut good) = (Vec::new(), Vec::new(), 0);
     for (copy, result) in found {
         let state =
@@ -169,7 +183,9 @@ pub(super) async fn merge(
         |it: &Report| (it.exit, it.fields["bytes_sent"].as_u64(), it.fields[key] == "unchecked");
     let (_, worst) =
         all.into_iter().rev().max_by_key(|(_, it)| weight(it)).ok_or(client::Error::Gone)?;
-    let report = Report { text, warnings, ..worst }.with("copies", list);
+    let next =
+        states.iter().any(|it| it.lag == Some(Lag::Forked)).then_some(AFTER_FORK).or(worst.next);
+    let report = Report { text, warnings, next, ..worst }.with("copies", list);
     Ok(if count == states.len() { report.with("good_copies", good) } else { report })
 }
 
@@ -177,7 +193,7 @@ pub(super) async fn merge(
 fn unchecked(label: &str, error: client::Error, key: &str) -> Report {
     let is_behind = matches!(error, client::Error::Behind(_));
     let (words, error) = (
-        if is_behind { "it has yet to be filled".into() } else { explain(&error) },
+        if is_behind { "it is not known to have any version".into() } else { explain(&error) },
         Error::from(error),
     );
     let found = match (error.exit(), key) {

@@ -98,7 +98,7 @@ fn damage(got: &Downloaded, options: GetOptions) -> Report {
     }
     if got.used_other_copy {
         report.warnings.push(
-            "a copy is damaged or unreadable; what it lacks came from another provider".into(),
+            "a copy is damaged or unreadable; what it lacks came from another provider. See `holdproof status`".into(),
         );
         report.next = Some("holdproof repair NAME");
     }

@@ -107,7 +107,7 @@ pub(super) async fn rm(
         };
         for (name, why) in &removed.providers_not_told {
             report.warnings.push(format!(
-                "`{name}` still has its copy, and is told to delete that when it is back ({why})"
+                "`{name}` is away, and is told to delete its copy when it is back ({why})"
             ));
             // A copy is removed by itself when its provider is gone for good.
             report.exit = if provider.is_some() { Exit::Done } else { Exit::CouldNotCheck };

@@ -74,7 +74,7 @@ pub(crate) async fn run(cli: Cli, registry: Registry, console: &Arc<Console>) ->
     let mut owner = Owner::open(&config(upkeep)?).await?;
     // Only what is in a collection is listed by the server.
     if let FileCommand::Ls(ls) = &command
-        && !(Session { owner: &owner, console, provider: None })
+        && !(Session { owner: &owner, console, provider: None, only_reads: true })
             .parts(&ls.files.names)
             .await?
             .0
@@ -83,8 +83,8 @@ pub(crate) async fn run(cli: Cli, registry: Registry, console: &Arc<Console>) ->
         owner.close().await;
         owner = Owner::open(&config(Upkeep::Certificate)?).await?;
     }
-    let result =
-        on_files(&Session { owner: &owner, console, provider: command.provider() }, command).await;
+    let (provider, only_reads) = (command.provider(), upkeep != Upkeep::Full);
+    let result = on_files(&Session { owner: &owner, console, provider, only_reads }, command).await;
     owner.close().await;
     result
 }

@@ -7,7 +7,7 @@ use holdproof_runtime::text;
 use serde_json::json;
 
 use super::{
-    copies::{label, merge},
+    copies::{label, merge, to_check},
     tokens::{FEW_TOKENS, with_runway},
 };
 use crate::{
@@ -24,7 +24,7 @@ pub(super) async fn status(session: &Session<'_>, names: &[OsString]) -> Result<
     for page in files.chunks(PAGE) {
         let mut all = Vec::new();
         for file in page {
-            all.push(file.copies().await?);
+            all.push(to_check(file).await?);
         }
         let mut found = Vec::new();
         owner.status(&all.concat(), &mut |copy, status| found.push((copy.clone(), status))).await;
