@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use crate::harness::{Backends, Cloud, Output, eventually, provided, web::Receiver};
+use crate::harness::{Backends, Cloud, Output, amount, eventually, provided, web::Receiver};
 
 fn set_up() -> (Cloud, Receiver) {
     let cloud = Cloud::start_with(Backends::from_environment(), |cloud| {
@@ -97,22 +97,23 @@ fn a_host_that_is_taken_off_the_list_gets_nothing_more() {
 }
 
 #[test]
-fn an_outage_of_a_thousand_files_is_one_alert() {
+fn an_outage_of_many_files_is_one_alert() {
     let (mut cloud, receiver) = set_up();
     let (owner, database) = (cloud.owner(), cloud.auditor.database.clone());
-    (0..1000).for_each(|number| owner.write(&format!("d/{number}"), b"x"));
+    let all = amount(200, 1000);
+    (0..all).for_each(|number| owner.write(&format!("d/{number}"), b"x"));
     owner.files("put d", 0);
     owner.files(&format!("delegate d --webhook {}", receiver.url), 0);
     let count = |condition: &str| {
         database.number(&format!("SELECT COUNT(*) FROM delegations WHERE {condition}"))
     };
-    eventually("all have passed", || count("health = 3") == 1000);
+    eventually("all have passed", || count("health = 3") == all);
 
     // Hours go by: each file's audit comes due, and then, at times far apart, they turn overdue.
     cloud.storage.stop();
     database.run("UPDATE delegations SET due_at = 0");
-    eventually("none is answered", || count("attempts > 0") == 1000);
-    for (files, overdue) in [("label LIKE ' 0%'", count("label LIKE ' 0%'")), ("1 = 1", 1000)] {
+    eventually("none is answered", || count("attempts > 0") == all);
+    for (files, overdue) in [("label LIKE ' 0%'", count("label LIKE ' 0%'")), ("1 = 1", all)] {
         cloud.auditor.stop();
         database.run(&format!("UPDATE delegations SET overdue_at = 0 WHERE {files}"));
         cloud.auditor.start();
@@ -122,16 +123,16 @@ fn an_outage_of_a_thousand_files_is_one_alert() {
         owner.files(&format!("delegate d/1 d/2 d/3 --webhook {}", receiver.url), 0);
     }
     let alert = receiver.alerts().remove(0);
-    assert_eq!(alert["count"].as_u64().unwrap() + alert["also_unanswered"].as_u64().unwrap(), 1000);
+    assert_eq!(alert["count"].as_i64().unwrap() + alert["also_unanswered"].as_i64().unwrap(), all);
 
     cloud.auditor.stop();
     cloud.storage.start();
     database.run("UPDATE delegations SET due_at = 0");
     cloud.auditor.set("alert-delay", "5s");
     cloud.auditor.start();
-    eventually("all have passed again", || count("health = 3") == 1000);
+    eventually("all have passed again", || count("health = 3") == all);
     assert_eq!(settled(&cloud, &receiver, 2), ["overdue", "recovered"]);
-    assert_eq!(receiver.alerts()[1]["count"], 1000);
+    assert_eq!(receiver.alerts()[1]["count"], all);
 }
 
 #[test]

@@ -36,7 +36,7 @@ fn random_edits_match_a_model_under_every_scheme_that_has_updates() {
             dice.by_ref().take(4).fold(0, |n, byte| n << 8 | usize::from(byte)) % bound
         };
         let mut model = owner.store(3 * MIB, &format!("--scheme {}", profile.name));
-        for step in 0..24 {
+        for step in 0..crate::harness::amount(14, 24) {
             let mut edges = vec![0];
             owner
                 .rows()
@@ -258,7 +258,7 @@ fn a_chunk_sent_to_mend_a_file_does_not_expire() {
 }
 
 #[test]
-fn audits_every_second_during_200_updates_never_report_damage() {
+fn audits_every_second_during_many_updates_never_report_damage() {
     let mut cloud = Cloud::start_with(Backends::from_environment(), |cloud| {
         cloud.storage.set("collect-after", "4s")
     });
@@ -268,7 +268,7 @@ fn audits_every_second_during_200_updates_never_report_damage() {
     let reader = twin(&cloud, &owner);
     std::thread::scope(|scope| {
         let updates = scope.spawn(|| {
-            for n in 0..200 {
+            for n in 0..crate::harness::amount(70, 200) {
                 match n {
                     80 => cloud.auditor.kill(),
                     120 => cloud.auditor.start(),

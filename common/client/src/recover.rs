@@ -416,7 +416,7 @@ async fn witnessed(home: &Home) -> Result<HashMap<FileId, Witnessed>, Error> {
     let (auditor, mut all, mut after) = (&home.auditor, HashMap::new(), Vec::new());
     loop {
         let (asked, known) = (home.db.now(), all.len());
-        let request = pb::ListDelegationsRequest { after: after.clone() };
+        let request = pb::ListDelegationsRequest { after: after.clone(), all_providers: true };
         for entry in auditor.ask(auditor.client().list_delegations(request)).await?.entries {
             let (Ok(version), Some(status)) = (Version::from_wire(entry.version), entry.status)
             else {

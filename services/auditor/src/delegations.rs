@@ -109,10 +109,12 @@ pub(crate) async fn of_owner(
     conn: &mut Conn,
     owner: PartyId,
     after: &[u8],
+    all_providers: bool,
 ) -> Result<Vec<(FileId, Option<Vec<u8>>)>, Error> {
     let select = "SELECT file, name FROM delegations JOIN watched USING (file)
-                  WHERE delegations.owner = $1 AND file > $2 ORDER BY file LIMIT 256";
-    sql!(select, owner, after).all(conn).await
+                  WHERE delegations.owner = $1 AND file > $2 AND (provider = 'storage' OR $3 = 1)
+                  ORDER BY file LIMIT 256";
+    sql!(select, owner, after, all_providers).all(conn).await
 }
 
 /// Sets the terms. An audit under way loses its lease, and its challenge is asked again.

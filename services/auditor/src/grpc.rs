@@ -76,7 +76,7 @@ impl auditor_server::Auditor for Service {
         &self,
         request: Request<pb::ListDelegationsRequest>,
     ) -> Reply<pb::ListDelegationsResponse> {
-        Ok(Response::new(self.0.list(owner(&request)?, &request.get_ref().after).await?))
+        Ok(Response::new(self.0.list(owner(&request)?, request.get_ref()).await?))
     }
 
     async fn get_history(

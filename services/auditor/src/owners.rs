@@ -121,10 +121,10 @@ impl Auditor {
     pub(crate) async fn list(
         &self,
         owner: PartyId,
-        after: &[u8],
+        pb::ListDelegationsRequest { after, all_providers }: &pb::ListDelegationsRequest,
     ) -> Result<pb::ListDelegationsResponse, RpcError> {
         let (mut conn, mut entries) = (self.verifier.db.read().await?, Vec::new());
-        for (file, name) in delegations::of_owner(&mut conn, owner, after).await? {
+        for (file, name) in delegations::of_owner(&mut conn, owner, after, *all_providers).await? {
             let version = ledger::version(&mut conn, file).await?.map(|version| version.to_wire());
             let (status, name) = (status(&mut conn, owner, file).await?, name.unwrap_or_default());
             entries.push(pb::list_delegations_response::Entry { status, version, name });

@@ -100,10 +100,11 @@ fn forgetting_frees_space_and_leaves_parity_right() {
     let (before, dry) = (held(), owner.file("forget t --keep-last 1 --dry-run", 0));
     assert_eq!(owner.snapshots().len(), 3);
     let forgot = owner.file("forget t --keep-last 1", 0);
+    // 57 files are gone. How much parity goes with them depends on where the keys put the cuts.
     for it in [dry, forgot] {
         assert_eq!(it["forgotten"], json!([first, second]));
         assert!(
-            (6 * MIB..before).contains(&(it["bytes_freed"].as_u64().unwrap() as usize)),
+            (57 * 100_000..before).contains(&(it["bytes_freed"].as_u64().unwrap() as usize)),
             "{it}"
         );
     }

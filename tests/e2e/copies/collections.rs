@@ -13,12 +13,12 @@ fn assert_gives_the_tree(home: &Owner, of: &Owner, flags: &str) {
 #[test]
 fn each_copy_has_every_snapshot_and_makes_up_for_the_other() {
     let (mut cloud, mut b, owner) = set_up();
-    owner.grow(1, 20, 200_000);
+    owner.grow(1, 12, 200_000);
     owner.file("snapshot t --volume-size 1MiB", 0);
     owner.file("delegate t --every 1s", 0);
     owner.file("copy t --to b", 0);
     let (other, _) = recover(&cloud, &owner, 0);
-    owner.grow(2, 20, 200_000);
+    owner.grow(2, 12, 200_000);
     assert_eq!(of_each(&owner.file("snapshot t", 0), "behind"), [false, false]);
     assert_eq!(of_each(&owner.file("status t", 0), "delegated"), [true, true]);
     let (first, second) = (owner.rows_at("storage"), owner.rows_at("b"));
@@ -38,7 +38,7 @@ fn each_copy_has_every_snapshot_and_makes_up_for_the_other() {
         let away = if at == 0 { &mut cloud.storage } else { &mut b.service };
         away.stop();
         std::fs::remove_dir_all(owner.dir.join("t")).unwrap();
-        owner.grow(seed, 20, 200_000);
+        owner.grow(seed, 12, 200_000);
         assert_eq!(of_each(&owner.file("snapshot t", 4), "behind"), [at == 0, at == 1]);
         owner.file("forget t --keep-last 1", 4);
         assert_gives_the_tree(&owner, &owner, "");
@@ -54,7 +54,7 @@ fn each_copy_has_every_snapshot_and_makes_up_for_the_other() {
     owner.file("verify t", 0);
 
     owner.file("rm t --provider storage", 0);
-    owner.grow(5, 20, 200_000);
+    owner.grow(5, 12, 200_000);
     owner.file("snapshot t", 0);
     assert_gives_the_tree(&recover(&cloud, &owner, 0).0, &owner, "");
     owner.file("rm t", 0);

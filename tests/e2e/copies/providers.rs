@@ -1,6 +1,9 @@
 //! Named providers.
 
+use holdproof_proto::v1::{ListDelegationsRequest, auditor_client::AuditorClient};
+
 use super::{BOTH, set_up};
+use crate::harness::block_on;
 
 #[test]
 fn they_are_listed_by_name_and_none_can_stand_in_for_another() {
@@ -27,6 +30,12 @@ fn they_are_listed_by_name_and_none_can_stand_in_for_another() {
         format!("--provider-url b={} --storage-url {}", cloud.storage.url(), b.service.url());
     let said = owner.run(&format!("audit f {swapped}")).expect(4);
     said.says("the peer is `storage`, not `b`").says("the peer is `b`, not `storage`");
+
+    // A 0.1.0 recovery would take a copy elsewhere for one that `storage` has lost.
+    owner.file("delegate f", 0);
+    let mut auditor = AuditorClient::new(cloud.auditor.link(&owner.identity()).transport());
+    let listed = block_on(auditor.list_delegations(ListDelegationsRequest::default())).unwrap();
+    assert_eq!(listed.get_ref().entries.len(), 1);
 
     // The list is kept, so no audit needs the key server.
     cloud.keys.stop();

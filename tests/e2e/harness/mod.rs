@@ -223,6 +223,11 @@ impl Dice {
     }
 }
 
+/// How much of something to try: more in `make test-release`.
+pub(crate) fn amount<T>(usual: T, thorough: T) -> T {
+    if std::env::var_os("TEST_THOROUGH").is_some() { thorough } else { usual }
+}
+
 /// A service that `scripts/test` provides.
 pub(crate) fn provided(variable: &str) -> String {
     std::env::var(variable).unwrap_or_else(|_| panic!("{variable} is not set; run `make test`"))
