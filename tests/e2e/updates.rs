@@ -6,7 +6,7 @@ use holdproof_records::{Answer, Digest};
 use holdproof_schemes::Registry;
 
 use crate::harness::{
-    Backends, Cloud, MIB, Output, Owner, cheat::Cheat, eventually, files_under, noise,
+    Backends, Cloud, MIB, Output, Owner, amount, cheat::Cheat, eventually, files_under, noise,
 };
 
 fn sent(report: &serde_json::Value) -> usize {
@@ -36,7 +36,7 @@ fn random_edits_match_a_model_under_every_scheme_that_has_updates() {
             dice.by_ref().take(4).fold(0, |n, byte| n << 8 | usize::from(byte)) % bound
         };
         let mut model = owner.store(3 * MIB, &format!("--scheme {}", profile.name));
-        for step in 0..crate::harness::amount(14, 24) {
+        for step in 0..amount(14, 24) {
             let mut edges = vec![0];
             owner
                 .rows()
@@ -265,13 +265,13 @@ fn audits_every_second_during_many_updates_never_report_damage() {
     let owner = cloud.owner();
     owner.store(20_000, "--scheme capdp");
     owner.file("delegate f --every 1s --full-every 2s", 0);
-    let reader = twin(&cloud, &owner);
+    let (reader, count) = (twin(&cloud, &owner), amount(70, 200));
     std::thread::scope(|scope| {
         let updates = scope.spawn(|| {
-            for n in 0..crate::harness::amount(70, 200) {
+            for n in 0..count {
                 match n {
-                    80 => cloud.auditor.kill(),
-                    120 => cloud.auditor.start(),
+                    _ if n == count * 2 / 5 => cloud.auditor.kill(),
+                    _ if n == count * 3 / 5 => cloud.auditor.start(),
                     _ => {}
                 }
                 owner
@@ -287,7 +287,7 @@ fn audits_every_second_during_many_updates_never_report_damage() {
     owner.await_passes(2);
     let audits = owner.audits();
     assert!(audits.iter().all(|audit| audit["verdict"] != "failed"));
-    assert_eq!(audits.last().unwrap()["version"], 201);
+    assert_eq!(audits.last().unwrap()["version"], count + 1);
 }
 
 #[test]
