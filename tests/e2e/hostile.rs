@@ -64,6 +64,7 @@ const CALLS: &[(Role, &str, &str)] = &[
     (Role::Auditor, "GetHistory", "history f"),
     (Role::Auditor, "ListDelegations", "init --invite invite --recover key"),
     (Role::Auditor, "Revoke", "delegate f; revoke f"),
+    (Role::Keys, "ListProviders", "providers"),
     (Role::Keys, "Evaluate", "put f --name n# --dedup --tokens 32"),
     (Role::Keys, "Lease", "put f --name n# --dedup --tokens 32"),
 ];
