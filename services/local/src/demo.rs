@@ -203,7 +203,7 @@ impl Demo {
         expect(healed["provider"] == SECOND, "the auditor's log has no healing")?;
         let from = healed["healed_from"][0].as_str().unwrap_or_default();
         say(format_args!(
-            "caught and healed after {time:.1?}, with one chunk from `{from}`; then {}",
+            "caught and healed after {time:.1?}, with one chunk from `{from}`; then an audit of {} passed",
             words(healed, "guarantee")
         ))?;
         let copy = self.scratch.join("healed");
