@@ -30,11 +30,11 @@ impl Run {
         );
         copy_exactly(&owner.dir.join("t"), &copy);
         let before = self.snapshots.len();
-        self.stage.finish("snapshot", words, &[0, 4]);
-        // One that was not acknowledged may be there too.
+        let runs = self.stage.finish("snapshot", words, &[0, 4]);
+        // Each run that was not acknowledged, or that left a copy behind, may have added one too.
         let new = self.listed().into_iter().filter(|id| !self.snapshots.contains_key(id));
         self.snapshots.extend(Vec::from_iter(new.map(|id| (id, copy.clone()))));
-        assert!(self.snapshots.len() > before);
+        assert!((before + 1..=before + runs).contains(&self.snapshots.len()));
         if is_first {
             self.stage.finish("delegate", "delegate t --every 1s --full-every 3s", &[0, 4]);
         }

@@ -123,12 +123,10 @@ impl Stage {
         output.code == Some(0)
     }
 
-    /// Runs a command under a fault, and again until it succeeds.
+    /// Runs a command under a fault, and again until it succeeds. Says how often it ran.
     #[track_caller]
-    pub(super) fn finish(&mut self, kind: &'static str, words: &str, codes: &[i32]) {
-        if !self.inject(kind, words, codes) {
-            self.calmly(words);
-        }
+    pub(super) fn finish(&mut self, kind: &'static str, words: &str, codes: &[i32]) -> usize {
+        if self.inject(kind, words, codes) { 1 } else { 1 + self.repeat(words).1 }
     }
 
     /// Has the auditor audit at once, with the command `words`, and injects a fault into the first
@@ -158,9 +156,18 @@ impl Stage {
     /// go wrong.
     #[track_caller]
     pub(super) fn calmly(&self, words: &str) -> Output {
-        let mut output = None;
-        eventually(words, || output.insert(self.owner.run(words)).code != Some(4));
-        output.unwrap().expect(0)
+        self.repeat(words).0
+    }
+
+    /// The same, with how often it ran.
+    #[track_caller]
+    fn repeat(&self, words: &str) -> (Output, usize) {
+        let (mut output, mut runs) = (None, 0);
+        eventually(words, || {
+            runs += 1;
+            output.insert(self.owner.run(words)).code != Some(4)
+        });
+        (output.unwrap().expect(0), runs)
     }
 
     pub(super) fn challenges(&self) -> Vec<(PartyId, FileId, [u8; 32])> {

@@ -79,7 +79,9 @@ impl Run {
             (1 | 2, _) | (_, None) if names.len() < MOST_FILES => self.put(round),
             (3, Some(name)) if self.files[&name].changes => self.update(&name, round),
             (4, Some(name)) if self.files[&name].changes => self.repair(&name),
-            (3 | 5, Some(name)) => self.stage.finish("audit", &format!("audit {name}"), &[0, 4]),
+            (3 | 5, Some(name)) => {
+                _ = self.stage.finish("audit", &format!("audit {name}"), &[0, 4])
+            }
             (4, Some(name)) => self.stage.inject_into_the_auditors(
                 "the auditor's audit",
                 2,
