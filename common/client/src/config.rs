@@ -24,7 +24,7 @@ pub struct Config {
     pub storage_url: Option<ServiceUrl>,
     /// Where other providers are, if not where the key server says.
     pub provider_urls: Vec<(ProviderName, ServiceUrl)>,
-    /// The same for the auditor.
+    /// Where the auditor is, if not where the invite said.
     pub auditor_url: Option<ServiceUrl>,
     /// The audit schemes.
     pub registry: Registry,

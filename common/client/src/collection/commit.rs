@@ -17,11 +17,10 @@ use super::{
 use crate::{
     error::Error,
     progress::Notice,
-    volume::stripes::StripeId,
     volume::{
         Volume,
         group::Group,
-        stripes::{Restripe, Rows},
+        stripes::{Restripe, Rows, StripeId},
     },
 };
 

@@ -9,8 +9,11 @@ use super::{
 use crate::{
     catalog::{self, Delegation},
     error::Error,
-    volume::stripes::StripeId,
-    volume::{Volume, group::Group, stripes::Striped},
+    volume::{
+        Volume,
+        group::Group,
+        stripes::{StripeId, Striped},
+    },
 };
 
 pub(super) fn keys(first: &Volume) -> Keys {

@@ -6,12 +6,10 @@ use holdproof_proto::v1 as pb;
 
 use super::{commit::describe, members, packs::ATTEMPTS, write::Writer};
 use crate::{
-    catalog,
     error::Error,
-    volume::stripes::StripeId,
     volume::{
         Volume,
-        stripes::{Restripe, Rows, Striped},
+        stripes::{Restripe, Rows, StripeId, Striped},
     },
 };
 
@@ -95,11 +93,7 @@ impl Writer {
         let Some(base) = base else {
             // If it has lost every version, their numbers are not used again.
             let pinned = pins.get(number as usize - 1).map_or(0, |pin| pin.version);
-            return work.wait(async {
-                let mut tx = volume.home.db.write().await?;
-                catalog::raise_signed(&mut tx, volume.id(), pinned).await?;
-                Ok(tx.commit().await.map(|()| None)?)
-            });
+            return work.wait(volume.raise_signed(pinned)).map(|()| None);
         };
         let has = match work.wait(base.stored.gone_back_to()) {
             Err(Error::Superseded) | Ok(None) => return Ok(None),

@@ -19,8 +19,7 @@ use super::{
 };
 use crate::{
     error::{Error, malformed},
-    volume::download::Fault,
-    volume::stripes::StripeId,
+    volume::{download::Fault, stripes::StripeId},
 };
 
 /// What could go.

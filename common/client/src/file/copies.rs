@@ -87,11 +87,11 @@ impl File {
         let sites = self.volume.site().named(providers).await?;
         // No copy is added if there is none to fill it from.
         Copies::source(&self.volume, false).await?;
-        let (new, _room) =
-            (self.volume.lacking(&sites).await?, self.volume.home.room_for(None).await);
+        let new = self.volume.lacking(&sites).await?;
+        let room = self.volume.home.room_for(None).await;
         self.volume.add_copies(&new).await?;
         let Spread { mut copies, mut bytes_sent, .. } = spread::level(&self.volume).await?;
-        drop(_room);
+        drop(room);
         for copy in copies.current().await? {
             let provider = &copy.record.provider;
             if providers.contains(provider)
@@ -104,8 +104,7 @@ impl File {
             }
         }
         let copies = copies.reread().await?;
-        let front = copies.all.iter().find(|it| copies.lag(it).is_none());
-        let file = FileInfo::new(self.name.clone(), front.map_or(&self.volume, |it| &it.volume))?;
+        let file = FileInfo::new(self.name.clone(), copies.newest().unwrap_or(&self.volume))?;
         Ok(Copied { file, bytes_sent, copies: copies.into_states() })
     }
 

@@ -18,12 +18,13 @@ use crate::{
 };
 
 /// Holds each copy of an item to what the others, and the auditor, know of it. One that its server does
-/// not list comes back empty, for a repair to fill.
+/// not list comes back empty, for a repair to fill. `audited` has the generation and the version that
+/// the auditor knows of each copy.
 pub(super) async fn compare(
     site: &Site,
     original: FileId,
     mut recovered: Recovered,
-    audited: &[(GenerationId, u64)],
+    audited: HashMap<FileId, (GenerationId, u64)>,
     witnessed: &mut HashMap<FileId, Witnessed>,
     away: &HashSet<ProviderName>,
 ) -> Result<Recovered, Error> {
@@ -38,7 +39,7 @@ pub(super) async fn compare(
             );
         }
     }
-    let theirs = witnessed.iter().filter(|(_, it)| it.status.original == original.0);
+    let theirs = audited.keys().filter_map(|id| witnessed.get_key_value(id));
     known.extend(theirs.map(|(id, it)| ((*id, it.provider()), it.version.commit().version)));
 
     let mut is_all_seen = true;
@@ -62,10 +63,7 @@ pub(super) async fn compare(
         is_all_seen &= has_answered;
         if has < had && !has_answered {
             // So that a removal of this copy goes by the version that it should have.
-            let mut tx = home.db.write().await?;
-            catalog::raise_signed(&mut tx, id, if copy.profile()?.updates { had } else { 0 })
-                .await?;
-            tx.commit().await?;
+            copy.raise_signed(if copy.profile()?.updates { had } else { 0 }).await?;
         } else if has < had {
             let reason = format!("`{provider}` shows version {has}, in place of its version {had}");
             expect_versions(&copy, &front, had, witnessed).await?;
@@ -83,11 +81,9 @@ pub(super) async fn compare(
     }
     let copies = copies.reread().await?.look(Purpose::Read).await?;
     if is_all_seen && recovered.rolled_back.is_some() {
-        copies.note_lost(audited).await?;
+        copies.note_lost(&Vec::from_iter(audited.into_values())).await?;
     }
-    let newest =
-        copies.all.iter().find(|it| copies.lag(it).is_none() && it.volume.record.version > 0);
-    let file = FileInfo::new(name, newest.map_or(&front, |it| &it.volume))?;
+    let file = FileInfo::new(name, copies.newest().unwrap_or(&front))?;
     Ok(Recovered { file, copies: copies.into_states(), ..recovered })
 }
 

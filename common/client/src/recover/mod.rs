@@ -82,10 +82,10 @@ pub(crate) async fn recover(site: &Site, each: EachFile<'_, Recovered>) -> Resul
     if let Err(error) = home.providers.refresh().await {
         answered = Err(error.into());
     }
-    let mut newest = HashMap::<Vec<u8>, Vec<_>>::new();
-    for Witnessed { status, version, .. } in witnessed.values() {
+    let mut audited = HashMap::<Vec<u8>, HashMap<_, _>>::new();
+    for (id, Witnessed { status, version, .. }) in &witnessed {
         let had = (version.commit().generation(), version.commit().version);
-        newest.entry(status.original.clone()).or_default().push(had);
+        audited.entry(status.original.clone()).or_default().insert(*id, had);
     }
     let (mut recovery, mut away) =
         (Recovery { witnessed, items: BTreeMap::new(), each }, HashSet::new());
@@ -99,9 +99,9 @@ pub(crate) async fn recover(site: &Site, each: EachFile<'_, Recovered>) -> Resul
     }
     let Recovery { mut witnessed, items, each } = recovery;
     for (original, Item { name, result }) in items {
-        let had = newest.remove(&original.0[..]).unwrap_or_default();
+        let had = audited.remove(&original.0[..]).unwrap_or_default();
         let compared =
-            async { copies::compare(site, original, result?, &had, &mut witnessed, &away).await };
+            async { copies::compare(site, original, result?, had, &mut witnessed, &away).await };
         each(&name, compared.await);
     }
     for (id, witness) in witnessed {

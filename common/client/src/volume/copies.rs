@@ -191,12 +191,16 @@ impl Copies {
                 (copy.trouble, copy.is_lost) = (was.trouble.take(), was.is_lost);
             }
         }
-        if let Some(newest) =
-            now.all.iter().find(|it| it.generation.is_some() && now.lag(it).is_none())
-        {
-            catalog::copies::put_in_front(newest.volume.db(), &newest.volume.record).await?;
+        if let Some(newest) = now.newest().filter(|_| now.are_several()) {
+            catalog::copies::put_in_front(newest.db(), &newest.record).await?;
         }
         Ok(now)
+    }
+
+    /// The first that is stored and does not lag, whether or not its server answers.
+    pub(crate) fn newest(&self) -> Option<&Volume> {
+        let is_newest = |it: &&Copy| it.volume.record.version > 0 && self.lag(it).is_none();
+        self.all.iter().find(is_newest).map(|it| &it.volume)
     }
 
     pub(crate) fn lag(&self, of: &Copy) -> Option<Lag> {
@@ -294,9 +298,7 @@ impl Copies {
     pub(crate) async fn number_after_all(&self, lead: &Volume) -> Result<Volume, Error> {
         let highest = self.all.iter().map(|it| it.volume.record.version).max().unwrap_or(0);
         if highest > lead.record.version && lead.profile()?.updates {
-            let mut tx = lead.db().write().await?;
-            catalog::raise_signed(&mut tx, lead.id(), highest).await?;
-            tx.commit().await?;
+            lead.raise_signed(highest).await?;
         }
         lead.current().await
     }

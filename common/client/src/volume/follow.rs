@@ -9,7 +9,7 @@ use holdproof_schemes::Setup;
 use holdproof_verifier::ledger::batches::HeldBatch;
 
 use super::{Volume, download::Fault, splice::Spliced, stored::Stored, stripes, tokens::Tokens};
-use crate::{catalog, chunks::seal::Tagger, error::Error};
+use crate::{chunks::seal::Tagger, error::Error};
 
 /// The chunks of another copy, once this one's server has them all.
 struct Gathered {
@@ -30,9 +30,7 @@ impl Volume {
     pub(crate) async fn base_for(&self, source: &Stored) -> Result<Option<Stored>, Error> {
         self.finish_draft().await?;
         // So that a generation mostly has one number everywhere.
-        let mut tx = self.db().write().await?;
-        catalog::raise_signed(&mut tx, self.id(), source.number() - 1).await?;
-        tx.commit().await?;
+        self.raise_signed(source.number() - 1).await?;
         self.load_any().await
     }
 

@@ -46,7 +46,7 @@ pub struct Logged {
     /// Whether it is a pass of the auditor's whose coverage cannot be worked out from what the server
     /// has signed, and so is the auditor's word.
     pub on_word: bool,
-    /// If it is the pass that ended a healing: how many chunks the auditor says that it put back, and
+    /// If it is the pass that ended a healing: how many chunks the auditor says that it sent back, and
     /// from which providers.
     pub healed: Option<(u64, Vec<String>)>,
 }

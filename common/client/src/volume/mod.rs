@@ -150,6 +150,13 @@ impl Volume {
         Self { is_alone: true, ..self.clone() }
     }
 
+    /// Sees that no number up to `version` is signed for it again.
+    pub(crate) async fn raise_signed(&self, version: u64) -> Result<(), Error> {
+        let mut tx = self.db().write().await?;
+        catalog::raise_signed(&mut tx, self.id(), version).await?;
+        Ok(tx.commit().await?)
+    }
+
     /// The same volume, as the catalog has it now.
     pub(crate) async fn current(&self) -> Result<Self, Error> {
         let record = catalog::record(&mut self.db().read().await?, self.id()).await?;

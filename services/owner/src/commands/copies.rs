@@ -1,6 +1,8 @@
 //! `providers` and `copy`, and what other commands say of copies.
 
-use holdproof_client::{self as client, Config, CopyState, File, Lag, Owner, ProviderInfo};
+use holdproof_client::{
+    self as client, Config, CopyState, File, Lag, Owner, ProviderInfo, ProviderName,
+};
 use holdproof_runtime::text;
 use serde_json::{Value, json};
 
@@ -128,9 +130,14 @@ pub(super) async fn to_check(file: &File) -> Result<Vec<File>, client::Error> {
 
 /// What to call one of so many copies.
 pub(super) fn label(copy: &File, of: usize) -> String {
-    match copy.provider() {
-        provider if of == 1 && provider.is_default() => copy.name().to_string(),
-        provider => format!("{} at {provider}", copy.name()),
+    label_at(copy, copy.provider(), of)
+}
+
+/// The same for the copy of `file` that is at this provider.
+pub(super) fn label_at(file: &File, provider: &ProviderName, of: usize) -> String {
+    match of == 1 && provider.is_default() {
+        true => file.name().to_string(),
+        false => format!("{} at {provider}", file.name()),
     }
 }
 

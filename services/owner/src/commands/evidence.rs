@@ -4,6 +4,7 @@ use holdproof_client::{Case, Conclusion, ErrorKind, Exported, File, Signers, che
 use holdproof_runtime::text;
 use serde_json::{Value, json};
 
+use super::copies::label_at;
 use crate::{
     cli::{Check, Export},
     console::Report,
@@ -23,14 +24,9 @@ pub(super) async fn export(session: &Session<'_>, export: Export) -> Result<(), 
 
 fn exported(file: &File, copies: usize, path: &str, exported: Exported) -> Report {
     let ((finding, mut fields), size) = (finding(&exported.case), text::size(exported.bytes));
-    let (name, provider) = (file.name(), &exported.provider);
-    let at = if copies > 1 || !provider.is_default() {
-        format!(" at {provider}")
-    } else {
-        String::new()
-    };
-    let text = format!("exported   {name}{at}  ({size}, to {path})\n  it shows {finding}");
-    fields["provider"] = provider.as_str().into();
+    let label = label_at(file, &exported.provider, copies);
+    let text = format!("exported   {label}  ({size}, to {path})\n  it shows {finding}");
+    fields["provider"] = exported.provider.as_str().into();
     fields["path"] = path.into();
     let warnings = [
         exported
