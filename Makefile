@@ -6,7 +6,7 @@ PROFILE = dev
 demo: build-tools
 	cargo run --locked --profile $(PROFILE) --bin holdproof-local -- demo $${FILE:+"$$FILE"}
 
-# Every test on SQLite, and those that depend on the engine or the store on Postgres and S3.
+# Every test, on SQLite or on Postgres, and those that depend on the store again on S3.
 test: test-tools
 	scripts/test
 
@@ -23,7 +23,7 @@ test-package: build-tools
 test-release: test-tools
 	cargo clippy --locked -p holdproof-client --lib --examples -- -D warnings
 	MODEL_SEEDS=0..10000 cargo test --locked --workspace --lib -- model::
-	scripts/test --all-on-postgres
+	scripts/test --thorough
 	scripts/test-package --from-source
 	scripts/test-compose --from-source
 
@@ -57,5 +57,6 @@ build-tools:
 
 test-tools: build-tools
 	@scripts/need chromium=chromium faketime=faketime age=age script=bsdutils /usr/bin/time=time strace=strace \
-		/usr/sbin/pgbouncer=pgbouncer bindfs=bindfs fusefat=fusefat /usr/sbin/mkfs.vfat=dosfstools rsync=rsync
+		/usr/sbin/pgbouncer=pgbouncer bindfs=bindfs fusefat=fusefat /usr/sbin/mkfs.vfat=dosfstools rsync=rsync \
+		restic=restic hashdeep=hashdeep xmllint=libxml2-utils
 	@scripts/python-tools >/dev/null

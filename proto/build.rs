@@ -4,8 +4,17 @@ use std::{env, error::Error, fs, path::PathBuf};
 
 use prost::Message;
 
-const FILES: [&str; 8] =
-    ["statements", "stored", "collection", "copies", "keys", "storage", "auditor", "evidence"];
+const FILES: [&str; 9] = [
+    "statements",
+    "stored",
+    "place",
+    "collection",
+    "copies",
+    "keys",
+    "storage",
+    "auditor",
+    "evidence",
+];
 
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo::rerun-if-changed=holdproof");
@@ -28,6 +37,9 @@ const SECRET_MESSAGES: &[&str] = &[
     "Draft",
     "Invite",
     "Manifest",
+    "Recipe",
+    "ReadPlaceRequest",
+    "ReadPlaceResponse",
     "Token",
     "TokenLot",
     "PendingAudit",

@@ -19,3 +19,10 @@ impl std::fmt::Debug for v1::Debt {
         f.write_str("Debt(..)")
     }
 }
+
+/// And a recipe holds a key.
+impl std::fmt::Debug for v1::Recipe {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("Recipe(..)")
+    }
+}

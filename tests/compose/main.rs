@@ -66,6 +66,13 @@ fn up_gives_a_confined_cloud_whose_data_survives_down() {
         cloud.shell("holdproof get README.md -o - | cmp - README.md");
     }
     cloud.shell("$COMPOSE run --rm -T cli audit --full --all");
+
+    cloud.shell("install -D -m 644 README.md $SCRATCH/place/README.md");
+    cloud.shell(
+        "HOLDPROOF_PLACE=$SCRATCH/place $COMPOSE -f docker-compose.yml -f deploy/compose/in-place.yml up -d",
+    );
+    cloud.await_healthy();
+    cloud.shell("holdproof adopt files && holdproof get files/README.md -o - | cmp - README.md");
     assert_eq!(cloud.count("audit_log WHERE verdict = 2"), 0);
 }
 

@@ -9,8 +9,8 @@ use holdproof_proto::v1::{
     storage_client::StorageClient,
 };
 use holdproof_records::{
-    Challenge, ChunkId, Commit, Deletion, Digest, Enrolment, FileId, Grant, Revocation, Row, Scope,
-    Secret, Signed, SigningKey, Table, Timestamp, Version, oprf,
+    Challenge, ChunkId, Commit, Deletion, Digest, Enrolment, FileId, Grant, Pause, Revocation, Row,
+    Scope, Secret, Signed, SigningKey, Table, Timestamp, Version, oprf,
 };
 use holdproof_runtime::{Credentials, Identity, Invite, Link, Role, Transport, Trust};
 use prost::Message;
@@ -138,6 +138,8 @@ fn calls() -> Vec<(Role, &'static str, Call)> {
             let challenge = Some(Challenge::fresh(Scope::Sample(1)).to_wire());
             client.prove(pb::ProveRequest { access: loot.access(), challenge }).await.map(|_| true)?
         };
+        Storage "ListPlace": |client, loot| client.list_place(pb::ListPlaceRequest { folder: place() }).await.map(|_| true)?;
+        Storage "ReadPlace": |client, loot| client.read_place(pb::ReadPlaceRequest { folder: place(), ..Default::default() }).await.map(|_| true)?;
         Auditor "Identify": |client, loot| client.identify(pb::IdentifyRequest {}).await.map(|_| true)?;
         Auditor "Delegate": |client, loot| {
             let held = Signed::<Grant>::verify(loot.grant.clone()).ok().map(|grant| (*grant).clone());
@@ -159,6 +161,10 @@ fn calls() -> Vec<(Role, &'static str, Call)> {
         Auditor "ReportIntact": |client, loot| {
             client.report_intact(pb::ReportIntactRequest { file: loot.file().to_vec(), age_ms: 0, version: 1 }).await.map(|_| true)?
         };
+        Auditor "Pause": |client, loot| {
+            let pause = Signed::new(Pause { file: loot.file(), time: Timestamp(0), until: Timestamp(0) }, &loot.key);
+            client.pause(pb::PauseRequest { pause: Some(pause.to_wire()) }).await.map(|_| true)?
+        };
         Auditor "GetStatus": |client, loot| {
             !client.get_status(pb::GetStatusRequest { files: vec![loot.file().to_vec()], ..Default::default() }).await?.get_ref().files.is_empty()
         };
@@ -179,6 +185,10 @@ fn calls() -> Vec<(Role, &'static str, Call)> {
         Storage "Delete": |client, loot| client.delete(pb::DeleteRequest { deletion: loot.deletion() }).await.map(|_| true)?;
     }
     .into()
+}
+
+fn place() -> Option<pb::PlaceFolder> {
+    Some(pb::PlaceFolder { place: "mine".into(), path: Vec::new() })
 }
 
 impl Loot {
@@ -271,6 +281,9 @@ fn every_call_has_a_row() {
 #[test]
 fn each_caller_gets_only_what_is_its_own() {
     let (mut cloud, owner, loot) = set_up();
+    cloud.storage.set("in-place", format!("mine={}", owner.dir.display()));
+    cloud.storage.set("in-place-for", format!("mine={}", owner.identity().party()));
+    cloud.storage.restart();
     // Twice more the very owner, with all its rights but for a certificate in force.
     let rejoin = |cloud: &Cloud, owner: &Owner| {
         owner.run(&format!("rejoin --invite {}", cloud.invite(Role::Owner).display())).expect(0);

@@ -57,6 +57,9 @@ const CALLS: &[(Role, &str, &str)] = &[
     (Role::Storage, "ListFiles", "init --invite invite --recover key"),
     (Role::Storage, "RevokeGrants", "delegate f; revoke f"),
     (Role::Storage, "Delete", "put f --name n#; rm n#"),
+    (Role::Storage, "ListPlace", "adopt place --name n#"),
+    (Role::Storage, "ReadPlace", "adopt place --name n#"),
+    (Role::Auditor, "Pause", "pause f --for 1s"),
     (Role::Auditor, "Identify", "delegate f"),
     (Role::Auditor, "Delegate", "delegate f"),
     (Role::Auditor, "Advance", "append f f"),
@@ -90,7 +93,14 @@ async fn tell(lie: Lie, seed: u64, call: Call) -> Response {
 
 #[test]
 fn no_answer_makes_the_owner_panic_hang_or_swell() {
-    let cloud = Cloud::start();
+    let cloud = Cloud::start_with(Backends::from_environment(), |cloud| {
+        std::fs::create_dir(cloud.path("place")).unwrap();
+        ["a", "b", "c"]
+            .iter()
+            .for_each(|it| std::fs::write(cloud.path("place").join(it), it).unwrap());
+        cloud.storage.set("in-place", format!("place={}", cloud.path("place").display()));
+        cloud.storage.set("in-place-for", "place=*");
+    });
     let first = cloud.owner();
     let shared = first.store(3000, "--dedup --tokens 32");
     let probe = |seed: u64, (role, method, commands): (Role, &'static str, &str)| {

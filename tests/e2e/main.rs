@@ -36,6 +36,7 @@ mod losses;
 mod marker;
 mod messages;
 mod operations;
+mod places;
 mod privacy;
 mod public;
 mod python;

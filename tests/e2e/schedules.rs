@@ -41,6 +41,14 @@ impl Delegated {
         block_on(self.file.history(1000)).unwrap().audits.into_iter().map(|it| it.audit).collect()
     }
 
+    /// A link to itself cannot be read, and is no loss.
+    fn make_unreadable(&self) {
+        for object in self.cloud.objects() {
+            fs::remove_file(&object).unwrap();
+            symlink(&object, &object).unwrap();
+        }
+    }
+
     /// Sets the clock to when the next audit is due, waits until it is logged, and gives that time.
     fn next_audit(&self) -> Timestamp {
         let Auditing::Scheduled { next, .. } = self.status().auditing else {
@@ -89,11 +97,7 @@ fn a_monthly_full_audit_comes_when_the_month_is_over() {
 fn a_file_is_overdue_after_three_periods_without_an_answer_and_not_before() {
     let it = Delegated::new(&Terms::every(6 * HOUR));
     let began = it.cloud.clock.now();
-    // A link to itself cannot be read, and is no loss.
-    for object in it.cloud.objects() {
-        fs::remove_file(&object).unwrap();
-        symlink(&object, &object).unwrap();
-    }
+    it.make_unreadable();
     it.next_audit();
     assert_eq!(it.audits().last().unwrap().verdict, Verdict::Unanswered);
     it.cloud.clock.set(began + 18 * HOUR);
@@ -104,4 +108,24 @@ fn a_file_is_overdue_after_three_periods_without_an_answer_and_not_before() {
         (status.health, status.overdue, status.failed),
         (Health::Overdue, Some(Overdue::Late), 0)
     );
+}
+
+#[test]
+fn a_pause_holds_off_audits_and_stops_the_clock_without_setting_it_back() {
+    let it = Delegated::new(&Terms::every(6 * HOUR));
+    let (clock, began) = (&it.cloud.clock, it.cloud.clock.now());
+    it.make_unreadable();
+    clock.set(began + 4 * HOUR);
+    for length in [7 * DAY, DAY] {
+        block_on(it.file.pause(length)).unwrap();
+    }
+    clock.set(began + 27 * HOUR);
+    assert_eq!(it.status().health, Health::Intact);
+    assert_eq!(it.next_audit(), began + 28 * HOUR);
+    assert_eq!(it.audits().iter().filter(|it| it.verdict == Verdict::Unanswered).count(), 1);
+    clock.set(began + 42 * HOUR);
+    assert_eq!(it.status().health, Health::Intact);
+    clock.set(began + 43 * HOUR);
+    block_on(it.file.pause(DAY)).unwrap();
+    assert_eq!(it.status().health, Health::Overdue);
 }

@@ -2,6 +2,7 @@
 
 import sys
 
+from adopted import adopted
 from conditions import changes, dashboard, places, sizes, steps
 from copies import copies
 from targets import fleet, large, rulers, small
@@ -14,6 +15,7 @@ PARTS = {
         tree,
         million,
         copies,
+        adopted,
         small,
         large,
         fleet,

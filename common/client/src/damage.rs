@@ -40,6 +40,16 @@ pub struct DamagedFile {
     pub snapshots: Vec<SnapshotId>,
 }
 
+/// A file that is not what it should be.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Mismatch {
+    /// Within the tree; empty for its top folder.
+    pub path: Vec<u8>,
+    /// How, in words.
+    pub reason: String,
+}
+
 /// The result of a repair.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[must_use]

@@ -8,10 +8,13 @@ use std::{
 };
 
 use holdproof_records::{self as records, FileId};
-use holdproof_runtime::{ProviderName, db, text::path as shown};
+use holdproof_runtime::{
+    ProviderName, db,
+    text::{self, path as shown},
+};
 
 use crate::{
-    damage::{Checked, Repaired},
+    damage::{Checked, Mismatch, Repaired},
     name::{InvalidName, Name, SnapshotId},
 };
 
@@ -248,6 +251,52 @@ pub enum Error {
     #[error("it was stopped")]
     Stopped,
 
+    // Places, and checks of content.
+    /// This is not done to an adopted collection, which has no history and whose files are only read.
+    #[error("it is adopted in place")]
+    IsAdopted,
+    /// The name is that of something else than the adoption of this folder at this provider.
+    #[error("that name is not the adoption of this folder at this provider")]
+    OtherPlace,
+    /// There is nothing that could be audited.
+    #[error("there is no such folder in the place, or it has no file")]
+    NothingToAdopt,
+    /// It is past one of the limits that these words give.
+    #[error(
+        "a place may have up to 100 million entries, of up to 1 PiB each, and 100,000 that are skipped"
+    )]
+    PlaceTooLarge,
+    /// The folder has none of the entries that were adopted at its top.
+    #[error("its place has none of the adopted entries; is it mounted?")]
+    Unmounted,
+    /// A file or folder of a place could not be read, as these words say. That is no loss.
+    #[error("{0}")]
+    NotRead(String),
+    /// The server of a place has lost what only an adoption can make again.
+    #[error("nothing heals a place")]
+    PlaceNotHealed,
+    /// It cannot be known whether the files of a place are the ones that were adopted.
+    #[error("the server has lost some of the list of adopted files")]
+    BaselineLost,
+    /// These files fail a check, or differ between a place and its local copy.
+    #[error("{} did not match, so nothing was committed", text::count(.0.len() as u64, "file"))]
+    Mismatched(Vec<Mismatch>),
+    /// This file is no list of checksums, for this reason.
+    #[error("{}: {}", shown(.0), .1)]
+    InvalidList(PathBuf, String),
+    /// A list or a manifest is past the limits.
+    #[error("a list or a manifest has more than 256 MiB, or more than 4 million files")]
+    TooManyListed,
+    /// A bag is only written into a new or empty folder.
+    #[error("{} is not empty, and a bag needs a folder of its own", shown(.0))]
+    NotEmpty(PathBuf),
+    /// A bag's manifest cannot name this file.
+    #[error("{} has a name that is not UTF-8, so no bag can list it", shown(.0))]
+    NotUnicode(PathBuf),
+    /// Only the auditor's audits can be paused.
+    #[error("it is not delegated, so there is nothing to pause")]
+    NotDelegated,
+
     // Copies.
     /// The key server lists none with this name.
     #[error("there is no provider `{0}`")]
@@ -390,9 +439,8 @@ impl Error {
             OutOfRange(_) | UnknownScheme(_) | TokensNotCounted | ParityWithDedup
             | UnfitScheme(..) | NoSuchProvider(_) | InvalidPattern(_) => ErrorKind::Usage,
             Unreachable(_) | FalseLog(_) | LogChanged(_) | HealthUnknown(_)
-            | NotCrossChecked(_) | Behind(_) | ProviderReplaced(_) | TokensSpent => {
-                ErrorKind::CouldNotCheck
-            }
+            | NotCrossChecked(_) | Behind(_) | ProviderReplaced(_) | TokensSpent | Unmounted
+            | NotRead(_) => ErrorKind::CouldNotCheck,
             Damaged(_)
             | ChunkLost(_)
             | SharedCopyDamaged
@@ -400,6 +448,9 @@ impl Error {
             | InvalidEvidence(_)
             | CollectionRolledBack(_)
             | HeadLost
+            | PlaceNotHealed
+            | BaselineLost
+            | Mismatched(_)
             | UnexpectedSigner(_)
             | ManifestLost(_)
             | NotListed(_) => ErrorKind::Damage,

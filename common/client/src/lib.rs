@@ -23,6 +23,8 @@ mod catalog;
 
 mod disk;
 
+mod fixity;
+
 mod recovery_key;
 
 mod chunks;
@@ -51,6 +53,7 @@ pub use holdproof_verifier::evidence::{Case, Conclusion};
 pub use crate::{
     collection::{
         Collection, EntryKind, Listed, Snapshot,
+        adopt::{AdoptOptions, Adopted},
         choose::Keep,
         forget::{ForgetOptions, Forgot},
         restore::Restored,
@@ -59,7 +62,7 @@ pub use crate::{
         walk::Change,
     },
     config::{Config, Upkeep},
-    damage::{Checked, DamagedFile, Repaired},
+    damage::{Checked, DamagedFile, Mismatch, Repaired},
     disk::{
         source::Input,
         target::{GetOptions, Target},
@@ -73,6 +76,7 @@ pub use crate::{
         put::PutOptions,
         written::{Outcome, Warning, Written},
     },
+    fixity::{Check, write::NewBag},
     name::{InvalidName, Name, SnapshotId},
     owner::Owner,
     progress::{EachFile, Notice, Progress},

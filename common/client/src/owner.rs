@@ -12,6 +12,7 @@ use crate::{
     catalog,
     collection::{
         Collection,
+        adopt::{AdoptOptions, Adopted, adopt},
         snapshot::{SnapshotOptions, Taken, snapshot},
     },
     config::{Config, Upkeep},
@@ -28,6 +29,7 @@ use crate::{
         update::update,
         written::Written,
     },
+    fixity::write::NewBag,
     home::Home,
     name::Name,
     progress::{EachFile, Notice},
@@ -151,6 +153,24 @@ impl Owner {
         options: &SnapshotOptions,
     ) -> Result<Taken, Error> {
         snapshot(&self.site, folder, name, options).await
+    }
+
+    /// Begins to audit a folder where a provider already has it, or takes in what is new there. `place` is
+    /// the name that the provider offers it under, and perhaps `/` and a path in it. The collection has
+    /// this `name`, or else the last part of that. An interrupted adoption carries on.
+    pub async fn adopt(
+        &self,
+        place: &[u8],
+        name: Option<Name>,
+        options: &AdoptOptions,
+    ) -> Result<Adopted, Error> {
+        adopt(&self.site, place, name, options).await
+    }
+
+    /// Makes a folder for a BagIt bag, unless an empty one is there.
+    pub async fn new_bag(&self, path: &Path) -> Result<NewBag, Error> {
+        let (home, path) = (self.site.home.clone(), path.to_owned());
+        blocking(move || NewBag::create(&home.fence, path, home.db.now())).await
     }
 
     /// The collection that has this name or that it lies in, and the rest of the name.

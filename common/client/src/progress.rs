@@ -74,6 +74,12 @@ pub enum Notice {
     /// The key server did not answer, so what is said of providers is from when it last did.
     #[error("the list of providers may be out of date: {0}")]
     ProvidersNotListed(Error),
+    /// An adoption is committed, and could not go on to free space or to deal with damaged chunks.
+    #[error("the baseline is committed, but tidying up after it failed, so adopt again: {0}")]
+    AdoptionNotTidied(Error),
+    /// An adoption is done, and the auditor has not heard that any pause is over.
+    #[error("the auditor was not told, so any pause goes on until its end: {0}")]
+    PauseNotEnded(Error),
     /// A published collection has a new volume, which its publication does not cover.
     #[error("the collection has a new volume; publish it again, so that others audit that too")]
     VolumeNotPublished,

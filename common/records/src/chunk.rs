@@ -1,12 +1,13 @@
 //! Cutting a file into chunks, and encrypting them.
 
 use fastcdc::v2020::{FastCDC, Normalization};
+use holdproof_proto::v1 as pb;
 use ring::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 
 use crate::{Error, Mask, Secret, parity::FIXED_STRIPE};
 
-const TAG_LEN: usize = 16;
-const NONCE_LEN: usize = 12;
+pub(crate) const TAG_LEN: usize = 16;
+pub(crate) const NONCE_LEN: usize = 12;
 const MIN_PLAINTEXT: usize = 512 << 10;
 
 /// The bytes that encryption adds to a chunk.
@@ -103,6 +104,13 @@ impl ChunkCodec {
         }
     }
 
+    /// Completes the recipe of a chunk that this codec has sealed. That gives away the chunk key.
+    pub fn disclose(&self, chunk: &[u8], recipe: pb::Recipe) -> pb::Recipe {
+        let nonce = chunk[chunk.len().saturating_sub(NONCE_LEN)..].into();
+        let len = chunk.len().saturating_sub(OVERHEAD) as u32;
+        pb::Recipe { key: self.key.expose().into(), nonce, len, ..recipe }
+    }
+
     /// How the file is cut.
     pub fn chunking(&self) -> Chunking {
         self.chunking
@@ -135,14 +143,24 @@ pub(crate) fn seal(
     context: &[u8],
     mut buffer: Vec<u8>,
 ) -> Vec<u8> {
-    let unique = Nonce::assume_unique_for_key(nonce);
-    let tag = cipher(key)
-        .seal_in_place_separate_tag(unique, Aad::from(context), &mut buffer)
-        .expect("AES-GCM takes up to 64 GiB");
+    let tag = encrypt(key, nonce, context, &mut buffer);
     buffer.reserve_exact(OVERHEAD);
-    buffer.extend_from_slice(tag.as_ref());
+    buffer.extend_from_slice(&tag);
     buffer.extend_from_slice(&nonce);
     buffer
+}
+
+/// Encrypts in place, and gives the tag. GCM is counter mode and that.
+pub(crate) fn encrypt(
+    key: &Secret,
+    nonce: [u8; NONCE_LEN],
+    context: &[u8],
+    bytes: &mut [u8],
+) -> [u8; TAG_LEN] {
+    let tag = cipher(key)
+        .seal_in_place_separate_tag(Nonce::assume_unique_for_key(nonce), Aad::from(context), bytes)
+        .expect("AES-GCM takes up to 64 GiB");
+    std::array::from_fn(|i| tag.as_ref()[i])
 }
 
 pub(crate) fn open(key: &Secret, context: &[u8], mut buffer: Vec<u8>) -> Option<Vec<u8>> {
@@ -151,13 +169,6 @@ pub(crate) fn open(key: &Secret, context: &[u8], mut buffer: Vec<u8>) -> Option<
     let len = cipher(key).open_in_place(nonce, Aad::from(context), sealed).ok()?.len();
     buffer.truncate(len);
     Some(buffer)
-}
-
-/// GCM is counter mode and a tag. This drops the tag.
-pub(crate) fn add_key_stream(key: &Secret, nonce: [u8; NONCE_LEN], bytes: &mut [u8]) {
-    let _ = cipher(key)
-        .seal_in_place_separate_tag(Nonce::assume_unique_for_key(nonce), Aad::empty(), bytes)
-        .expect("AES-GCM takes up to 64 GiB");
 }
 
 /// In a portable build, `ring`'s AES-GCM is four times as fast as the `aes-gcm` crate's. It does not

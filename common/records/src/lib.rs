@@ -13,6 +13,8 @@ mod manifest;
 mod mask;
 pub mod oprf;
 pub mod parity;
+mod pause;
+pub mod recipe;
 mod share;
 mod signed;
 mod statements;
@@ -29,6 +31,7 @@ pub use listing::{Asked, BlockRun, Listing};
 pub use log::{LogEntry, Seal};
 pub use manifest::{Folder, Manifest, Surroundings};
 pub use mask::Mask;
+pub use pause::Pause;
 pub use share::{ParseShareError, Share};
 pub use signed::{Signed, Statement};
 pub use statements::{

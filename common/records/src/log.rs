@@ -2,7 +2,7 @@
 
 use holdproof_proto::v1 as pb;
 
-use crate::{Digest, Error, FileId, Mark, Response, Signed, Statement, Timestamp, Verdict};
+use crate::{Digest, Error, FileId, Mark, Pause, Response, Signed, Statement, Timestamp, Verdict};
 
 /// A verifier: "this is what I found, and it follows that entry".
 #[derive(Clone, Debug)]
@@ -29,6 +29,12 @@ impl LogEntry {
     /// Which version it is about, and when.
     pub fn mark(&self) -> Mark {
         Mark { version: self.audit.version, time: Timestamp(self.audit.time) }
+    }
+
+    /// The pause that it is about, if it is no audit. The reader must see that the owner has signed it.
+    pub fn pause(&self) -> Option<Signed<Pause>> {
+        let wire = self.audit.pause.clone().filter(|_| self.verdict == Verdict::Superseded)?;
+        Signed::<Pause>::verify(Some(wire)).ok().filter(|pause| pause.file == self.file)
     }
 
     /// All that the server signed in it.

@@ -30,7 +30,7 @@ impl Mask {
     /// One nonce never goes with two contents, so no key stream does.
     pub fn apply(&self, chunk: &mut [u8]) {
         if let (Some(key), Some((body, nonce))) = (&self.0, chunk.split_last_chunk_mut()) {
-            chunk::add_key_stream(key, *nonce, body);
+            _ = chunk::encrypt(key, *nonce, &[], body);
         }
     }
 

@@ -230,11 +230,21 @@ impl Signed<Response> {
 }
 
 impl Signed<Commit> {
-    /// Signs a commit together with its generation, if it names one.
-    pub fn with_generation(commit: Commit, id: Option<GenerationId>, key: &SigningKey) -> Self {
+    /// Signs a commit together with its generation, if it names one, and whether it is `in_place`.
+    pub fn with_generation(
+        commit: Commit,
+        id: Option<GenerationId>,
+        in_place: bool,
+        key: &SigningKey,
+    ) -> Self {
         let generation = id.map(|id| id.0.into()).unwrap_or_default();
-        let wire = pb::Commit { generation, ..Statement::to_wire(&commit) };
+        let wire = pb::Commit { generation, in_place, ..Statement::to_wire(&commit) };
         Self::with_wire(commit, &wire, key)
+    }
+
+    /// Whether its chunks may be made from files that others can change.
+    pub fn is_in_place(&self) -> bool {
+        self.signed_wire().in_place
     }
 
     /// Copies that have the same one have corresponding rows.
@@ -282,6 +292,7 @@ impl Statement for Commit {
             audit_key_digest: self.audit_key_digest.to_vec(),
             manifest_digest: self.manifest_digest.to_vec(),
             generation: Vec::new(),
+            in_place: false,
         }
     }
 

@@ -49,6 +49,9 @@ impl Chain {
         let theirs = entry.responses().all(|it| (it.signer(), it.file, it.version) == about);
         check(theirs, "an entry has a response from another server, or about another version")?;
 
+        let is_owners = entry.pause().is_some_and(|pause| pause.signer() == self.owner);
+        check(entry.audit.pause.is_none() || is_owners, "a pause is not the owner's")?;
+
         let proved = entry.response.as_ref().and_then(|it| match (&it.answer, &it.challenge) {
             (Answer::Proof(digest), Some(challenge)) => Some((*digest, challenge.seed)),
             _ => None,

@@ -27,7 +27,8 @@ pub enum Conclusion {
     Intact,
     /// The server has signed for a loss.
     ServerAtFault,
-    /// There is a failure or a silence that the server has not signed for, or no pass that will do.
+    /// There is a failure or a silence that the server has not signed for, a loss in a place where others
+    /// may write, or no pass that will do.
     Unproven,
 }
 

@@ -4,7 +4,7 @@ use std::{ops::Range, time::Duration};
 
 use holdproof_proto::v1 as pb;
 use holdproof_records::{
-    FileId, Response, Scope, Share, Signed, Table, Timestamp, Verdict, Version,
+    FileId, Pause, Response, Scope, Share, Signed, Table, Timestamp, Verdict, Version,
 };
 use holdproof_schemes::plan;
 
@@ -83,6 +83,18 @@ impl Finding {
             plan::DEFAULT_DAMAGE,
             time.end.since(time.start),
         );
+        finding
+    }
+
+    /// That the owner has paused the audits, or has ended that.
+    pub fn paused(version: &Version, pause: &Signed<Pause>, now: Timestamp) -> Self {
+        let reason = match pause.length().is_zero() {
+            true => "its owner has ended the pause".into(),
+            false => format!("its owner has paused audits until {}", pause.until),
+        };
+        let mut finding = Self::new(version);
+        finding.conclude(Verdict::Superseded, reason, now);
+        finding.entry.pause = Some(pause.to_wire());
         finding
     }
 

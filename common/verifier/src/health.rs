@@ -69,10 +69,12 @@ impl Report {
             .last_failed
             .map(|it| Mark { time: self.moved(it.time, self.call.start), ..Mark::from_wire(it) });
         let status = &mut self.status;
+        status.paused_until = status.paused_until.and(log.paused_until);
         if status.last_passed > log.last_passed || delegated.is_some() {
             status.last_passed = status.last_passed.min(log.last_passed);
             let grace = Duration::from_millis(status.every_ms).saturating_mul(PERIODS_OF_GRACE);
-            let due = log.last_passed.map(Timestamp).max(delegated).map(|time| time + grace);
+            let since = log.last_passed.max(log.paused_until).map(Timestamp).max(delegated);
+            let due = since.map(|time| time + grace);
             status.overdue_at = status.overdue_at.min(due.map_or(i64::MIN, |time| time.0));
         }
         if standing(status).is_damaged() {

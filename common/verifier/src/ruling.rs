@@ -14,6 +14,7 @@ use crate::{
 
 const OWNER: &str = "owner";
 const AUDITOR: &str = "auditor";
+const IN_PLACE: &str = ". That is a loss, but it is in a place where others may write, so whose fault it is cannot be shown";
 /// A pass shows nothing unless it finds this loss with this probability.
 const WEAKEST: (Share, Share) = (Share::percent(10), Share::percent(90));
 
@@ -36,13 +37,12 @@ impl Facts<'_> {
     /// Fills in the finding of `case`, which starts out unproven.
     pub(crate) fn conclude(&self, case: Case) -> Result<Case, Error> {
         if let Some((time, admitted)) = self.admission() {
-            let reason = format!("at {time} the server signed that {admitted}");
-            return Ok(Case {
-                conclusion: Conclusion::ServerAtFault,
-                reason,
-                time: Some(time),
-                ..case
-            });
+            let (conclusion, but) = match self.version.commit().is_in_place() {
+                false => (Conclusion::ServerAtFault, ""),
+                true => (Conclusion::Unproven, IN_PLACE),
+            };
+            let reason = format!("at {time} the server signed that {admitted}{but}");
+            return Ok(Case { conclusion, reason, time: Some(time), ..case });
         }
         if let Some((time, reason)) = self.failure().or_else(|| self.open_challenge()) {
             return Ok(Case { reason, time: Some(time), ..case });
@@ -79,9 +79,12 @@ impl Facts<'_> {
         ))
     }
 
-    /// A verifier logs no pass while it is owed an answer, so only its newest entry matters.
+    /// A verifier logs no pass while it is owed an answer, so only its newest audit matters.
     fn open_challenge(&self) -> Option<(Timestamp, String)> {
-        let newest = |log: &'_ [Logged], counts: bool| ..log.len().min(counts.into());
+        let newest = |log: &'_ [Logged], counts: bool| {
+            let pauses = log.iter().take_while(|it| it.entry.audit.pause.is_some()).count();
+            pauses..log.len().min(pauses + usize::from(counts))
+        };
         let logs = [
             &self.auditors[newest(&self.auditors, !self.taken_over)],
             &self.owners[newest(&self.owners, true)],

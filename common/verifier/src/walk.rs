@@ -85,6 +85,8 @@ pub struct Walk {
     full_pass: Option<Option<Logged>>,
     /// What the new entries show.
     news: Standing,
+    /// The end of the newest pause among them.
+    pause: Option<Timestamp>,
     log: Log,
 }
 
@@ -113,6 +115,7 @@ impl Walk {
             latest_pass: None,
             full_pass: None,
             news: Standing::default(),
+            pause: None,
             log: Log::default(),
         }
     }
@@ -226,6 +229,7 @@ impl Walk {
         self.log.seen.log = Some(pb::SeenLog {
             last_failed,
             format: self.reader.format.max(known.format),
+            paused_until: self.pause.map(|until| until.0).or(known.paused_until),
             ..self.sum
         });
         Ok(self.log)
@@ -268,6 +272,7 @@ impl Walk {
     /// A pass counts only if the server answered all of it after any that was seen before, so an old
     /// answer cannot be logged again.
     fn add_news(&mut self, audit: &Logged, answered_before: Option<i64>, now: Timestamp) {
+        self.pause = self.pause.or(audit.entry.pause().map(|pause| pause.until));
         let (mark, seen) = (audit.entry.mark(), &mut self.sum);
         let answered = audit.entry.response.as_ref().map(|it| it.time);
         if let Some(coverage) =

@@ -113,8 +113,9 @@ impl Auditor {
             }
         };
         let terms = terms.ok_or_else(unknown)?;
-        let mut schedule = terms.start(self.verifier.db.now());
-        // New terms neither excuse a file that is overdue nor put off a full audit.
+        // New terms do not end a pause, excuse a file that is overdue, or put off a full audit.
+        let paused_until = delegations::paused_until(&mut tx, file).await?;
+        let mut schedule = terms.start(paused_until.unwrap_or(tx.now()));
         if before.active || (header.unpaid && !before.every.is_zero()) {
             schedule.overdue = schedule.overdue.min(before.schedule.overdue);
         }

@@ -145,6 +145,28 @@ pub(crate) async fn activate(
     update.run(tx).await.map(drop)
 }
 
+/// The end of the file's pause, unless that has passed.
+pub(crate) async fn paused_until(
+    conn: &mut Conn,
+    file: FileId,
+) -> Result<Option<Timestamp>, Error> {
+    let select = "SELECT paused_until FROM delegations WHERE file = $1 AND paused_until > $2";
+    sql!(select, file, conn.now()).maybe(conn).await
+}
+
+/// Makes the next audit due at `until` and no sooner. An audit under way loses its lease.
+pub(crate) async fn pause(
+    tx: &mut Conn,
+    file: FileId,
+    until: Timestamp,
+    overdue: Timestamp,
+) -> Result<(), Error> {
+    let update =
+        "UPDATE delegations SET paused_until = $2, due_at = $2, overdue_at = $3, lease = NULL
+                  WHERE file = $1";
+    sql!(update, file, until, overdue).run(tx).await.map(drop)
+}
+
 /// Sets what the file, a copy of `item`, is called, and where its alerts go. A new webhook hears of any trouble afresh.
 pub(crate) async fn describe(
     tx: &mut Conn,
@@ -163,7 +185,7 @@ pub(crate) async fn describe(
 pub(crate) async fn deactivate(tx: &mut Conn, file: FileId, serial: u64) -> Result<(), Error> {
     let update = sql!(
         "UPDATE delegations SET serial = $2, active = 0, name = NULL, label = NULL, webhook = NULL,
-             told = 'recovered', lease = NULL, mask = NULL
+             told = 'recovered', lease = NULL, mask = NULL, paused_until = 0
          WHERE file = $1",
         file,
         serial,
@@ -172,10 +194,11 @@ pub(crate) async fn deactivate(tx: &mut Conn, file: FileId, serial: u64) -> Resu
     heal::queue::remove(tx, file).await
 }
 
-/// Makes the file's audit due by this time, unless it is under way.
+/// Makes the file's audit due by this time, unless it is under way or paused.
 pub(crate) async fn bring_forward(tx: &mut Conn, file: FileId, to: Timestamp) -> Result<(), Error> {
     let update =
-        "UPDATE delegations SET due_at = $2 WHERE file = $1 AND lease IS NULL AND due_at > $2";
+        "UPDATE delegations SET due_at = $2 WHERE file = $1 AND lease IS NULL AND due_at > $2
+         AND paused_until <= $2";
     sql!(update, file, to).run(tx).await.map(drop)
 }
 

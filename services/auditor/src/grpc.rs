@@ -65,6 +65,11 @@ impl auditor_server::Auditor for Service {
         Ok(Response::new(pb::ReportIntactResponse {}))
     }
 
+    async fn pause(&self, request: Request<pb::PauseRequest>) -> Reply<pb::PauseResponse> {
+        let status = self.0.pause(owner(&request)?, request.into_inner().pause).await?;
+        Ok(Response::new(pb::PauseResponse { status: Some(status) }))
+    }
+
     async fn get_status(
         &self,
         request: Request<pb::GetStatusRequest>,

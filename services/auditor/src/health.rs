@@ -85,6 +85,7 @@ pub(crate) async fn assess(
         provider: delegation.provider.to_string(),
         heals: delegation.heals,
         original: delegation.original.to_vec(),
+        paused_until: delegations::paused_until(conn, file).await?.map(|until| until.0),
         ..Default::default()
     };
     Ok((health, status))

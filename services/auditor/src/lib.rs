@@ -47,6 +47,7 @@ const SCHEMA: Schema = Schema {
         include_str!("../migrations/0004_collections.sql"),
         include_str!("../migrations/0005_copies.sql"),
         Providers::MIGRATION,
+        include_str!("../migrations/0007_pauses.sql"),
     ],
 };
 

@@ -3,17 +3,21 @@
 use std::time::Duration;
 
 use holdproof_proto::v1::{self as pb, add_tokens_request::Supply};
-use holdproof_records::{Deletion, FileId, Mark, PartyId, Revocation, Signed};
+use holdproof_records::{Deletion, FileId, Mark, PartyId, Pause, Revocation, Signed};
 use holdproof_runtime::{RpcError, db::Conn};
-use holdproof_verifier::ledger::{
-    self,
-    batches::{self, HeldBatch},
-    tokens::{self, Lot},
+use holdproof_verifier::{
+    Finding,
+    ledger::{
+        self,
+        batches::{self, HeldBatch},
+        tokens::{self, Lot},
+    },
 };
 use tonic::Status;
 
 use crate::{
-    Auditor, delegations,
+    Auditor,
+    delegations::{self, Delegation},
     health::{owned, review, status},
 };
 
@@ -93,6 +97,33 @@ impl Auditor {
         ledger::clear(&mut tx, file, Mark { version: request.version, time }).await?;
         review(&mut tx, file, None).await?;
         Ok(tx.commit().await?)
+    }
+
+    /// A pause stops the clock that runs towards `overdue`. It neither sets that back, nor hides that the
+    /// file is overdue.
+    pub(crate) async fn pause(
+        &self,
+        owner: PartyId,
+        pause: Option<pb::Signed>,
+    ) -> Result<pb::FileStatus, RpcError> {
+        let pause = Signed::<Pause>::verify_from(pause, owner)?;
+        let (file, mut tx) = (pause.file, self.verifier.db.write().await?);
+        let delegation = delegations::lock(&mut tx, file, owner).await?;
+        let Delegation { schedule, .. } =
+            delegation.filter(|delegation| delegation.active).ok_or_else(unknown)?;
+        let (now, version) = (tx.now(), ledger::version(&mut tx, file).await?.ok_or_else(unknown)?);
+        let before = delegations::paused_until(&mut tx, file).await?;
+        if !pause.length().is_zero() || before.is_some() {
+            let (until, left) =
+                (now + pause.length(), schedule.overdue.since(before.unwrap_or(now)));
+            let overdue = if now > schedule.overdue { schedule.overdue } else { until + left };
+            delegations::pause(&mut tx, file, until, overdue).await?;
+            ledger::record(&mut tx, &self.key, &Finding::paused(&version, &pause, now)).await?;
+        }
+        let status = review(&mut tx, file, None).await?.ok_or_else(unknown)?;
+        tx.commit().await?;
+        self.work_added.notify_one();
+        Ok(status)
     }
 
     pub(crate) async fn statuses(

@@ -32,6 +32,9 @@ enum Command {
         /// How many storage providers: `storage`, `storage2` and so on [default: all that DIR has, or 1]
         #[arg(long, value_name = "N", value_parser = value_parser!(u8).range(1..=16))]
         providers: Option<u8>,
+        /// Let every owner adopt this folder where it lies, at `storage`. It is only read
+        #[arg(long, value_name = "PLACE=PATH", value_parser = parse_place)]
+        in_place: Vec<(String, PathBuf)>,
         /// What to log: error, warn, info or debug
         #[arg(long, value_name = "LEVEL", env = "HOLDPROOF_LOG", default_value = "warn")]
         #[arg(value_parser = telemetry::parse_filter)]
@@ -57,9 +60,9 @@ pub fn main() -> ExitCode {
     let command = Command::try_parse().unwrap_or_else(|message| service::exit_with(message));
     service::main(async {
         match command {
-            Command::Up { dir, port, providers, log } => {
+            Command::Up { dir, port, providers, in_place, log } => {
                 telemetry::start_logs(&log, LogFormat::Text);
-                up(&dir, port, providers).await?;
+                up(&dir, port, providers, &in_place).await?;
             }
             Command::Invite { dir } => print(&*Cloud::invite(&dir)?.to_text())?,
             Command::Demo { file } => {
@@ -74,12 +77,30 @@ pub fn main() -> ExitCode {
     })
 }
 
-async fn up(dir: &Path, port: Option<u16>, providers: Option<u8>) -> Result<(), Error> {
+fn parse_place(text: &str) -> Result<(String, PathBuf), String> {
+    let (name, path) = text.split_once('=').ok_or("write a name, `=`, and a folder")?;
+    // A shell leaves a `~` alone after `=`.
+    let home =
+        path.strip_prefix("~/").zip(std::env::home_dir()).map(|(rest, home)| home.join(rest));
+    let path = match home {
+        _ if path.starts_with("s3://") => path.into(),
+        home => std::path::absolute(home.unwrap_or(path.into())).map_err(|it| it.to_string())?,
+    };
+    Ok((name.into(), path))
+}
+
+async fn up(
+    dir: &Path,
+    port: Option<u16>,
+    providers: Option<u8>,
+    places: &[(String, PathBuf)],
+) -> Result<(), Error> {
     let interrupted = service::shutdown_on_signal()?;
     let cloud = Cloud::start_with_providers(
         dir,
         port,
         providers,
+        places,
         Registry::standard(),
         Arc::new(SystemClock),
     )

@@ -41,15 +41,16 @@ impl Cloud {
         registry: Registry,
         clock: Arc<dyn Clock>,
     ) -> Result<Self, Error> {
-        Self::start_with_providers(dir, port, None, registry, clock).await
+        Self::start_with_providers(dir, port, None, &[], registry, clock).await
     }
 
     /// The same with this many providers, or with `None` those that it has: `storage`, `storage2` and
-    /// so on. The further ones take the ports after the dashboard's.
+    /// so on. The further ones take the ports after the dashboard's. `storage` offers `places` to every owner.
     pub(crate) async fn start_with_providers(
         dir: &Path,
         port: Option<u16>,
         providers: Option<u8>,
+        places: &[(String, PathBuf)],
         registry: Registry,
         clock: Arc<dyn Clock>,
     ) -> Result<Self, Error> {
@@ -116,9 +117,14 @@ impl Cloud {
             holdproof_keys::start(&settings.with_clock(clock.clone()), keys, stop.clone()).await?,
             stop,
         ));
+        let offer = |(name, path): &(String, PathBuf)| {
+            [format!("--in-place={name}={}", path.display()), format!("--in-place-for={name}=*")]
+        };
+        let mut offers = Vec::from_iter(places.iter().flat_map(offer).map(OsString::from));
         for (folder, listener) in stores {
-            let settings = config::from_flags::<holdproof_storage::Settings>(flags(folder))?
-                .with_clock(clock.clone());
+            let flags = [flags(folder), std::mem::take(&mut offers)].concat();
+            let settings =
+                config::from_flags::<holdproof_storage::Settings>(flags)?.with_clock(clock.clone());
             let stop = Shutdown::new();
             services.push((
                 holdproof_storage::start(&settings, registry.clone(), listener, stop.clone())

@@ -50,6 +50,7 @@ pub(crate) async fn run(file: Option<PathBuf>) -> Result<(), Error> {
         &demo.cloud(),
         Some(0),
         Some(2),
+        &[],
         Registry::standard(),
         Arc::new(SystemClock),
     )

@@ -39,6 +39,8 @@ pub(crate) struct Report {
     pub(crate) next: Option<&'static str>,
     /// What `NAME` is there, if not what this report is about.
     pub(crate) subject: Option<Name>,
+    /// What `PLACE` is there.
+    pub(crate) place: Option<Vec<u8>>,
 }
 
 pub(crate) struct Console {
@@ -122,7 +124,11 @@ impl Console {
         });
         let next = report.next.or((report.exit == Exit::Damage).then_some("holdproof repair NAME"));
         let subject = report.subject.as_ref().map_or(name, Name::bytes);
-        let next = next.map(|command| command.replace("NAME", &quoted(subject)));
+        let place = report.place.as_deref().map_or("PLACE".into(), quoted);
+        let parts = |command: &str| {
+            Vec::from_iter(command.split("NAME").map(|it| it.replace("PLACE", &place)))
+        };
+        let next = next.map(|command| parts(command).join(&quoted(subject)));
         let ending = next.as_ref().map(|next| format!("\n  next: {next}")).unwrap_or_default();
         let mut lines = Vec::from_iter(error.map(|error| {
             format!("error: {shown}: {}", error.trim_start_matches(&format!("{shown}: ")))
@@ -155,6 +161,11 @@ impl Console {
                 tally.exit = tally.exit.max(Exit::Error);
             }
         }
+    }
+
+    /// Whether all files so far have been handled in full.
+    pub(crate) fn is_all_done(&self) -> bool {
+        self.tally().exits.iter().all(|exit| *exit == Exit::Done)
     }
 
     /// Reports the result of a command that does not act on files.

@@ -72,6 +72,9 @@ impl Error {
             Self::Client(client::Error::HeadLost) => Some(
                 "holdproof --home NEW init --invite FILE --recover KEYFILE, and take a snapshot there",
             ),
+            Self::Client(client::Error::BaselineLost) => Some(
+                "holdproof repair NAME, if there is another copy; or else adopt it with --accept, and with --check if you can",
+            ),
             _ => None,
         }
     }
@@ -132,6 +135,11 @@ pub(crate) fn explain(error: &client::Error) -> String {
         NotInSnapshot(_) => "`holdproof ls NAME` lists what it has, and --snapshot chooses another",
         LastSnapshot => "`holdproof rm` removes the whole collection",
         LastWholeSnapshot => "take a whole one first",
+        IsAdopted => "it has no history, and `holdproof adopt` takes in what is new",
+        OtherPlace => "see `holdproof ls`, and use another --name",
+        NotDelegated => "see `holdproof status`",
+        NotEmpty(_) => "give a new one",
+        NotUnicode(_) => "rename it, or get it without --bag",
         KindDiffers => "`holdproof rm` it first",
         Busy | LostRace => "look at the file as it is now, and then try again",
         Superseded | CommitRefused(_) => "run the command again",

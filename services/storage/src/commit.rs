@@ -12,7 +12,7 @@ use holdproof_schemes::{Kept, Layout, Profile};
 use tonic::{Status, Streaming};
 
 use crate::{
-    Server,
+    Server, adopted,
     index::{
         Holder, attachments, chunks,
         files::{self, scheme_of},
@@ -65,6 +65,7 @@ impl Server {
         if let Some(receipt) = check_follows(&commit, header.replaces, &file, current.as_ref())? {
             return Ok(receipt);
         }
+        adopted::check_mark(&mut tx, &file, &commit, current.as_ref()).await?;
         if commit.version == 1 {
             self.require_enabled(&scheme_of(&commit))?;
         } else if !profile.updates {

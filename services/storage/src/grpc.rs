@@ -23,6 +23,7 @@ impl Storage for Service {
     type ListFilesStream = Replies<pb::StoredVersion>;
     type GetTableStream = Replies<pb::TablePage>;
     type FetchStream = Replies<pb::FetchResponse>;
+    type ListPlaceStream = Replies<pb::ListPlaceResponse>;
 
     async fn negotiate(
         &self,
@@ -173,5 +174,23 @@ impl Storage for Service {
         let owner = Peer::require(&request, OWNER)?;
         let receipt = self.0.delete(owner, request.into_inner().deletion).await?;
         Ok(Response::new(pb::DeleteResponse { receipt: Some(receipt.to_wire()) }))
+    }
+
+    async fn list_place(
+        &self,
+        request: Request<pb::ListPlaceRequest>,
+    ) -> Reply<Self::ListPlaceStream> {
+        let owner = Peer::require(&request, OWNER)?;
+        Ok(Response::new(
+            self.0.list_place(owner, request.into_inner().folder.unwrap_or_default())?,
+        ))
+    }
+
+    async fn read_place(
+        &self,
+        request: Request<pb::ReadPlaceRequest>,
+    ) -> Reply<pb::ReadPlaceResponse> {
+        let owner = Peer::require(&request, OWNER)?;
+        Ok(Response::new(self.0.read_place(owner, request.into_inner()).await?))
     }
 }

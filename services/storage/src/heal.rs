@@ -34,6 +34,9 @@ impl Server {
         else {
             return refuse("that version is not the current one, or its record table is lost");
         };
+        if version.commit().is_in_place() {
+            return refuse("nothing heals a place");
+        }
         let (id, geometry) = (ChunkId::parse(&chunk.id)?, scheme.profile().geometry);
         if holder.is_shared() || !table.rows().contains(&Row { id, len: chunk.data.len() as u32 }) {
             return refuse("the file does not have that chunk, or shares it with other owners");

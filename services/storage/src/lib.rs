@@ -1,7 +1,9 @@
 //! The storage server: keeps chunks and answers challenges. It is trusted with nothing.
 
 mod access;
+mod adopted;
 mod attach;
+mod browse;
 mod cli;
 mod collector;
 mod commit;
@@ -14,9 +16,11 @@ mod link;
 mod marker;
 mod metrics;
 mod objects;
+mod places;
 mod prove;
 mod quota;
 mod reserve;
+mod s3;
 mod scan;
 mod settings;
 mod small;
@@ -41,8 +45,8 @@ use tonic::{Code, Status, service::Routes};
 
 pub use crate::{cli::main, settings::Settings};
 use crate::{
-    marker::Marker, metrics::Metrics, objects::Objects, quota::Quotas, reserve::Reserve,
-    throttle::Throttle, upload::Uploads, write::Writer,
+    marker::Marker, metrics::Metrics, objects::Objects, places::Places, quota::Quotas,
+    reserve::Reserve, throttle::Throttle, upload::Uploads, write::Writer,
 };
 
 /// What every call works with. All that lasts is in the database and the object store, so any
@@ -51,6 +55,7 @@ struct Server {
     key: SigningKey,
     db: Db,
     objects: Objects,
+    places: Arc<Places>,
     marker: Marker,
     registry: Registry,
     /// The ids of the schemes and formats that new files may use.
@@ -109,6 +114,7 @@ pub async fn start(
         key: host.identity.key.clone(),
         db: host.db.clone(),
         objects: Objects::open(settings).await?,
+        places: Places::open(settings)?.into(),
         marker: Marker::of(host.identity.party()),
         registry,
         enabled,

@@ -24,7 +24,7 @@ use crate::{
     index::{
         Holder, attachments, chunks,
         files::{self, File},
-        shared, usage, versions,
+        landmarks, shared, usage, versions,
     },
     prove::{Source, Stop, require_token},
 };
@@ -274,5 +274,6 @@ pub(crate) async fn release(tx: &mut Conn, file: &File) -> Result<(), db::Error>
 async fn discard(tx: &mut Conn, holder: &Holder) -> Result<(), db::Error> {
     chunks::discard_all(tx, holder).await?;
     attachments::remove_all(tx, holder).await?;
+    landmarks::remove_all(tx, holder).await?;
     versions::remove_tables(tx, holder).await
 }

@@ -234,14 +234,28 @@ impl Server {
         Err(Stop::Answer(Answer::LacksChunk(id)))
     }
 
+    /// Reads ranges of a chunk's ciphertext, or of the tags that follow it. `None` means that it is lost.
     pub(crate) async fn read_object(
         &self,
         geometry: Geometry,
         stored: Option<Stored>,
         ranges: &[Range<u64>],
     ) -> Result<Option<Vec<Bytes>>, Status> {
-        let Some(Stored { row, object, .. }) = stored else { return Ok(None) };
-        let size = u64::from(row.len) + geometry.tags_len(row.len);
+        match stored {
+            None => Ok(None),
+            Some(stored) if stored.recipe > 0 => self.read_adopted(geometry, stored, ranges).await,
+            Some(stored) => self.read_kept(geometry, stored, ranges).await,
+        }
+    }
+
+    /// Reads ranges of an object as it is.
+    pub(crate) async fn read_kept(
+        &self,
+        geometry: Geometry,
+        stored @ Stored { row, object, .. }: Stored,
+        ranges: &[Range<u64>],
+    ) -> Result<Option<Vec<Bytes>>, Status> {
+        let size = u64::from(stored.kept()) + geometry.tags_len(row.len);
         let mut parts = self.objects.read(object, size, ranges).await?;
         if parts.is_none() {
             // A volume may have been away for just that read.

@@ -10,7 +10,7 @@ use clap::{ArgAction, Args};
 use holdproof_runtime::{Clock, Error, ServiceUrl, service, text};
 use holdproof_schemes::Registry;
 
-use crate::quota::Quotas;
+use crate::{places::settings::Offers, quota::Quotas};
 
 /// The storage server's settings.
 #[derive(Args, Clone, Debug)]
@@ -53,6 +53,8 @@ pub struct Settings {
     pub(crate) owner_uploads: NonZeroU16,
     #[command(flatten)]
     pub(crate) quotas: Quotas,
+    #[command(flatten)]
+    pub(crate) places: Offers,
     /// Room that a folder of objects leaves on its volume [default: a sixteenth, up to 128MiB]
     #[arg(long, value_name = "SIZE", value_parser = text::parse_size)]
     pub(crate) keep_free: Option<u64>,

@@ -15,6 +15,7 @@ use tonic::{Status, Streaming};
 use crate::{
     Server, Settings,
     access::changing,
+    adopted,
     fetch::Replies,
     index::{
         chunks::{self, Stored},
@@ -72,8 +73,13 @@ impl Server {
             let writes = self.clone().incoming(stream).map(|chunk| {
                 let server = self.clone();
                 detached(async move {
-                    let (chunk, turn) = chunk?;
-                    server.write(geometry, chunk, turn).await
+                    match chunk? {
+                        (Part::Chunk(chunk), turn) => server.write(geometry, chunk, turn).await,
+                        (Part::Adopted(chunk), turn) => {
+                            server.adopt(owner, profile, chunk, turn).await
+                        }
+                        (Part::Header(_), _) => Err(not_a_chunk().into()),
+                    }
                 })
             });
             let mut writes = std::pin::pin!(writes.buffered(WRITES_AT_ONCE));
@@ -87,8 +93,7 @@ impl Server {
         let index = async move {
             let mut batch = Vec::new();
             while to_index.recv_many(&mut batch, db::BATCH).await > 0 {
-                let stored: Vec<Stored> = batch.iter().map(|it: &Written| it.stored).collect();
-                self.index(&target, profile.updates, &stored).await?;
+                self.index(&target, profile.updates, &batch).await?;
                 batch.drain(..).for_each(Written::keep);
             }
             Ok(())
@@ -98,17 +103,14 @@ impl Server {
     }
 
     /// The next chunk is not read until this one has its turn, which bounds the memory.
-    fn incoming(
-        self: Arc<Self>,
-        stream: Streaming<pb::UploadRequest>,
-    ) -> Replies<(pb::Chunk, Turn)> {
+    fn incoming(self: Arc<Self>, stream: Streaming<pb::UploadRequest>) -> Replies<(Part, Turn)> {
         let next = |(server, mut stream): (Arc<Self>, Streaming<pb::UploadRequest>)| async move {
             match next_message(&mut stream).await?.map(|message| message.part) {
                 None => Ok(None),
-                Some(Some(Part::Chunk(chunk))) => {
-                    Ok(Some(((chunk, server.writer.turn().await), (server, stream))))
+                Some(Some(part)) => {
+                    Ok(Some(((part, server.writer.turn().await), (server, stream))))
                 }
-                Some(_) => Err(Status::invalid_argument("only chunks may follow the header")),
+                Some(None) => Err(not_a_chunk()),
             }
         };
         stream::try_unfold((self, stream), next).boxed()
@@ -129,9 +131,11 @@ impl Server {
         &self,
         target: &Target,
         updates: bool,
-        batch: &[Stored],
+        batch: &[Written],
     ) -> Result<(), RpcError> {
-        let batch: HashMap<ChunkId, Stored> = batch.iter().map(|c| (c.row.id, *c)).collect();
+        let marks = HashSet::<_>::from_iter(batch.iter().flat_map(|it| &it.landmarks).copied());
+        let batch: HashMap<ChunkId, Stored> =
+            batch.iter().map(|it| (it.stored.row.id, it.stored)).collect();
         let (ids, batch): (Vec<ChunkId>, Vec<Stored>) = batch.into_iter().unzip();
         self.flush(&batch).await?;
         let mut tx = self.db.write().await?;
@@ -150,9 +154,12 @@ impl Server {
                 .into());
             }
         }
+        if !marks.is_empty() {
+            adopted::admit(&mut tx, &file, &Vec::from_iter(marks)).await?;
+        }
         rescue(&mut tx, &batch).await?;
         let refund = chunks::discard(&mut tx, &file.holder, &ids).await?;
-        let charge: i64 = batch.iter().map(|chunk| usage::of_chunk(chunk.row.len)).sum();
+        let charge: i64 = batch.iter().map(|chunk| usage::of_chunk(chunk.kept())).sum();
         let rows: Vec<_> = batch.into_iter().map(|chunk| (file.holder.clone(), chunk)).collect();
         chunks::insert(&mut tx, &rows, expires).await?;
         // A committed chunk has been paid for, even if its row has been lost since.
@@ -199,6 +206,10 @@ impl Target {
         }
         Ok(file)
     }
+}
+
+fn not_a_chunk() -> Status {
+    Status::invalid_argument("only chunks may follow the header")
 }
 
 /// The record table of the file's chunks, once there is one. Shared chunks are locked.

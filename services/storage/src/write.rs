@@ -5,8 +5,9 @@ use std::{
     time::Instant,
 };
 
+use bytes::Bytes;
 use holdproof_proto::v1 as pb;
-use holdproof_records::{ChunkId, Row, chunk, random};
+use holdproof_records::{ChunkId, Digest, Row, chunk, random};
 use holdproof_runtime::{RpcError, blocking, db};
 use holdproof_schemes::Geometry;
 use tokio::sync::{Mutex, OwnedSemaphorePermit, Semaphore};
@@ -32,6 +33,8 @@ pub(crate) struct Writer {
 /// that is over its quota could fill the disk by trying again and again.
 pub(crate) struct Written {
     pub(crate) stored: Stored,
+    /// Those of an adopted chunk.
+    pub(crate) landmarks: Vec<Digest>,
     server: Option<Arc<Server>>,
 }
 
@@ -82,13 +85,7 @@ impl Server {
         _: Turn,
     ) -> Result<Written, RpcError> {
         let pb::Chunk { id, data, tags } = chunk;
-        if !(1..=chunk::MAX_LEN).contains(&data.len())
-            || tags.len() as u64 != geometry.tags_len(data.len() as u32)
-        {
-            return Err(
-                Status::invalid_argument("a chunk or its tags have the wrong length").into()
-            );
-        }
+        check_lengths(geometry, data.len(), &tags)?;
         let size = (data.len() + tags.len()) as u64;
         let hash = move || {
             let row = Row::of(&data);
@@ -99,11 +96,20 @@ impl Server {
         if row.id != ChunkId::parse(&id)? {
             return Err(Status::invalid_argument("a chunk does not match its id").into());
         }
+        self.write_object(parts, |object| Stored { row, object, checksum, recipe: 0 }).await
+    }
+
+    /// The second half of that, for what has been checked.
+    pub(crate) async fn write_object(
+        self: Arc<Self>,
+        parts: [Bytes; 2],
+        stored: impl FnOnce(ObjectName) -> Stored,
+    ) -> Result<Written, RpcError> {
         self.marker.check_lately(&self.db, &self.objects).await?;
-        let object = self.spare_name().await?;
+        let (object, size) = (self.spare_name().await?, parts[0].len() + parts[1].len());
         self.objects.write(object, parts).await?;
-        self.metrics.bytes_written.inc_by(size);
-        Ok(Written { stored: Stored { row, object, checksum }, server: Some(self) })
+        self.metrics.bytes_written.inc_by(size as u64);
+        Ok(Written { stored: stored(object), landmarks: Vec::new(), server: Some(self) })
     }
 
     /// Must come between writing objects and indexing them.
@@ -139,6 +145,13 @@ impl Server {
         *spare = Some((since, names[1..].to_vec()));
         Ok(names[0])
     }
+}
+
+pub(crate) fn check_lengths(geometry: Geometry, len: usize, tags: &[u8]) -> Result<(), Status> {
+    if (1..=chunk::MAX_LEN).contains(&len) && tags.len() as u64 == geometry.tags_len(len as u32) {
+        return Ok(());
+    }
+    Err(Status::invalid_argument("a chunk or its tags have the wrong length"))
 }
 
 /// Takes up to [`db::BATCH`] objects out of the collector's reach, for indexing.

@@ -101,6 +101,7 @@ impl Storage for State {
     type ListFilesStream = Replies<pb::StoredVersion>;
     type GetTableStream = Replies<pb::TablePage>;
     type FetchStream = Replies<pb::FetchResponse>;
+    type ListPlaceStream = Replies<pb::ListPlaceResponse>;
 
     async fn prove(&self, request: Request<pb::ProveRequest>) -> Reply<pb::ProveResponse> {
         let request = request.into_inner();
@@ -208,6 +209,14 @@ impl Storage for State {
     }
 
     async fn heal(&self, _: Request<pb::HealRequest>) -> Reply<pb::HealResponse> {
+        not_served()
+    }
+
+    async fn list_place(&self, _: Request<pb::ListPlaceRequest>) -> Reply<Self::ListPlaceStream> {
+        not_served()
+    }
+
+    async fn read_place(&self, _: Request<pb::ReadPlaceRequest>) -> Reply<pb::ReadPlaceResponse> {
         not_served()
     }
 

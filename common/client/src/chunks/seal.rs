@@ -26,6 +26,8 @@ pub(crate) struct Sealed {
     pub(crate) is_parity: bool,
     /// The ciphertext and its tags; absent if another row has the same chunk.
     pub(crate) object: Option<(Bytes, Vec<u8>)>,
+    /// If it is adopted, what its own server gets in place of the ciphertext.
+    pub(crate) recipe: Option<pb::Recipe>,
 }
 
 /// Shows each distinct chunk of a file, once, to those who need to see it.
@@ -91,7 +93,7 @@ impl Tagger {
             let tags = self.taggings.iter().rev().fold(Vec::new(), |_, tagging| tagging.tag(chunk));
             (data.into(), tags)
         });
-        Sealed { row, index, is_parity: false, object }
+        Sealed { row, index, is_parity: false, object, recipe: None }
     }
 }
 

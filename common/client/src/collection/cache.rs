@@ -268,7 +268,7 @@ impl Marks {
 }
 
 /// An empty path is a temporary file.
-fn connect(path: &Path) -> rusqlite::Result<Connection> {
+pub(super) fn connect(path: &Path) -> rusqlite::Result<Connection> {
     let db = Connection::open(path)?;
     // Or else a query is planned anew for each id that it is given.
     db.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, true)?;

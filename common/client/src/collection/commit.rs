@@ -12,6 +12,7 @@ use prost::Message;
 use super::{
     pack::{self, first_of},
     packs::ATTEMPTS,
+    spread,
     write::{Outlet, Writer},
 };
 use crate::{
@@ -26,6 +27,8 @@ use crate::{
 
 /// Indexes of like size are merged up to this. So there are few, and none is written often.
 const MERGED_INDEX: u64 = 4 << 20;
+/// And up to this before compression, which shrinks the paths of adopted files a great deal.
+const MERGED_PLAIN: u64 = 32 << 20;
 
 /// What a head gives up.
 #[derive(Default)]
@@ -36,6 +39,12 @@ pub(super) struct Retiring {
     pub(super) stale_indexes: HashSet<StripeId>,
     /// Those that are lost, and no longer needed.
     pub(super) lost_indexes: HashSet<StripeId>,
+}
+
+impl Retiring {
+    pub(super) fn is_empty(&self) -> bool {
+        self.stripes.len() + self.stale_indexes.len() + self.lost_indexes.len() == 0
+    }
 }
 
 /// The stripes that come and go in the first volume.
@@ -49,11 +58,11 @@ struct Swap {
 pub(super) async fn create(
     first: &Volume,
     name: &[u8],
-    share: Option<Share>,
+    (share, place): (Option<Share>, Option<pb::PlaceFolder>),
     head: &pb::Head,
 ) -> Result<(), Error> {
     let sent = Outlet::open(first.clone(), 0, share).await?.send(pack::encode(head)?, true).await?;
-    let (manifest, member) = describe_first(first, name, head, sent.stripe);
+    let (manifest, member) = describe_first(first, (name, place), head, sent.stripe);
     let (leaving, joining) = (&HashSet::new(), vec![&sent.rows]);
     first
         .restripe(Restripe {
@@ -69,22 +78,29 @@ pub(super) async fn create(
         .map(drop)
 }
 
-pub(super) fn describe(volume: &Volume, name: &[u8], number: u32) -> (Manifest, pb::Member) {
+/// What every volume says of its collection: the name, and any place.
+pub(super) type Title<'a> = (&'a [u8], Option<pb::PlaceFolder>);
+
+pub(super) fn describe(
+    volume: &Volume,
+    (name, place): Title<'_>,
+    number: u32,
+) -> (Manifest, pb::Member) {
     let (name, secret) = (name.into(), volume.secret());
     let collection = volume.record.collection.map(|id| id.to_vec()).unwrap_or_default();
     (
         Manifest { name, size: 0, folder: false, mode: None, modified: None, secret, parity: None },
-        pb::Member { collection, number, ..Default::default() },
+        pb::Member { collection, number, place, ..Default::default() },
     )
 }
 
 fn describe_first(
     first: &Volume,
-    name: &[u8],
+    title: Title<'_>,
     head: &pb::Head,
     stripe: pb::Stripe,
 ) -> (Manifest, pb::Member) {
-    let (manifest, member) = describe(first, name, 0);
+    let (manifest, member) = describe(first, title, 0);
     let size = head.snapshots.last().and_then(|it| it.root.as_ref()).map_or(0, |root| root.size);
     let (volumes, snapshots) = (head.volumes.len() as u32 + 1, head.snapshots.len() as u64);
     (Manifest { size, ..manifest }, pb::Member { head: Some(stripe), volumes, snapshots, ..member })
@@ -95,6 +111,17 @@ impl Writer {
     /// and takes no piece away, the change is made to that home's head.
     pub(super) fn commit(&mut self, change: &dyn Fn(&mut pb::Head)) -> Result<(), Error> {
         self.commit_retiring(&Retiring::default(), change)
+    }
+
+    /// The same in the midst of a long change, which the other copies then catch up with.
+    pub(super) fn commit_and_pass_on(
+        &mut self,
+        change: &dyn Fn(&mut pb::Head),
+    ) -> Result<(), Error> {
+        self.commit(change)?;
+        let first = self.reader.first();
+        self.bytes_to_others += self.work().wait(async { Ok(spread::keep_up(first).await) })?;
+        Ok(())
     }
 
     pub(super) fn commit_retiring(
@@ -159,7 +186,7 @@ impl Writer {
         }
         self.retire(&mut head, &mut swap, retiring)?;
         // One that cannot follow newer heads may have plans for the indexes as they are.
-        match self.reader.follows {
+        match self.reader.follows || (self.merges && retiring.is_empty()) {
             true => self.merge_index(&mut head, &mut swap, index.clone())?,
             false => self.add_index(&mut head, &mut swap, index)?,
         }
@@ -167,7 +194,8 @@ impl Writer {
 
         let sent = self.send(&swap.outlet, pack::encode(&head)?, true)?;
         let (first, name) = (&base.stored.volume, &base.stored.manifest.name);
-        let (manifest, member) = describe_first(first, name, &head, sent.stripe);
+        let (manifest, member) =
+            describe_first(first, (name, self.reader.packs.place()), &head, sent.stripe);
         let (leaving, share) = (&swap.leaving, self.reader.packs.share());
         let joining = swap.joining.iter().chain([&sent.rows]).collect();
         let next = Restripe {
@@ -227,8 +255,11 @@ impl Writer {
             if smallest.len > 2 * len || smallest.len + len > MERGED_INDEX {
                 break;
             }
-            let Ok(pb::Index { stripes }) = self.reader.packs.message(smallest)? else { break };
-            index.stripes.extend(stripes);
+            let Ok(other) = self.reader.packs.message::<pb::Index>(smallest)? else { break };
+            if other.encoded_len() as u64 + len > MERGED_PLAIN {
+                break;
+            }
+            index.stripes.extend(other.stripes);
             head.indexes.pop();
             swap.leaving.insert(first);
         }

@@ -46,6 +46,9 @@ pub struct Forgot {
 impl Collection {
     /// Drops snapshots, though never the last one, nor the last that is not partial.
     pub async fn forget(&self, options: &ForgetOptions) -> Result<Forgot, Error> {
+        if self.first.place().is_some() {
+            return Err(Error::IsAdopted);
+        }
         // Once, so that `latest` does not come to mean a second one if the work starts over.
         let all = self.snapshots().await?;
         let named = options.snapshots.iter().map(|word| choose(&all, word).map(|at| all[at]));
@@ -100,7 +103,8 @@ fn forget(work: &Work, first: &Volume, named: &[Snapshot], keep: &Keep) -> Resul
     let after = restarting(work, || {
         let mut writer = Writer::alone(work, first)?;
         let head = writer.reader.head.clone();
-        Plan::new(&mut writer.reader, &head, &Damage::default())??.carry_out(&mut writer, false)?;
+        Plan::new(&mut writer.reader, &head, &Damage::default())??
+            .carry_out(&mut writer, &Damage::default())?;
         _ = writer.prune_cache();
         Ok(bytes(&writer.reader))
     });

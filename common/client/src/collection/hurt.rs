@@ -1,6 +1,9 @@
 //! From damaged chunks to the pieces in them, and to the files and snapshots that have those.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::{
+    collections::{BTreeMap, HashMap, HashSet},
+    ops::Range,
+};
 
 use holdproof_proto::v1::{self as pb, entry::Kind};
 use holdproof_records::ChunkId;
@@ -9,8 +12,9 @@ use prost::Message;
 use super::{
     Snapshot,
     cache::{Marks, Place},
-    pack::{first_of, packs_of},
+    pack::{first_of, laid_out, packs_of},
     piece::{Found, PieceId},
+    place::{InPlace, Piece},
     read::Reader,
     tree::{Next, Nodes, Parts},
     walk::{Step, Walk},
@@ -38,6 +42,8 @@ pub(super) struct Hurt {
 struct Search<'a> {
     reader: &'a mut Reader,
     damage: &'a Damage,
+    /// Whether its files are in a place, where one may be whole though its chunk is not.
+    is_in_place: bool,
     hurt: Hurt,
     /// Whether it has come to one since this was last cleared.
     found: bool,
@@ -72,11 +78,14 @@ impl Damage {
     }
 
     pub(super) fn hurts(&self, Place { stripe, frame, .. }: &Place) -> bool {
+        self.hurts_any(stripe, packs_of(stripe, frame))
+    }
+
+    fn hurts_any(&self, stripe: &pb::Stripe, mut packs: Range<u32>) -> bool {
         let rows = first_of(stripe).ok().and_then(|first| self.rows.get(&first));
         let is_lost = |row: u32| rows.and_then(|rows| rows.get(row as usize)) == Some(&true);
         let has_no_copy = |pack| is_lost(pack) && (!stripe.twice || is_lost(pack + stripe.packs));
-        first_of(stripe).is_ok_and(|it| self.absent.contains(&it))
-            || packs_of(stripe, frame).any(has_no_copy)
+        first_of(stripe).is_ok_and(|it| self.absent.contains(&it)) || packs.any(has_no_copy)
     }
 }
 
@@ -85,7 +94,9 @@ impl Hurt {
         // Snapshots share most of their folders, and one that is whole is not gone through again.
         let (head, whole) = (reader.head.clone(), Marks::new()?);
         reader.needs = head.snapshots.iter().map(|it| it.id.clone()).collect();
-        let mut search = Search { reader, damage, hurt: Self::default(), found: false };
+        let is_in_place = reader.first().is_in_place();
+        let mut search =
+            Search { reader, damage, is_in_place, hurt: Self::default(), found: false };
         for snapshot in &head.snapshots {
             let id = Snapshot::of(snapshot)?.id;
             let mut walk = Walk::new(snapshot.root.clone().unwrap_or_default(), b"");
@@ -117,6 +128,7 @@ impl Hurt {
                 }
             }
         }
+        search.name_changed_files()?;
         search.reader.needs.clear();
         Ok(search.hurt)
     }
@@ -142,11 +154,33 @@ impl Search<'_> {
         Ok(())
     }
 
+    /// Has the server look at each file that has a part in a damaged chunk.
+    fn name_changed_files(&mut self) -> Result<(), Error> {
+        let Some(place) = InPlace::of(self.reader) else { return Ok(()) };
+        let head = self.reader.head.clone();
+        let snapshots = Vec::from_iter(Snapshot::all(&head)?.iter().map(|it| it.id));
+        for stripe in &head.indexes {
+            let index: pb::Index = self.reader.packs.message(stripe)?.unwrap_or_default();
+            for (stripe, frames) in
+                index.stripes.iter().flat_map(|it| it.stripe.as_ref().zip(Some(&it.frames)))
+            {
+                let is_suspect = |(_, _, packs): &(_, _, Range<u32>)| {
+                    self.damage.hurts_any(stripe, packs.clone())
+                };
+                let suspects = laid_out(stripe, frames).filter(is_suspect).map(|it| it.0);
+                for (path, _) in place.compare(suspects.flat_map(Piece::of).collect())? {
+                    self.hurt.files.insert(path, snapshots.clone());
+                }
+            }
+        }
+        Ok(())
+    }
+
     fn is_hurt(&mut self, file: &pb::Entry) -> Result<bool, Error> {
         let mut parts = Parts::of(file);
         loop {
             match parts.next(self)? {
-                Next::Item(part) if part.piece.is_empty() => {}
+                Next::Item(part) if part.piece.is_empty() || self.is_in_place => {}
                 Next::Item(part) => self.check(PieceId::parse(&part.piece)?)?,
                 Next::Lost(..) => self.found = true,
                 Next::End => return Ok(std::mem::take(&mut self.found)),

@@ -4,6 +4,7 @@
 //! frames are joined into *stripes*, whose rows are *packs*. *Indexes* say where each piece is. The
 //! *head* lists the snapshots, the indexes and the other volumes.
 
+pub(crate) mod adopt;
 mod cache;
 pub(crate) mod choose;
 mod commit;
@@ -14,11 +15,13 @@ mod pack;
 mod packs;
 mod piece;
 mod pins;
+pub(crate) mod place;
 mod read;
 mod repair;
 pub(crate) mod restore;
 pub(crate) mod snapshot;
 pub(crate) mod spread;
+mod steps;
 pub(crate) mod take;
 mod tidy;
 mod tree;
@@ -131,6 +134,11 @@ impl Collection {
     /// What the owner calls it.
     pub fn name(&self) -> &Name {
         &self.name
+    }
+
+    /// If it is adopted: the place's name, and any path in it.
+    pub fn place(&self) -> Option<Vec<u8>> {
+        self.first.place().map(place::spelled)
     }
 
     /// Oldest first.

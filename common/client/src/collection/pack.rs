@@ -3,7 +3,11 @@
 use std::{collections::VecDeque, ops::Range};
 
 use holdproof_proto::v1 as pb;
-use holdproof_records::{chunk::OVERHEAD, random};
+use holdproof_records::{
+    chunk::OVERHEAD,
+    random,
+    recipe::{MAX_PATHS, MAX_RANGES},
+};
 use prost::Message;
 
 use super::{
@@ -45,6 +49,8 @@ pub(super) struct Packer {
 pub(super) struct Packed {
     pub(super) frames: Vec<pb::Frame>,
     pub(super) content: Vec<u8>,
+    /// The bytes of the paths of adopted frames.
+    paths: usize,
 }
 
 impl Packer {
@@ -73,15 +79,25 @@ impl Packer {
         while flush || self.compressing.len() > QUEUED_FRAMES {
             let Some(pending) = self.compressing.pop_front() else { break };
             let (frame, bytes) = work.join(pending)?;
-            let is_full = self.stripe.content.len() + bytes.len() > self.most;
-            let full = if is_full { self.close_stripe() } else { None };
-            self.stripe.frames.push(frame);
-            self.stripe.content.extend(bytes);
-            if full.is_some() {
-                return Ok(full);
+            if let Some(full) = self.push(frame, &bytes) {
+                return Ok(Some(full));
             }
         }
         Ok(if flush { self.close_stripe() } else { None })
+    }
+
+    /// Adds a frame that is ready. Gives the stripe so far, if that had no room for it.
+    pub(super) fn push(&mut self, frame: pb::Frame, bytes: &[u8]) -> Option<Packed> {
+        let Packed { frames, content, paths } = &self.stripe;
+        let path = range_of(&frame).map_or(0, |range| range.path.len());
+        // All frames of an adopted stripe may lie in one pack, and so in one recipe.
+        let is_full = content.len() + bytes.len() > self.most
+            || (path > 0 && (frames.len() >= MAX_RANGES || paths + path > MAX_PATHS));
+        let full = if is_full { self.close_stripe() } else { None };
+        self.stripe.frames.push(frame);
+        self.stripe.content.extend_from_slice(bytes);
+        self.stripe.paths += path;
+        full
     }
 
     fn close_stripe(&mut self) -> Option<Packed> {
@@ -134,6 +150,57 @@ pub(super) fn packs_of(stripe: &pb::Stripe, bytes: &Range<u64>) -> Range<u32> {
     (bytes.start / len).min(most) as u32..bytes.end.div_ceil(len).min(most) as u32
 }
 
+/// Which bytes of a place a frame is, if it is adopted.
+pub(super) fn range_of(frame: &pb::Frame) -> Option<&pb::FileRange> {
+    frame.origin.as_ref()?.range.as_ref()
+}
+
+/// Each frame of an adopted stripe, with its bytes there, and the packs whose recipes have it. An empty
+/// one is in one recipe.
+pub(super) fn laid_out<'a>(
+    stripe: &'a pb::Stripe,
+    frames: &'a [pb::Frame],
+) -> impl Iterator<Item = (&'a pb::Frame, Range<u64>, Range<u32>)> {
+    frames.iter().scan(0, |end, frame| {
+        let bytes = std::mem::replace(end, *end + u64::from(frame.len))..*end;
+        let packs = packs_of(stripe, &bytes);
+        let first = packs.start.min(stripe.packs.saturating_sub(1));
+        Some((frame, bytes, first..packs.end.max(first + 1)))
+    })
+}
+
+/// The recipes for the `packs` that [`split`] has made of adopted frames.
+pub(super) fn recipes(
+    folder: &pb::PlaceFolder,
+    (stripe, packs): (&pb::Stripe, &[Vec<u8>]),
+    frames: &[pb::Frame],
+) -> Vec<pb::Recipe> {
+    let begin = |pack: &Vec<u8>| pb::Recipe {
+        folder: Some(folder.clone()),
+        prefix: pack[..HEADER].into(),
+        ..Default::default()
+    };
+    let (mut recipes, pack_len) =
+        (Vec::from_iter(packs.iter().map(begin)), u64::from(stripe.pack_len));
+    for (frame, bytes, numbers) in laid_out(stripe, frames) {
+        for (number, whole) in numbers.zip(range_of(frame).into_iter().cycle()) {
+            let start = bytes.start.max(u64::from(number) * pack_len);
+            let len = (bytes.end.min(u64::from(number + 1) * pack_len) - start) as u32;
+            let (ranges, offset) =
+                (&mut recipes[number as usize].ranges, whole.offset + start - bytes.start);
+            match ranges.last_mut() {
+                Some(last)
+                    if last.path == whole.path && last.offset + u64::from(last.len) == offset =>
+                {
+                    last.len += len
+                }
+                _ => ranges.push(pb::FileRange { offset, len, ..whole.clone() }),
+            }
+        }
+    }
+    recipes
+}
+
 /// What a stripe is known by.
 pub(super) fn first_of(stripe: &pb::Stripe) -> Result<StripeId, Error> {
     StripeId::parse(&stripe.first)
@@ -166,6 +233,40 @@ mod tests {
     use std::collections::HashSet;
 
     use super::*;
+
+    #[test]
+    fn the_recipes_of_a_stripe_make_its_packs_and_have_each_empty_file() {
+        let whole = MAX_PACK as u32;
+        for sizes in
+            [&[0][..], &[0, 1, 0], &[whole, 0, whole, 0], &[1 << 20, 5, 0, 1 << 20, 70_000]]
+        {
+            let file =
+                |number: usize, len| (0..len).map(move |at: u32| (at % 251) as u8 ^ number as u8);
+            let frame = |(number, &len): (usize, &u32)| {
+                let range =
+                    pb::FileRange { path: vec![number as u8], size: len.into(), offset: 0, len };
+                let origin = Some(pb::Origin { range: Some(range), ..Default::default() });
+                pb::Frame { len, origin, ..Default::default() }
+            };
+            let frames = Vec::from_iter(sizes.iter().enumerate().map(frame));
+            let content =
+                Vec::from_iter(sizes.iter().enumerate().flat_map(|(at, len)| file(at, *len)));
+            let (stripe, packs) = split(&content, false).unwrap();
+            let recipes = recipes(&Default::default(), (&stripe, &packs), &frames);
+            for (recipe, pack) in recipes.iter().zip(&packs) {
+                let mut made = recipe.prefix.clone();
+                for it in &recipe.ranges {
+                    made.extend(
+                        file(it.path[0].into(), it.offset as u32 + it.len).skip(it.offset as usize),
+                    );
+                }
+                made.resize(made.len().max(pack.len()), 0);
+                assert!(made == *pack, "{sizes:?}");
+            }
+            let empty = recipes.iter().flat_map(|it| &it.ranges).filter(|it| it.size == 0);
+            assert_eq!(empty.count(), sizes.iter().filter(|len| **len == 0).count());
+        }
+    }
 
     #[test]
     fn packs_are_alike_in_length_and_in_nothing_else() {

@@ -102,6 +102,11 @@ impl Packs {
         self.first.stored.manifest.parity.as_ref().map(|parity| parity.share)
     }
 
+    /// Where the files lie, if it is adopted.
+    pub(super) fn place(&self) -> Option<pb::PlaceFolder> {
+        self.first.stored.around.member.as_ref()?.place.clone()
+    }
+
     /// Where the head is.
     pub(super) fn head_stripe(&self) -> Result<pb::Stripe, Error> {
         let member = self.first.stored.around.member.as_ref();

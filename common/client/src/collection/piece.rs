@@ -57,6 +57,11 @@ impl Keys {
         PieceId(blake3::keyed_hash(key.expose(), piece).into())
     }
 
+    /// For the server of a place, which has the content anyway.
+    pub(super) fn of_content(&self) -> &[u8] {
+        self.content.expose()
+    }
+
     /// Every home arrives at the same id, so a volume that a crash leaves behind is found and used.
     pub(super) fn volume(&self, number: u32) -> FileId {
         let hash = blake3::keyed_hash(self.volumes.expose(), &number.to_le_bytes());

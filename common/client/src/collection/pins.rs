@@ -63,7 +63,8 @@ impl Writer {
             let base = self.reader.packs.volume(number)?;
             let replaces = self.lost_to(&volume, number, base.as_deref())?;
             self.reader.packs.forget_others();
-            let (manifest, member) = describe(&volume, &first.stored.manifest.name, number);
+            let (manifest, member) =
+                describe(&volume, (&first.stored.manifest.name, self.reader.packs.place()), number);
             let (base, joining) = (base.as_deref(), joining.iter().collect());
             match work.wait(volume.restripe(Restripe {
                 base,

@@ -32,7 +32,7 @@ use super::{
 use crate::{
     damage::{Checked, Repaired},
     error::Error,
-    volume::{Volume, copies::Copies, survey::Method, turn::Turn},
+    volume::{Volume, audit::Note, copies::Copies, survey::Method, turn::Turn},
 };
 
 /// A local folder that may have lost pieces.
@@ -69,6 +69,8 @@ impl Collection {
     }
 
     pub(crate) async fn repair(&self, from: Option<&Path>) -> Result<Repaired, Error> {
+        // An adopted file must be put back where it was.
+        let from = from.filter(|_| self.first.place().is_none());
         let Some(root) = from.map(Path::to_owned) else { return repair(self, None).await };
         let fence = self.first.home.fence.clone();
         let original = blocking(move || {
@@ -127,6 +129,7 @@ pub(super) async fn repair(
     if first.load_latest().await?.is_lost().await? {
         return Err(Error::HeadLost);
     }
+    let noting = first.noting(Note { repaired: checked.damaged_chunks, accepted: 0 });
     let (lost, turn) = (checked.lost.clone(), Copies::take_turn_at(&first).await?);
     let replaced = Work::run(move |work| {
         let _turn = work.wait(first.take_turn())?;
@@ -144,7 +147,7 @@ pub(super) async fn repair(
         }
     });
     bytes_sent += replaced.await? + pass_on(&collection.first, turn).await;
-    let last = collection.check(Method::Proofs).await?;
+    let last = Collection { first: noting, ..collection.clone() }.check(Method::Proofs).await?;
     chunks += checked.damaged_chunks.saturating_sub(last.damaged_chunks);
     Ok(Repaired { checked: last, was_damaged: true, chunks, bytes_sent })
 }
@@ -219,7 +222,7 @@ fn replace(
     }
     let head = writer.reader.head.clone();
     if let Ok(plan) = Plan::new(&mut writer.reader, &head, &damage)? {
-        plan.carry_out(writer, true)?;
+        plan.carry_out(writer, &damage)?;
     }
     // All that is left of these is at the server, but not in a version that the head can rely on.
     let mut lost = Vec::new();
@@ -245,7 +248,7 @@ impl Rescue<'_> {
         let source = &Source { root, leaves_out, one_file_system: *one_file_system, reread: true };
         let (work, home) = (&self.writer.work(), &self.writer.reader.first().home.clone());
         let keys = self.writer.reader.packs.keys.clone();
-        match (Taker { work, home, keys, source, store: self }).take([None, None]) {
+        match (Taker { work, home, keys, source, store: self, checker: None }).take([None, None]) {
             Err(Error::Stopped) if self.wanted.is_empty() => Ok(()),
             taken => taken.map(drop),
         }

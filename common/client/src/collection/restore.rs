@@ -16,6 +16,7 @@ use holdproof_runtime::files;
 use super::{
     Collection, Snapshot, open_at,
     piece::PieceId,
+    place::{InPlace, Piece},
     read::Reader,
     tree::{Next, Parts},
     walk::{Step, Walk},
@@ -208,6 +209,7 @@ fn fetch(
     mut send: impl FnMut(Vec<Order>) -> Result<(), Error>,
 ) -> Result<(), Error> {
     let (mut batch, mut bytes, mut file) = (Vec::new(), 0, None::<(Parts, u64)>);
+    let mut filling = Vec::new();
     loop {
         let order = match &mut file {
             Some((parts, offset)) => {
@@ -229,7 +231,7 @@ fn fetch(
                 }
             }
             None => match walk.next(reader)? {
-                None => return send(fill(reader, batch)?),
+                None => return send(fill(reader, batch, &mut filling)?),
                 Some(Step::Entry(it)) if it.kind() == Kind::Folder => {
                     Order::Enter(walk.path.clone(), it)
                 }
@@ -244,20 +246,46 @@ fn fetch(
         batch.push(order);
         if bytes >= BATCH_BYTES || batch.len() >= BATCH_STEPS {
             reader.packs.work.check()?;
-            send(fill(reader, std::mem::take(&mut batch))?)?;
+            send(fill(reader, std::mem::take(&mut batch), &mut filling)?)?;
             bytes = 0;
         }
     }
 }
 
-fn fill(reader: &mut Reader, mut batch: Vec<Order>) -> Result<Vec<Order>, Error> {
+/// `path` is that of the last file that has begun.
+fn fill(
+    reader: &mut Reader,
+    mut batch: Vec<Order>,
+    path: &mut Vec<u8>,
+) -> Result<Vec<Order>, Error> {
     let id = |order: &Order| match order {
         Order::Content(_, part, _) => Some(PieceId::parse(&part.piece)),
         _ => None,
     };
     let ids: Vec<PieceId> = batch.iter().filter_map(id).collect::<Result<_, _>>()?;
+    let (mut found, mut lacking) = (reader.contents(&ids)?, Vec::new());
+    let mut contents = ids.iter().zip(&mut found);
+    for order in &batch {
+        if let Order::Begin(next, _) = order {
+            path.clone_from(next);
+        } else if let Order::Content(offset, part, _) = order
+            && let Some((id, found @ Err(_))) = contents.next()
+        {
+            let range = pb::FileRange {
+                path: path.clone(),
+                size: 0,
+                offset: *offset,
+                len: part.len as u32,
+            };
+            lacking.push((Piece { range, id: *id }, found));
+        }
+    }
+    if !lacking.is_empty() {
+        InPlace::of(reader).into_iter().for_each(|place| place.recover(&mut lacking));
+    }
+
     let wanting = batch.iter_mut().filter(|order| matches!(order, Order::Content(..)));
-    for (order, found) in wanting.zip(reader.contents(&ids)?) {
+    for (order, found) in wanting.zip(found) {
         let Order::Content(_, part, bytes) = order else { continue };
         reader.first().home.progress.advance(part.len);
         match found {

@@ -1,52 +1,41 @@
-//! Taking a snapshot: finding or making its collection, storing the tree, and checking the result.
+//! Taking a snapshot: storing the tree, and mending what the server has lost of it.
 
 use std::{
     ffi::OsStr,
-    ops::RangeInclusive,
     os::unix::ffi::OsStrExt,
     path::{Path, PathBuf},
     sync::Arc,
 };
 
 use holdproof_proto::v1 as pb;
-use holdproof_records::{FileId, Secret, Share, Timestamp, Verdict, random};
+use holdproof_records::{Secret, Share, Timestamp, Verdict, random};
 use holdproof_runtime::{ProviderName, blocking};
-use holdproof_schemes::{Plugin, Profile, Registry, plan::Strength, scheme_name};
-use holdproof_verifier::health;
-use ignore::gitignore::{Gitignore, GitignoreBuilder};
+use holdproof_schemes::scheme_name;
 
 use super::{
-    Collection, Snapshot, commit, members,
-    pack::USUAL_LEVEL,
+    Collection, Snapshot,
     piece::{Found, Keys, PieceId, Sort},
     read::Reader,
     repair::{Original, repair},
-    spread::{self, Spread, change},
+    spread::{Spread, change},
+    steps::{begin, begin_check, claim, is_in_doubt, patterns, remove_if_unused},
     take::{Skipped, Source, Store, Taker, Tally},
     tree::{Nodes, Sink},
     work::Work,
     write::{Writer, restarting},
 };
 use crate::{
-    catalog::{self, Record},
     damage::Repaired,
     error::{Error, malformed},
+    fixity::{Check, Checker},
     home::Home,
     name::Name,
-    progress::Notice,
     volume::{
         Site, Volume,
         copies::{Copies, CopyState},
-        group::Group,
-        placing::Placing,
         turn::Turn,
     },
 };
-
-const USUAL_VOLUME: u64 = 256 << 30;
-/// The first volume must have room for indexes too, within the 2 TiB of a record table.
-const VOLUME_SIZES: RangeInclusive<u64> = 1 << 20..=1 << 40;
-const MAX_LEVEL: u32 = 19;
 
 /// How to take a snapshot. Start from the default, and change what you need.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -68,6 +57,8 @@ pub struct SnapshotOptions {
     pub parity: Option<Share>,
     /// The providers to keep it at, beside those that have it. A new one goes to `storage` by default.
     pub to: Vec<ProviderName>,
+    /// What to hold the files to. All of them are then read, and any mismatch is an error.
+    pub check: Option<Check>,
     /// Read and count, and store nothing.
     pub dry_run: bool,
 }
@@ -109,6 +100,7 @@ struct Job {
     name: Name,
     original: Arc<Original>,
     options: SnapshotOptions,
+    checker: Option<Checker>,
     id: Vec<u8>,
     time: Timestamp,
 }
@@ -122,7 +114,11 @@ pub(crate) async fn snapshot(
     name: Option<Name>,
     options: &SnapshotOptions,
 ) -> Result<Taken, Error> {
-    let (excluded, offer) = (options.patterns()?, options.offer(&site.home.registry)?);
+    let excluded = patterns(
+        options.exclude.iter().cloned().chain(options.check.iter().flat_map(Check::excludes)),
+    )?;
+    let (offer, checker) =
+        (options.offer(&site.home.registry)?, begin_check(site, &options.check).await?);
     let (fence, root) = (site.home.fence.clone(), path.to_owned());
     let name = blocking(move || fence.check(&root).and_then(|()| name_of(&root, name))).await?;
     let (root, one_file_system) = (path.to_owned(), options.one_file_system);
@@ -135,10 +131,12 @@ pub(crate) async fn snapshot(
         name,
         original: original.into(),
         options: options.clone(),
+        checker,
         id,
         time,
     };
     let first = match first {
+        Some(first) if first.place().is_some() => return Err(Error::IsAdopted),
         Some(first) if !options.dry_run => first,
         Some(first) if first.record.version > 0 => {
             return job.run(Some(Copies::source(&first, false).await?), None).await;
@@ -148,11 +146,15 @@ pub(crate) async fn snapshot(
     let work = |lead: Volume| {
         let job = job.clone();
         async move {
-            let turn = begin(&lead, &job.name, options).await?;
+            let turn = begin(&lead, &job.name, options, None).await?;
             job.run(Some(lead.current().await?), Some(turn)).await
         }
     };
-    let Spread { done: mut taken, mut copies, bytes_sent } = change(&first, true, work).await?;
+    let Spread { done: mut taken, mut copies, bytes_sent } = match change(&first, true, work).await
+    {
+        Err(error @ Error::Mismatched(_)) => return remove_if_unused(&first).await.and(Err(error)),
+        spread => spread?,
+    };
     taken.bytes_sent += bytes_sent;
     for copy in copies.current().await? {
         let collection = Collection::new(job.name.clone(), copy.clone(), true);
@@ -177,17 +179,19 @@ pub(crate) async fn snapshot(
 impl Job {
     /// Adds the snapshot to the copy that begins with `first`. With no `turn`, it only counts.
     async fn run(self, first: Option<Volume>, turn: Option<Turn>) -> Result<Taken, Error> {
-        let Self { home, name, original, options, id, time } = self;
+        let Self { home, name, original, options, checker, id, time } = self;
         let keeps_terms = first.as_ref().map_or(Ok(false), |first| options.differ_from(first))?;
         let taken = Work::run(move |work| {
             let leaves_out = &|path: &[u8], is_folder| original.excludes(path, is_folder);
-            let SnapshotOptions { one_file_system, reread, .. } = options;
+            let (one_file_system, reread) =
+                (options.one_file_system, options.reread || checker.is_some());
             let source = &Source { root: &original.root, leaves_out, one_file_system, reread };
             let take = |store: &mut dyn Store, keys, head: &pb::Head| {
                 let previous = head.snapshots.last();
                 let earlier = [previous.and_then(|it| it.root.clone()), head.checkpoint.clone()];
+                let (work, home, checker) = (&work, &home, checker.clone());
                 let (root, tally) =
-                    Taker { work: &work, home: &home, keys, source, store }.take(earlier)?;
+                    Taker { work, home, keys, source, store, checker }.take(earlier)?;
                 let (id, root, partial) = (id.clone(), Some(root), tally.is_partial());
                 let snapshot = pb::Snapshot { id, time: time.0, root, partial };
                 let taken = Taken::new(&name, &snapshot, previous, tally)?;
@@ -230,131 +234,19 @@ fn name_of(root: &Path, given: Option<Name>) -> Result<Name, Error> {
     given.map_or_else(|| Ok(Name::new(own?)?), Ok)
 }
 
-/// The first volume of some copy of the collection, which gets its rows in the catalog if need be. A
-/// dry run gets `None` for a new name.
-async fn claim(
-    site: &Site,
-    name: &Name,
-    offer: Vec<Arc<dyn Plugin>>,
-    options: &SnapshotOptions,
-) -> Result<Option<Volume>, Error> {
-    let (db, sites) = (&site.home.db, site.named(&options.to).await?);
-    loop {
-        let Some(entry) = catalog::find(&mut db.read().await?, name).await? else {
-            site.check_relatives(name, false).await?;
-            let (Placing { site, scheme }, id) =
-                (Placing::agree(&sites, &offer).await?, FileId::random());
-            if options.dry_run {
-                return Ok(None);
-            }
-            let record = Record { collection: Some(id), ..site.new_record(id, &scheme.profile()) };
-            catalog::reserve(db, name, &record).await?;
-            continue;
-        };
-        let first = site.volume(entry.record);
-        first.record.collection.ok_or(Error::NotACollection)?;
-        if options.dry_run {
-            return Ok(Some(first));
-        }
-        // An earlier attempt may have chosen otherwise.
-        let is_wanted = offer.iter().any(|scheme| scheme.profile().id() == first.record.scheme)
-            && sites.iter().any(|site| site.provider.name == first.record.provider);
-        if first.record.version == 0 && !is_wanted {
-            let _turn = first.take_turn().await?;
-            if first.current().await?.record.version == 0 {
-                first.abandon().await?;
-            }
-            continue;
-        } else if !options.to.is_empty() {
-            first.add_copies(&sites).await?;
-        }
-        return Ok(Some(first));
-    }
-}
-
-/// Takes the turn of a first volume, and gives it an empty head if it has none.
-async fn begin(first: &Volume, name: &Name, options: &SnapshotOptions) -> Result<Turn, Error> {
-    let (turn, first) = (first.take_turn().await?, first.current().await?);
-    if first.record.version == 0 {
-        let head = pb::Head {
-            volume_size: options.volume_size.unwrap_or(USUAL_VOLUME),
-            compression: options.compression.unwrap_or(USUAL_LEVEL),
-            ..Default::default()
-        };
-        commit::create(&first, name.bytes(), options.parity, &head).await?;
-    }
-    Ok(turn)
-}
-
 /// A snapshot sends only new pieces, and so relies on the server for the rest. Now, while their
 /// source is at hand, is the time to find that it has lost some.
 async fn mend_any_loss(
     collection: &Collection,
     original: Arc<Original>,
 ) -> Result<Option<Repaired>, Error> {
-    let mut group = members::group(&collection.first).await?;
-    let joined = group.join_delegation().await;
-    if let (Err(error), true) = (joined, group.first.record.delegation.is_open()) {
-        group.first.home.progress.notice(Notice::VolumeNotDelegated(error));
+    match is_in_doubt(&collection.first).await? {
+        true => repair(collection, Some(original)).await.map(Some),
+        false => Ok(None),
     }
-    if group.first.record.published && group.others.iter().any(|it| !it.record.published) {
-        group.first.home.progress.notice(Notice::VolumeNotPublished);
-    }
-    let is_reported = auditor_sees_damage(&group).await;
-    let audited = match group.audit(Strength::default()).await {
-        Err(Error::CollectionRolledBack(_)) => None,
-        audited => Some(audited?),
-    };
-    match audited {
-        Some(it) if it.audit.verdict == Verdict::Superseded => Err(Error::HalfRemoved),
-        Some(it) if it.audit.verdict == Verdict::Passed && !it.still_damaged && !is_reported => {
-            Ok(None)
-        }
-        _ => repair(collection, Some(original)).await.map(Some),
-    }
-}
-
-/// Its word only starts a check of our own. If it is away, that is no reason for one.
-async fn auditor_sees_damage(group: &Group) -> bool {
-    let delegated = group.all().filter(|it| it.record.delegation.is_open()).map(Volume::id);
-    for ids in Vec::from_iter(delegated).chunks(1024) {
-        let Ok(statuses) = group.first.home.auditor.statuses(ids).await else { break };
-        if statuses.iter().any(|status| health::standing(status).is_damaged()) {
-            return true;
-        }
-    }
-    false
 }
 
 impl SnapshotOptions {
-    fn patterns(&self) -> Result<Gitignore, Error> {
-        let (mut patterns, invalid) =
-            (GitignoreBuilder::new("."), |it: ignore::Error| Error::InvalidPattern(it.to_string()));
-        for line in &self.exclude {
-            patterns.add_line(None, line).map_err(invalid)?;
-        }
-        patterns.build().map_err(invalid)
-    }
-
-    /// Every format of each scheme that is wanted, if all options are in order.
-    fn offer(&self, registry: &Registry) -> Result<Vec<Arc<dyn Plugin>>, Error> {
-        if self.compression.is_some_and(|level| level > MAX_LEVEL) {
-            return Err(Error::OutOfRange("the level of compression must be from 1 to 19"));
-        } else if self.volume_size.is_some_and(|size| !VOLUME_SIZES.contains(&size)) {
-            return Err(Error::OutOfRange("a volume's size must be from 1 MiB to 1 TiB"));
-        }
-        let mut names: Vec<&str> = self.schemes.iter().map(String::as_str).collect();
-        if names.is_empty() {
-            names.extend(registry.profiles().find(|it| unfit(it).is_none()).map(|it| it.name));
-        }
-        let formats: Result<Vec<_>, _> = names.iter().map(|name| registry.formats(name)).collect();
-        let schemes = formats.map_err(Error::UnknownScheme)?.concat();
-        let mut profiles = schemes.iter().map(|scheme| scheme.profile());
-        profiles
-            .find_map(|it| Some(Error::UnfitScheme(it.name, unfit(&it)?)))
-            .map_or(Ok(schemes), Err)
-    }
-
     fn differ_from(&self, first: &Volume) -> Result<bool, Error> {
         let (scheme, parity) = (scheme_name(&first.record.scheme), first.manifest()?.parity);
         Ok(!(self.schemes.is_empty() || self.schemes.iter().any(|it| it == scheme))
@@ -369,17 +261,6 @@ impl SnapshotOptions {
         head.checkpoint = None;
         head.volume_size = self.volume_size.unwrap_or(head.volume_size);
         head.compression = self.compression.unwrap_or(head.compression);
-    }
-}
-
-/// Why a scheme cannot keep a collection, if it cannot.
-fn unfit(scheme: &Profile) -> Option<&'static str> {
-    if !scheme.updates || scheme.counted() {
-        Some("what it has stored cannot change, and each snapshot is a change")
-    } else if scheme.reads_whole_file {
-        Some("each audit would read all of it")
-    } else {
-        None
     }
 }
 
@@ -426,10 +307,7 @@ impl Store for Writer {
     }
 
     fn checkpoint(&mut self, root: pb::Entry) -> Result<(), Error> {
-        self.commit(&|head| head.checkpoint = Some(root.clone()))?;
-        let first = self.reader.first();
-        self.bytes_to_others += self.work().wait(async { Ok(spread::keep_up(first).await) })?;
-        Ok(())
+        self.commit_and_pass_on(&|head| head.checkpoint = Some(root.clone()))
     }
 }
 

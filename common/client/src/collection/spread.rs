@@ -38,13 +38,26 @@ pub(crate) async fn change<T, F: Future<Output = Result<T, Error>>>(
     can_repeat: bool,
     work: impl Fn(Volume) -> F,
 ) -> Result<Spread<T>, Error> {
+    change_at(first, None, can_repeat, work).await
+}
+
+/// The same, for work that may have to be done on the copy with this id.
+pub(super) async fn change_at<T, F: Future<Output = Result<T, Error>>>(
+    first: &Volume,
+    only: Option<FileId>,
+    can_repeat: bool,
+    work: impl Fn(Volume) -> F,
+) -> Result<Spread<T>, Error> {
     let mut copies = Copies::known(first).await?;
     let Some(_turn) = copies.take_turn()? else {
         return Ok(Spread { done: work(copies.lead().await?).await?, copies, bytes_sent: 0 });
     };
     copies = copies.look(Purpose::Write).await?;
     let (done, lead) = loop {
-        let lead = copies.lead().await?;
+        let lead = match only {
+            Some(id) => copies.lead_with(id).await?,
+            None => copies.lead().await?,
+        };
         let lead = copies.number_after_all(&lead).await?;
         catalog::copies::put_in_front(&lead.home.db, &lead.record).await?;
         let lead = lead.clone().followed_by(copies.reachable_beside(lead.id()));

@@ -6,7 +6,7 @@
 use std::{
     ffi::OsStr,
     fs::File,
-    io,
+    io::{self, Read},
     os::unix::{ffi::OsStrExt, fs::FileExt},
     path::{Path, PathBuf},
     vec,
@@ -23,6 +23,7 @@ use super::{
 use crate::{
     disk::scan::{Dir, Look, attributes},
     error::Error,
+    fixity::{Checker, MAX_LIST, hash::Hashing},
     home::Home,
     progress::Notice,
 };
@@ -75,6 +76,8 @@ pub(super) struct Taker<'a> {
     pub(super) keys: Keys,
     pub(super) source: &'a Source<'a>,
     pub(super) store: &'a mut dyn Store,
+    /// It sees only the files that are read.
+    pub(super) checker: Option<Checker>,
 }
 
 /// A walk under way.
@@ -128,7 +131,9 @@ impl Taker<'_> {
         let top = top.map_err(Error::at(root))?;
         let device = Look::of(&top.dir).map_err(Error::at(root))?.device();
         let (path, buffer, tally) = (Vec::new(), vec![0; 2 * MAX_CONTENT], Tally::default());
-        Taking { taker: self, device, open: vec![top], path, buffer, tally }.run()
+        let mut taking = Taking { taker: self, device, open: Vec::new(), path, buffer, tally };
+        taking.enter(top)?;
+        taking.run()
     }
 }
 
@@ -166,9 +171,29 @@ impl Taking<'_> {
             let folder = listing.finish(store, entry)?;
             match self.open.last_mut() {
                 Some(above) => above.listing.push(store, folder)?,
-                None => return Ok((folder, self.tally)),
+                None => {
+                    self.taker.checker.map_or(Ok(()), |checker| checker.finish().refuse())?;
+                    return Ok((folder, self.tally));
+                }
             }
         }
+    }
+
+    /// The folder is at the present path.
+    fn enter(&mut self, open: Open) -> Result<(), Error> {
+        let Taker { checker, home, .. } = &mut self.taker;
+        if let Some(checker) = checker {
+            let names = Vec::from_iter(open.names.as_slice().iter().map(|name| &name[..]));
+            let mut read = |path: &[u8]| {
+                let name = path.rsplit(|byte| *byte == b'/').next().unwrap_or_default();
+                let (file, mut bytes) = (open.dir.open_regular(name, &home.fence), Vec::new());
+                let read = |file: File| file.take(MAX_LIST + 1).read_to_end(&mut bytes).ok();
+                Ok(file.ok().flatten().and_then(read).map(|_| bytes))
+            };
+            checker.enter(&self.path, &names, &mut read)?;
+        }
+        self.open.push(open);
+        Ok(())
     }
 
     fn visit(&mut self, name: &[u8], earlier: &[Option<pb::Entry>; 2]) -> Result<(), Error> {
@@ -185,6 +210,11 @@ impl Taking<'_> {
                 Err(Trouble::Local(error)) => Error::Io(self.local_path(), error),
                 Err(Trouble::Special) => Error::SkippedSpecial(self.local_path()),
             };
+            if let Some(checker) =
+                self.taker.checker.as_mut().filter(|_| !matches!(why, Error::SkippedSpecial(_)))
+            {
+                checker.miss(&self.path, &why);
+            }
             self.tally.skipped.push(Skipped { path: self.path.clone(), why });
             break None;
         };
@@ -220,7 +250,7 @@ impl Taking<'_> {
                 let open =
                     Open::new(dir.enter(name)?, name, self.path.len(), earlier, with_content)?;
                 let entry = open.entry.clone();
-                self.open.push(open);
+                self.enter(open)?;
                 entry
             }
             (_, Some(old)) => {
@@ -248,9 +278,12 @@ impl Taking<'_> {
         };
         check()?;
         let (attributes, mut parts, mut at) = (attributes(file)?, PartsBuilder::default(), 0);
+        let wanted = self.taker.checker.as_ref().map(|checker| checker.wants(&self.path));
+        let mut hashing = Hashing::new(&wanted.unwrap_or_default());
         while at < entry.size {
             let data = look.next_data(file, at);
             if data.start > at {
+                hashing.update_with_zeros(data.start - at);
                 let hole = pb::Part { len: data.start - at, ..Default::default() };
                 parts.push(self.taker.store, hole)?;
             }
@@ -273,6 +306,7 @@ impl Taking<'_> {
                 let piece = &self.buffer[ahead.clone()];
                 let piece = &piece[..self.taker.keys.cut(&piece[..piece.len().min(MAX_CONTENT)])];
                 let (id, len) = (self.taker.store.put(Sort::Content, piece)?, piece.len() as u64);
+                hashing.update(piece);
                 (ahead.start, at) = (ahead.start + piece.len(), at + len);
                 parts
                     .push(self.taker.store, pb::Part { piece: id.0.into(), len, nested: false })?;
@@ -284,6 +318,9 @@ impl Taking<'_> {
             }
         }
         check()?;
+        if let Some(checker) = &mut self.taker.checker {
+            checker.see(&self.path, entry.size, &hashing.finish());
+        }
         Ok(pb::Entry { parts: parts.finish(self.taker.store)?, attributes, ..entry })
     }
 

@@ -53,7 +53,10 @@ impl Plan {
             matches!(fault, Fault::Damaged(_))
                 && StripeId::parse(first).is_ok_and(|it| damage.touches(it))
         };
-        let all_located = all_elsewhere && lost_indexes.iter().all(is_done_with);
+        // One of an adopted collection also says where files lie, which no other piece makes up for.
+        let is_adopted = reader.packs.place().is_some();
+        let all_located =
+            all_elsewhere && lost_indexes.iter().all(|it| !is_adopted && is_done_with(it));
         let mut plan =
             Self { needed, stripes: Vec::new(), retiring: Retiring::default(), bytes: 0 };
         let mut known = HashSet::from([first_of(&reader.packs.head_stripe()?)?]);
@@ -102,6 +105,10 @@ impl Plan {
     ) -> Result<bool, Error> {
         let (stripe, mut used) = (stripe_of(indexed)?, 0);
         reader.packs.work.check()?;
+        // Only an adoption may stop auditing a file.
+        if indexed.frames.iter().any(|frame| frame.origin.is_some()) {
+            return Ok(false);
+        }
         for frame in &indexed.frames {
             let (mut kept, mut all) = (0, 0);
             for (id, len) in pieces_of(frame) {
@@ -126,7 +133,7 @@ impl Plan {
     }
 
     /// The writer must not follow newer heads: a new snapshot may need any piece.
-    pub(super) fn carry_out(self, writer: &mut Writer, is_damaged: bool) -> Result<(), Error> {
+    pub(super) fn carry_out(self, writer: &mut Writer, damage: &Damage) -> Result<(), Error> {
         // One index at a time, so that the head never has to list more than that has.
         for (stripe, going) in &self.stripes {
             let index: pb::Index = writer.reader.packs.message(stripe)??;
@@ -146,9 +153,10 @@ impl Plan {
                 }
             }
         }
-        let Retiring { stripes, stale_indexes, lost_indexes } = &self.retiring;
         // Any commit replaces the head, which may be what is damaged.
-        if is_damaged || stripes.len() + stale_indexes.len() + lost_indexes.len() > 0 {
+        if damage.touches(first_of(&writer.reader.packs.head_stripe()?)?)
+            || !self.retiring.is_empty()
+        {
             writer.commit_retiring(&self.retiring, &|_| ())?;
         }
         writer.sweep(&[])

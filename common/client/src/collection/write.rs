@@ -11,6 +11,7 @@ use std::{
 use holdproof_proto::v1 as pb;
 use holdproof_records::{Share, random};
 use holdproof_schemes::Tagging;
+use prost::Message;
 
 use super::{
     members,
@@ -28,11 +29,13 @@ use crate::{
     },
 };
 
-/// A checkpoint is due after a sixteenth of what has been sent, within these bounds. So a short
+/// A checkpoint is due after a sixteenth of what has been stored, within these bounds. So a short
 /// snapshot loses little, and a long one spends little on commits.
 const CHECKPOINT_BYTES: [u64; 2] = [64 << 20, 4 << 30];
 /// Or after this many pieces, which bounds memory and the size of an index.
 const CHECKPOINT_PIECES: usize = 100_000;
+/// Or once the frames that have been sent take this much to describe, which adopted ones soon do.
+const CHECKPOINT_INDEX: usize = 6 << 20;
 const CHECKPOINT_TIME: Duration = Duration::from_secs(300);
 const LOOKED_UP_AT_ONCE: usize = 16;
 /// How often a change starts over, because another home has got in its way.
@@ -45,6 +48,10 @@ pub(super) struct Writer {
     pub(super) bytes_sent: u64,
     /// To the other copies, as far as they have been caught up.
     pub(super) bytes_to_others: u64,
+    /// Whether it merges indexes even if it follows no other home's commits.
+    pub(super) merges: bool,
+    /// Whether it keeps pieces that the indexes have already, since some of those are lost.
+    pub(super) puts_all: bool,
     /// The volume that all stripes go to until the next commit.
     pub(super) target: Option<Outlet>,
     /// What has been sent there.
@@ -54,8 +61,12 @@ pub(super) struct Writer {
     offered: Vec<(Sort, PieceId, Vec<u8>)>,
     /// For content, and for nodes.
     packers: [Packer; 2],
-    /// Since the last checkpoint: the pieces that were put, the bytes sent before it, and its time.
+    /// Of all rows that have been stored.
+    bytes_stored: u64,
+    /// Since the last checkpoint: the pieces that were put, the bytes of their index, the bytes stored
+    /// before it, and its time.
     fresh: HashSet<PieceId>,
+    index_len: usize,
     checkpoint: (u64, Instant),
 }
 
@@ -109,11 +120,25 @@ impl Outlet {
     }
 
     pub(super) async fn send(self, content: Vec<u8>, twice: bool) -> Result<Sent, Error> {
+        self.send_or_adopt(content, twice, None).await
+    }
+
+    /// With `adopted`, the content is those frames of that folder, and only recipes are sent.
+    async fn send_or_adopt(
+        self,
+        content: Vec<u8>,
+        twice: bool,
+        adopted: Option<(pb::PlaceFolder, Vec<pb::Frame>)>,
+    ) -> Result<Sent, Error> {
         let (stripe, all) = pack::split(&content, twice)?;
         drop(content);
+        let recipes =
+            adopted.map(|(folder, frames)| pack::recipes(&folder, (&stripe, &all), &frames));
         let packs = if twice { all[..stripe.packs as usize].to_vec() } else { Vec::new() };
-        let (rows, first, bytes_sent) =
-            self.volume.send_stripe(self.tagging, self.share, all).await?;
+        let (rows, first, bytes_sent) = self
+            .volume
+            .send_stripe(self.tagging, self.share, all, recipes.unwrap_or_default())
+            .await?;
         let stripe = pb::Stripe { volume: self.number, first: first.to_vec(), ..stripe };
         Ok(Sent { stripe, rows, bytes_sent, packs })
     }
@@ -139,11 +164,15 @@ impl Writer {
             volume_size,
             bytes_sent: 0,
             bytes_to_others: 0,
+            merges: false,
+            puts_all: false,
             target: None,
             sent: Vec::new(),
             sending: None,
             offered: Vec::new(),
+            bytes_stored: 0,
             fresh: HashSet::new(),
+            index_len: 0,
             checkpoint: (0, Instant::now()),
         })
     }
@@ -162,9 +191,10 @@ impl Writer {
     /// Whether it is time for a checkpoint.
     pub(super) fn is_due(&self) -> bool {
         let ([least, most], (before, time)) = (CHECKPOINT_BYTES, self.checkpoint);
-        self.bytes_sent - before >= (self.bytes_sent / 16).clamp(least, most)
+        self.bytes_stored - before >= (self.bytes_stored / 16).clamp(least, most)
             || self.fresh.len() >= CHECKPOINT_PIECES
-            || (!self.fresh.is_empty() && time.elapsed() >= CHECKPOINT_TIME)
+            || self.index_len >= CHECKPOINT_INDEX
+            || (self.fresh.len() + self.index_len > 0 && time.elapsed() >= CHECKPOINT_TIME)
     }
 
     /// Keeps a further copy of a piece, unless that has been done since the last checkpoint.
@@ -183,7 +213,7 @@ impl Writer {
         self.drain(Sort::Node, true)?;
         self.settle()?;
         self.fresh.clear();
-        self.checkpoint = (self.bytes_sent, Instant::now());
+        (self.index_len, self.checkpoint) = (0, (self.bytes_stored, Instant::now()));
         Ok(())
     }
 
@@ -214,7 +244,7 @@ impl Writer {
         let offered = std::mem::take(&mut self.offered);
         let ids = Vec::from_iter(offered.iter().map(|(_, id, _)| *id));
         for ((sort, id, piece), places) in offered.iter().zip(self.reader.places_of_each(&ids)?) {
-            if places.is_empty() {
+            if places.is_empty() || self.puts_all {
                 self.put_again(*sort, *id, piece)?;
             }
         }
@@ -224,35 +254,49 @@ impl Writer {
     /// One stripe is on its way while the next is gathered.
     fn drain(&mut self, sort: Sort, flush: bool) -> Result<(), Error> {
         let work = self.work();
-        while let Some(Packed { frames, content }) =
-            self.packers[sort as usize].next(&work, flush)?
-        {
-            self.settle()?;
-            let added: u64 = self.sent.iter().map(|(_, rows)| rows.bytes()).sum();
-            if self.target.as_ref().is_some_and(|it| it.bytes + added >= self.volume_size) {
-                self.commit_sent(&Default::default(), &|_| ())?;
-            }
-            let target = match self.target.take() {
-                Some(target) => target,
-                None => self.choose_target()?,
-            };
-            let sending = self.target.insert(target).clone().send(content, sort == Sort::Node);
-            self.sending = Some((frames, work.spawn(sending)));
+        while let Some(packed) = self.packers[sort as usize].next(&work, flush)? {
+            self.dispatch(packed, sort)?;
         }
         Ok(())
     }
 
-    fn settle(&mut self) -> Result<(), Error> {
+    /// Sets a stripe on its way, once the one before has arrived.
+    pub(super) fn dispatch(
+        &mut self,
+        Packed { frames, content, .. }: Packed,
+        sort: Sort,
+    ) -> Result<(), Error> {
+        self.settle()?;
+        let added: u64 = self.sent.iter().map(|(_, rows)| rows.bytes()).sum();
+        if self.target.as_ref().is_some_and(|it| it.bytes + added >= self.volume_size) {
+            self.commit_sent(&Default::default(), &|_| ())?;
+        }
+        let target = match self.target.take() {
+            Some(target) => target,
+            None => self.choose_target()?,
+        };
+        let place = self.reader.packs.place().filter(|_| sort == Sort::Content);
+        let (adopted, target) =
+            (place.map(|it| (it, frames.clone())), self.target.insert(target).clone());
+        let sending = target.send_or_adopt(content, sort == Sort::Node, adopted);
+        self.sending = Some((frames, self.work().spawn(sending)));
+        Ok(())
+    }
+
+    /// Waits for the stripe that is on its way, which is then the last that has been `sent`.
+    pub(super) fn settle(&mut self) -> Result<(), Error> {
         let Some((frames, sending)) = self.sending.take() else { return Ok(()) };
         let sent = self.work().join(sending)?;
         let (Sent { stripe, rows, .. }, written) =
             (self.note(sent), self.reader.packs.first.stored.number());
+        self.index_len += frames.iter().map(Message::encoded_len).sum::<usize>();
         self.sent.push((pb::IndexedStripe { stripe: Some(stripe), frames, written }, rows));
         Ok(())
     }
 
     fn note(&mut self, mut sent: Sent) -> Sent {
         self.bytes_sent += sent.bytes_sent;
+        self.bytes_stored += sent.rows.bytes();
         for (number, pack) in (0..).zip(std::mem::take(&mut sent.packs)) {
             self.reader.packs.cache.add_pack(&sent.stripe.first, number, &pack);
         }

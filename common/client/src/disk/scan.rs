@@ -74,6 +74,14 @@ impl Dir {
         Ok(sys::openat(&self.0, name, flags, Mode::empty())?.into())
     }
 
+    /// `None` for anything but a regular file that is not one of the home's.
+    pub(crate) fn open_regular(&self, name: &[u8], fence: &Fence) -> io::Result<Option<File>> {
+        let look = self.look(name)?;
+        (look.kind() == Some(Kind::File) && !look.is_home(fence))
+            .then(|| self.open_file(name))
+            .transpose()
+    }
+
     /// Where a link points, and its extended attributes.
     pub(crate) fn read_link(&self, name: &[u8]) -> io::Result<(Vec<u8>, Vec<pb::Attribute>)> {
         let (target, path) = (sys::readlinkat(&self.0, name, Vec::new())?, self.path_to(name));

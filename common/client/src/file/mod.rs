@@ -10,15 +10,15 @@ mod small;
 pub(crate) mod update;
 pub(crate) mod written;
 
-use std::path::Path;
+use std::{path::Path, time::Duration};
 
-use holdproof_records::{FileId, Health, Share, Verdict};
+use holdproof_records::{FileId, Health, Pause, Share, Timestamp, Verdict};
 use holdproof_runtime::blocking;
 use holdproof_schemes::{plan::Strength, scheme_name};
 
 use crate::{
     catalog::Entry,
-    collection::{Collection, members, spread},
+    collection::{Collection, members, place, spread},
     damage::{Checked, Repaired},
     disk::{
         source::{Input, Source},
@@ -78,6 +78,8 @@ pub struct FileInfo {
     pub snapshots: Option<u64>,
     /// How many volumes it is kept in. Only a collection may have several.
     pub volumes: u32,
+    /// If it is adopted: the place's name, and any path in it.
+    pub place: Option<Vec<u8>>,
 }
 
 impl FileInfo {
@@ -92,7 +94,8 @@ impl FileInfo {
             folder: manifest.folder,
             parity: manifest.parity.as_ref().map(|parity| parity.share),
             snapshots: around.member.as_ref().map(|member| member.snapshots),
-            volumes: around.member.map_or(1, |member| member.volumes),
+            volumes: around.member.as_ref().map_or(1, |member| member.volumes),
+            place: around.member.and_then(|member| member.place).map(place::spelled),
         })
     }
 }
@@ -128,6 +131,11 @@ impl File {
             .record
             .collection
             .map(|_| Collection::new(self.name.clone(), self.volume.clone(), self.is_confined))
+    }
+
+    /// Whether its [provider](Self::provider) has it in a place, where nothing can be repaired.
+    pub fn is_in_place(&self) -> bool {
+        self.volume.is_in_place()
     }
 
     /// Has the server prove that it holds the file, and logs the result.
@@ -191,6 +199,15 @@ impl File {
     pub async fn revoke(&self) -> Result<bool, Error> {
         let revoke = |copy: Self| async move { copy.group().await?.revoke().await };
         Ok(self.on_each(revoke).await?.contains(&true))
+    }
+
+    /// Has the auditor leave all its copies alone for up to a week, and gives the end of that. The next
+    /// adoption ends it sooner, and so does a `length` of zero.
+    pub async fn pause(&self, length: Duration) -> Result<Timestamp, Error> {
+        if length > Pause::LONGEST {
+            return Err(Error::OutOfRange("a pause lasts at most a week"));
+        }
+        Copies::known(&self.volume).await?.pause(length).await?.ok_or(Error::NotDelegated)
     }
 
     /// Its newest audits, up to `limit`. The auditor's log is checked before any of it is given.

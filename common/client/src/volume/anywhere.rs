@@ -86,6 +86,10 @@ impl Stored {
         tagger: Arc<Tagger>,
         held: &HashSet<ChunkId>,
     ) -> Result<Relayed, Error> {
+        let adopted = self.adopted_at(to)?;
+        if rows.iter().any(|row| adopted.contains(&self.table().rows()[*row].id)) {
+            return Err(Error::PlaceNotHealed);
+        }
         let (table, masks) = (
             self.table().rows(),
             (to.id() != self.volume.id()).then(|| [self.volume.mask(), to.mask()]),

@@ -54,6 +54,15 @@ pub struct Audited {
     pub tokens_left: Option<u64>,
 }
 
+/// The work that a check ends, which goes into the log with it.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Note {
+    /// The chunks that a repair had found damaged. It counts only if the check passes.
+    pub(crate) repaired: u64,
+    /// The changed or missing files that an adoption has accepted.
+    pub(crate) accepted: u64,
+}
+
 impl Audit {
     pub(super) fn of(verdict: Verdict, entry: &pb::AuditEntry) -> Self {
         Self {
@@ -90,7 +99,7 @@ impl Volume {
     pub(super) async fn audit_now(&self, strength: Strength) -> Result<Audited, Error> {
         let (began, mut again) = (self.db().now(), false);
         loop {
-            let finding = self.verifier().audit(self.id(), strength).await?;
+            let finding = self.noted(self.verifier().audit(self.id(), strength).await?);
             self.log(&finding).await?;
             // A full audit that we have begun and then carried across an update is fresh enough.
             let carried = std::mem::replace(&mut again, true)
@@ -101,6 +110,18 @@ impl Volume {
                 return Ok(Audited { audit, skew, still_damaged: false, tokens_left: None });
             }
         }
+    }
+
+    /// The same volume, whose checks are logged with this note.
+    pub(crate) fn noting(&self, note: Note) -> Self {
+        Self { note, ..self.clone() }
+    }
+
+    pub(super) fn noted(&self, mut finding: Finding) -> Finding {
+        let Note { repaired, accepted } = self.note;
+        let repaired = if finding.verdict == Verdict::Passed { repaired } else { 0 };
+        (finding.entry.repaired_chunks, finding.entry.accepted_files) = (repaired, accepted);
+        finding
     }
 
     /// Records a finding. If it clears a delegated volume, the auditor should know too.

@@ -70,7 +70,8 @@ impl Volume {
         };
         let generation = around.replica.iter().flat_map(|it| &it.generation);
         let generation = generation.flat_map(|it| GenerationId::parse(&it.id)).next();
-        let commit = Signed::with_generation(commit, generation, &owner.key);
+        let commit =
+            Signed::with_generation(commit, generation, self.is_in_place_with(around), &owner.key);
         let draft = pb::Draft {
             commit: Some(commit.to_wire()),
             manifest,

@@ -242,6 +242,15 @@ impl Copies {
         })
     }
 
+    /// This one, if it is current.
+    pub(crate) async fn lead_with(&mut self, id: FileId) -> Result<Volume, Error> {
+        if let Some(lead) = self.current().await?.into_iter().find(|it| it.id() == id) {
+            return Ok(lead);
+        }
+        let copy = self.all.iter_mut().find(|it| it.volume.id() == id).ok_or(Error::Gone)?;
+        Err(copy.trouble.take().unwrap_or(Error::Behind(copy.volume.record.provider.clone())))
+    }
+
     /// Why no copy beside this one is [current](Self::current), if none is.
     pub(crate) fn why_none_beside(&self, id: FileId) -> String {
         let why = |copy: &Copy| match (&copy.trouble, self.lag(copy), &copy.volume.record.provider)

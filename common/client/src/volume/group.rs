@@ -281,6 +281,7 @@ impl Status {
             } else {
                 self.auditing
             },
+            paused_until: self.paused_until.max(other.paused_until),
             heals: self.heals && other.heals,
             false_log: self.false_log.or(other.false_log),
             ..self

@@ -1,6 +1,6 @@
 //! Reading a volume's two logs: our own, and the auditor's, which is checked first.
 
-use holdproof_records::{self as records, PartyId};
+use holdproof_records::{self as records, PartyId, Timestamp};
 use holdproof_runtime::{ProviderName, blocking, db};
 use holdproof_verifier::{
     SKEW, Watched, ledger,
@@ -49,6 +49,12 @@ pub struct Logged {
     /// If it is the pass that ended a healing: how many chunks the auditor says that it sent back, and
     /// from which providers.
     pub healed: Option<(u64, Vec<String>)>,
+    /// If it is the pass that ended a repair: how many chunks had been damaged.
+    pub repaired_chunks: u64,
+    /// If it is the check that ended an adoption: how many changed or missing files were accepted.
+    pub accepted_files: u64,
+    /// If it is no audit, but the start or the end of a pause: when that is over.
+    pub paused_until: Option<Timestamp>,
 }
 
 /// Who keeps a log.
@@ -75,7 +81,20 @@ impl Logged {
         let (number, chunks, provider) =
             (entry.audit.number, entry.audit.healed_chunks, provider.clone());
         let healed = (chunks > 0).then(|| (chunks, entry.audit.healed_from.clone()));
-        Self { by, provider, volume: 0, number, audit, doubtful, on_word, healed }
+        let own = |count| if by == Keeper::Owner { count } else { 0 };
+        Self {
+            by,
+            provider,
+            volume: 0,
+            number,
+            audit,
+            doubtful,
+            on_word,
+            healed,
+            repaired_chunks: own(entry.audit.repaired_chunks),
+            accepted_files: own(entry.audit.accepted_files),
+            paused_until: entry.pause().map(|pause| pause.until),
+        }
     }
 }
 

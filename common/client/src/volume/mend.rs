@@ -42,7 +42,7 @@ impl Stored {
             let mut sent = match (self.at_server().await?, copy) {
                 (AtServer::Behind(_), None) if self.peers().await?.is_empty() => break,
                 (AtServer::Behind(has), _) => match self.store_again(copy, has).await {
-                    Err(Error::Damaged(_)) if copy.is_none() => break,
+                    Err(Error::Damaged(_) | Error::PlaceNotHealed) if copy.is_none() => break,
                     sent => {
                         only_records = true;
                         sent?
@@ -65,8 +65,10 @@ impl Stored {
                 records_restored = true;
             }
             bytes_sent += sent;
+            self.volume.note.repaired = at_first as u64;
             survey = self.look(tokens.pop(), false).await?;
         }
+        self.volume.note.repaired = 0;
         let chunks = at_first.saturating_sub(survey.damaged.len()) as u64;
         Ok(Repaired { checked: survey.checked(self), was_damaged, chunks, bytes_sent })
     }
@@ -92,7 +94,7 @@ impl Stored {
         if let Some(token) = token
             && self.lacking_beside_chunks().await?.is_none()
         {
-            let finding = volume.verifier().audit_with(volume.id(), token).await?;
+            let finding = volume.noted(volume.verifier().audit_with(volume.id(), token).await?);
             volume.log(&finding).await?;
             match finding.verdict {
                 Verdict::Passed => return Ok(Survey::default()),
@@ -120,10 +122,9 @@ impl Stored {
     /// With no local copy: a chunk that has only bad tags is tagged again, and any other comes from
     /// another provider or from parity.
     async fn resend_from_servers(&self, damaged: &HashSet<ChunkId>) -> Result<u64, Error> {
-        let (tagger, rows) = (
-            Tagger::new(vec![self.retagging().await?]),
-            self.distinct_rows(|id| damaged.contains(id)),
-        );
+        let (tagger, adopted) =
+            (Tagger::new(vec![self.retagging().await?]), self.adopted_at(&self.volume)?);
+        let rows = self.distinct_rows(|id| damaged.contains(id) && !adopted.contains(id));
         Ok(self.relay(rows, &self.volume, tagger, &HashSet::new()).await?.bytes_sent)
     }
 

@@ -17,6 +17,7 @@ pub(crate) mod group;
 mod link;
 pub(crate) mod logs;
 mod mend;
+mod pause;
 pub(crate) mod placing;
 pub(crate) mod publish;
 pub(crate) mod rebuild;
@@ -34,6 +35,7 @@ mod upload;
 
 use std::sync::Arc;
 
+use holdproof_proto::v1 as pb;
 use holdproof_records::{FileId, Manifest, Secret, Surroundings};
 use holdproof_runtime::{
     blocking,
@@ -42,7 +44,7 @@ use holdproof_runtime::{
 use holdproof_schemes::{Plugin, Profile, TagJob, Tagging, TokenOrder};
 use holdproof_verifier::{Verifier, Watched};
 
-use self::tee::Tee;
+use self::{audit::Note, tee::Tee};
 use crate::{
     catalog::{self, Record},
     error::Error,
@@ -60,6 +62,7 @@ pub(crate) struct Volume {
     pub(crate) record: Record,
     /// Damage to the collection that it begins, which a check of its own bytes does not clear.
     lasting_damage: Option<Arc<str>>,
+    note: Note,
     /// Whether it is read by itself, with no help from other copies.
     is_alone: bool,
     /// The copies that get its new chunks as it does.
@@ -80,7 +83,8 @@ impl Site {
         if provider.name != record.provider {
             provider = home.provider(&record.provider);
         }
-        Volume { home, provider, record, lasting_damage: None, is_alone: false, tee: None }
+        let note = Note::default();
+        Volume { home, provider, record, lasting_damage: None, note, is_alone: false, tee: None }
     }
 
     /// The row of a volume that is about to be stored here.
@@ -129,6 +133,20 @@ impl Volume {
     /// How many volumes its manifest counts, if it is the first of its item.
     pub(crate) fn volume_count(&self) -> Result<u32, Error> {
         Ok(self.described()?.1.member.map_or(1, |member| member.volumes))
+    }
+
+    /// Where its files lie, if its item is adopted. That is at the first copy's provider.
+    pub(crate) fn place(&self) -> Option<pb::PlaceFolder> {
+        self.described().ok()?.1.member?.place
+    }
+
+    /// Whether its own server makes its chunks from those files.
+    pub(crate) fn is_in_place(&self) -> bool {
+        self.described().is_ok_and(|(_, around)| self.is_in_place_with(&around))
+    }
+
+    fn is_in_place_with(&self, around: &Surroundings) -> bool {
+        around.member.as_ref().is_some_and(|it| it.place.is_some()) && !self.is_masked()
     }
 
     /// For what makes sense only of a file's bytes.
@@ -190,7 +208,7 @@ impl Volume {
     }
 
     fn with(&self, record: Record) -> Self {
-        Self { lasting_damage: self.lasting_damage.clone(), ..self.beside(record) }
+        Self { lasting_damage: self.lasting_damage.clone(), note: self.note, ..self.beside(record) }
     }
 
     /// What the ledger holds of it.

@@ -47,7 +47,9 @@ impl<'a> Writer<'a> {
     pub(super) fn new(group: &'a Group, kind: &[u8]) -> Result<Self, Error> {
         let home = &*group.first.home;
         let spool = tempfile::tempfile_in(&home.dir).map_err(Error::at(&home.dir))?;
-        let hasher = (!group.others.is_empty()).then(blake3::Hasher::new);
+        // A reader that knows no sets knows no places either, and would blame the server for a loss in one.
+        let hasher =
+            (!group.others.is_empty() || group.first.is_in_place()).then(blake3::Hasher::new);
         let mut writer = Self { home, spool, hasher };
         writer.frame(kind).map(|()| writer)
     }

@@ -42,6 +42,8 @@ pub struct Status {
     pub auditing: Auditing,
     /// How often it audits every byte, if it does.
     pub full_every: Option<Duration>,
+    /// Set while its audits are paused.
+    pub paused_until: Option<Timestamp>,
     /// Whether it may mend one copy from another.
     pub heals: bool,
     /// Why its log is not to be believed, if it is not.
@@ -175,6 +177,7 @@ impl Volume {
             full_every: auditing
                 .map(|it| Duration::from_millis(it.full_every_ms))
                 .filter(|it| !it.is_zero()),
+            paused_until: auditing.and_then(|it| it.paused_until).map(Timestamp),
             heals: auditing.is_some_and(|it| it.heals),
             false_log,
             auditing: match auditing {

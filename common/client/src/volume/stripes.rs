@@ -19,7 +19,11 @@ use holdproof_schemes::Tagging;
 
 use super::{Volume, splice::Spliced, stored::Stored};
 use crate::{
-    chunks::{chunks_at_once, cut::Piece, seal::Tagger},
+    chunks::{
+        chunks_at_once,
+        cut::Piece,
+        seal::{Sealed, Tagger},
+    },
     error::{Error, malformed},
 };
 
@@ -33,6 +37,8 @@ pub(crate) struct Rows {
     pub(crate) id: StripeId,
     pub(crate) data: Vec<Row>,
     pub(crate) parity: Vec<Row>,
+    /// Whether the first copy has recipes for them.
+    is_adopted: bool,
 }
 
 /// A version, with the way to each of its stripes.
@@ -66,9 +72,11 @@ impl StripeId {
 }
 
 impl Rows {
-    fn of(table: &Table, (id, [data, parity]): &Placed) -> Self {
-        let of = |range: &Range<usize>| table.rows()[range.clone()].to_vec();
-        Self { id: *id, data: of(data), parity: of(parity) }
+    /// `at` is the number of the stripe.
+    fn of(stored: &Stored, (at, (id, [data, parity])): (usize, &Placed)) -> Self {
+        let of = |range: &Range<usize>| stored.table().rows()[range.clone()].to_vec();
+        let is_adopted = stored.around.member.iter().any(|it| it.adopted.get(at) == Some(&true));
+        Self { id: *id, data: of(data), parity: of(parity), is_adopted }
     }
 
     pub(crate) fn all(&self) -> impl Iterator<Item = &Row> {
@@ -92,7 +100,7 @@ impl Striped {
     }
 
     pub(crate) fn stripes(&self) -> impl ExactSizeIterator<Item = Rows> {
-        self.stripes.iter().map(|stripe| Rows::of(self.stored.table(), stripe))
+        self.stripes.iter().enumerate().map(|stripe| Rows::of(&self.stored, stripe))
     }
 
     /// Stands for which stripes it has, alike in every copy.
@@ -107,13 +115,16 @@ impl Striped {
 
 impl Volume {
     /// Uploads `packs`, which are distinct and of one length, with their parity. Also gives the id
-    /// of its first chunk in the first copy, and the bytes that this took.
+    /// of its first chunk in the first copy, and the bytes that this took. If there are `recipes`, one for
+    /// each pack, they are sent in place of those.
     pub(crate) async fn send_stripe(
         &self,
         tagging: Arc<dyn Tagging>,
         share: Option<Share>,
         packs: Vec<Vec<u8>>,
+        recipes: Vec<pb::Recipe>,
     ) -> Result<(Rows, ChunkId, u64), Error> {
+        let (is_adopted, mut recipes) = (!recipes.is_empty(), recipes.into_iter());
         let codec = || ChunkCodec::new(&self.secret(), Chunking::ContentDefined);
         let unmasked = match packs.first().filter(|_| self.is_masked()).cloned().zip(Some(codec()))
         {
@@ -133,13 +144,23 @@ impl Volume {
         });
         let (codec, tagger) = (Arc::new(codec().masked(self.mask())), Tagger::new(vec![tagging]));
         let sealed = stream::iter(pieces.await?).map(move |piece: Piece| {
-            let (codec, tagger) = (codec.clone(), tagger.clone());
-            blocking(move || Ok(tagger.seal(&codec, piece)))
+            let (codec, tagger, recipe) = (codec.clone(), tagger.clone(), recipes.next());
+            blocking(move || {
+                let sealed = tagger.seal(&codec, piece);
+                let recipe = recipe.zip(sealed.object.as_ref());
+                let recipe = recipe.map(|(recipe, (chunk, _))| codec.disclose(chunk, recipe));
+                Ok(Sealed { recipe, ..sealed })
+            })
         });
         let sealed = Box::pin(sealed.buffered(chunks_at_once()));
         let sent = self.upload_to_all(sealed, &HashSet::new(), None).await?;
         let first = unmasked.unwrap_or(sent.data[0].id);
-        let rows = Rows { id: StripeId::parse(&first.0)?, data: sent.data, parity: sent.parity };
+        let rows = Rows {
+            id: StripeId::parse(&first.0)?,
+            data: sent.data,
+            parity: sent.parity,
+            is_adopted,
+        };
         Ok((rows, first, sent.bytes_sent))
     }
 
@@ -189,6 +210,7 @@ pub(super) fn lay_out(
     let counts = |it: &&Rows| Stripe { data: it.data.len() as u32, parity: it.parity.len() as u32 };
     let stripes: Vec<Stripe> = all.iter().map(counts).collect();
     member.stripes = stripes.iter().map(|stripe| stripe.data).collect();
+    member.adopted = member.place.iter().flat_map(|_| all).map(|it| it.is_adopted).collect();
     manifest.parity = share.map(|share| Parity { share, stripes });
     let rows = all.iter().flat_map(|it| &it.data).chain(all.iter().flat_map(|it| &it.parity));
     (Table::new(rows.copied().collect()), all.iter().flat_map(|it| it.id.0).collect())
@@ -201,14 +223,13 @@ pub(super) fn recast(
     rows: &HashMap<ChunkId, Row>,
     kept: Option<&Stored>,
 ) -> Result<Vec<Rows>, Error> {
-    let mut all = Vec::from_iter(stripes_of(source)?.iter().map(|it| Rows::of(source.table(), it)));
+    let mut all = all_rows(source)?;
     for row in all.iter_mut().flat_map(|it| it.data.iter_mut().chain(&mut it.parity)) {
         *row = rows[&row.id];
     }
     if let Some(kept) = kept {
         let ids: HashSet<StripeId> = all.iter().map(|it| it.id).collect();
-        let others = stripes_of(kept)?.into_iter().filter(|(id, _)| !ids.contains(id));
-        all.extend(others.map(|it| Rows::of(kept.table(), &it)));
+        all.extend(all_rows(kept)?.into_iter().filter(|it| !ids.contains(&it.id)));
     }
     Ok(all)
 }
@@ -220,6 +241,22 @@ pub(super) fn rows_in(ours: &Stored, other: &Stored) -> Result<HashMap<ChunkId, 
         Some(rows.into_iter().flatten().zip(theirs.get(&id)?.clone().into_iter().flatten()))
     });
     Ok(pairs.flatten().map(|(row, place)| (ours.table().rows()[row].id, place)).collect())
+}
+
+impl Stored {
+    /// The chunks of this version that the server of `copy` makes from the files of a place. Sending one
+    /// there would let its audits pass whatever became of those.
+    pub(super) fn adopted_at(&self, copy: &Volume) -> Result<HashSet<ChunkId>, Error> {
+        if !copy.is_in_place_with(&self.around) {
+            return Ok(HashSet::new());
+        }
+        let adopted = all_rows(self)?.into_iter().filter(|it| it.is_adopted);
+        Ok(adopted.flat_map(|it| it.data).map(|row| row.id).collect())
+    }
+}
+
+fn all_rows(stored: &Stored) -> Result<Vec<Rows>, Error> {
+    Ok(stripes_of(stored)?.iter().enumerate().map(|it| Rows::of(stored, it)).collect())
 }
 
 fn stripes_of(stored: &Stored) -> Result<Vec<Placed>, Error> {

@@ -91,7 +91,7 @@ impl Stored {
                 return self.owe(&Vec::from_iter(unread)).await.map(|()| survey);
             }
         };
-        volume.log(&finding).await?;
+        volume.log(&volume.noted(finding)).await?;
         Ok(survey)
     }
 

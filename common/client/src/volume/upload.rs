@@ -23,7 +23,7 @@ pub(super) struct Uploaded {
     pub(super) parity: Vec<Row>,
     /// Meaningless if there is no parity.
     pub(super) stripes: Vec<Stripe>,
-    /// Ciphertext and tags.
+    /// Ciphertext or recipes, and tags.
     pub(super) bytes_sent: u64,
 }
 
@@ -55,12 +55,19 @@ impl Volume {
         held: &HashSet<ChunkId>,
     ) -> Result<Uploaded, Error> {
         let mut done = Uploaded::default();
-        let chunks = sealed.try_filter_map(|sealed| {
+        let parts = sealed.try_filter_map(|mut sealed| {
             self.progress().advance(sealed.file_bytes());
             done.push(sealed.row, sealed.is_parity);
-            future::ok(sealed.unless_in(held))
+            let recipe = sealed.recipe.take();
+            future::ok(sealed.unless_in(held).map(|chunk| match recipe {
+                None => Part::Chunk(chunk),
+                recipe => {
+                    let (id, tags) = (chunk.id.into(), chunk.tags.into());
+                    Part::Adopted(pb::AdoptedChunk { id, recipe, tags })
+                }
+            }))
         });
-        let bytes_sent = self.send_chunks(chunks).await?;
+        let bytes_sent = self.send_parts(parts).await?;
         Ok(Uploaded { bytes_sent, ..done })
     }
 
@@ -69,8 +76,20 @@ impl Volume {
         &self,
         chunks: impl Stream<Item = Result<pb::Chunk, Error>> + Unpin,
     ) -> Result<u64, Error> {
+        self.send_parts(chunks.map_ok(Part::Chunk)).await
+    }
+
+    async fn send_parts(
+        &self,
+        chunks: impl Stream<Item = Result<Part, Error>> + Unpin,
+    ) -> Result<u64, Error> {
         let mut bytes = 0;
-        let count = |chunk: &pb::Chunk| bytes += (chunk.data.len() + chunk.tags.len()) as u64;
+        let count = |part: &Part| {
+            bytes += match part {
+                Part::Chunk(chunk) => chunk.data.len() + chunk.tags.len(),
+                part => part.encoded_len(),
+            } as u64
+        };
         let mut chunks = chunks.inspect_ok(count).fuse();
         while let Some(first) = chunks.try_next().await? {
             self.upload_call(first, &mut chunks).await?;
@@ -81,16 +100,15 @@ impl Volume {
 
     async fn upload_call(
         &self,
-        first: pb::Chunk,
-        more: &mut (impl Stream<Item = Result<pb::Chunk, Error>> + Unpin),
+        first: Part,
+        more: &mut (impl Stream<Item = Result<Part, Error>> + Unpin),
     ) -> Result<(), Error> {
         let header = pb::upload_request::Header {
             file: self.id().to_vec(),
             scheme: self.record.scheme.clone(),
         };
         let (sender, queue) = mpsc::channel(2);
-        let parts = stream::iter([Part::Header(header), Part::Chunk(first)])
-            .chain(ReceiverStream::new(queue));
+        let parts = stream::iter([Part::Header(header), first]).chain(ReceiverStream::new(queue));
         let mut storage = self.provider.client();
         let mut call = std::pin::pin!(
             storage.upload(parts.map(|part| pb::UploadRequest { part: Some(part) }))
@@ -98,7 +116,7 @@ impl Volume {
         let failed = |status| self.provider.failure(&status);
         let feed = async move {
             while let Ok(Some(chunk)) = timeout(LULL, more.next()).await {
-                let part = Part::Chunk(chunk?);
+                let part = chunk?;
                 if self.provider.step(async { Ok(sender.send(part).await) }).await?.is_err() {
                     return Ok(false);
                 }

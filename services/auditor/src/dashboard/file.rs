@@ -53,7 +53,9 @@ pub(super) async fn show(
     let worst =
         RANKED.into_iter().find(|it| *it == health || copies.iter().any(|copy| copy.health == *it));
     let (worst, healing) = (worst.unwrap_or(health), Healing::find(&mut conn, file).await?);
-    let scheme = ledger::version(&mut conn, file).await?.map(|it| it.commit().scheme.clone());
+    let version = ledger::version(&mut conn, file).await?;
+    let in_place = version.as_ref().is_some_and(|it| it.commit().is_in_place());
+    let scheme = version.map(|it| it.commit().scheme.clone());
     let (name, item): (Option<Vec<u8>>, FileId) =
         sql!("SELECT name, COALESCE(item, file) FROM delegations WHERE file = $1", first)
             .one(&mut conn)
@@ -61,7 +63,9 @@ pub(super) async fn show(
     let records = ledger::history(&mut conn, file, 0, false).await?.into_iter();
     let log = records
         .map(|record| Signed::<LogEntry>::verify(record.entry))
-        .filter(|entry| !entry.as_ref().is_ok_and(|entry| entry.audit.is_part))
+        .filter(|entry| {
+            !entry.as_ref().is_ok_and(|it| it.audit.is_part || it.audit.pause.is_some())
+        })
         .take(charts::MOST_AUDITS)
         .collect::<Result<Vec<_>, _>>();
     let (log, now) = (log.map_err(db::Error::from)?, Timestamp(status.now));
@@ -71,16 +75,16 @@ pub(super) async fn show(
             p.back { a href="/" { "← All files" } }
             .heading { h1 { (file_name(item, name.as_deref())) } (badge(worst)) }
             @if let Some(healing) = &healing { (healing_card(healing, now)) }
-            @if let Some(advice) = advice(health, &status) { section.card.advice.(health) { h2 { "What to do" } (advice) } }
+            @if let Some(advice) = advice(health, &status, in_place) { section.card.advice.(health) { h2 { "What to do" } (advice) } }
             @if copies.len() > 1 { (copy_list(&copies, first)) }
             @if volumes.len() > 1 { (volume_list(&volumes, file)) }
             dl.card.facts {
                 div { dt { "Last pass" } dd { (ago(status.last_passed.map(Timestamp), now)) } }
                 div { dt { "Every byte checked" } dd { (ago(status.last_cleared.map(|it| Timestamp(it.time)), now)) } }
-                div { dt { "Next audit" } dd { (from_now(Timestamp(status.next_audit), now)) small { "every " (text::period(delegation.every)) } } }
+                div { dt { "Next audit" } dd { (from_now(Timestamp(status.next_audit), now)) small { @if status.paused_until.is_some() { "paused by you; then " } "every " (text::period(delegation.every)) } } }
                 div { dt { "Tokens left" } dd { (tokens_left(&status)) } }
                 div { dt { "Audits" } dd { (number(status.audits_passed)) " passed" small { (number(status.audits_failed)) " failed" } } }
-                div { dt { "Provider" } dd { (delegation.provider) @if delegation.heals { small { "healed from other copies" } } } }
+                div { dt { "Provider" } dd { (delegation.provider) @if in_place { small { "in place" } } @else if delegation.heals { small { "healed from other copies" } } } }
                 div { dt { "Scheme" } dd { (scheme.unwrap_or_default()) small { "version " (status.version) } } }
                 @if let Some(latest) = log.first() {
                     .wide { dt { "What its latest audit checks" } dd {
@@ -155,9 +159,17 @@ fn volume_list(volumes: &[(FileId, Health)], shown: FileId) -> Markup {
     }
 }
 
-fn advice(health: Health, status: &pb::FileStatus) -> Option<Markup> {
+fn advice(health: Health, status: &pb::FileStatus, in_place: bool) -> Option<Markup> {
     let short = tokens::runway(status).is_some_and(|time| time < tokens::SHORT_RUNWAY);
     Some(match health {
+        Health::Damaged if in_place => html! {
+            ol {
+                li { code { "holdproof locate NAME" } " names the files that have changed or gone." }
+                li { "Nothing writes to a place, so put them back yourself. " code { "holdproof get NAME/FILE -o PATH" } " has them if there is a copy at another provider." }
+                li { "Then " code { "holdproof audit NAME --full" } " clears the damage." }
+                li { "If the change was meant, " code { "holdproof adopt PLACE --accept" } " takes it as the new baseline." }
+            }
+        },
         Health::Damaged => html! {
             ol {
                 li { "Keep any local copy that you still have." }

@@ -36,7 +36,7 @@ macro_rules! from_files {
             $select,
             " FROM (SELECT COALESCE(item, collection, file) AS item,
                            MIN(CASE WHEN health > 1 AND overdue_at < $2 THEN 1 ELSE health END) AS place,
-                           MAX(low_tokens) AS low_tokens, MIN(due_at) AS due_at,
+                           MAX(low_tokens) AS low_tokens, MIN(due_at) AS due_at, MAX(paused_until) AS paused_until,
                            NULLIF(MIN(COALESCE(last_passed, -1)), -1) AS last_passed,
                            MAX(CASE WHEN collection IS NULL THEN label END) AS label,
                            COUNT(*) - COUNT(collection) AS copies
@@ -73,6 +73,7 @@ struct Row {
     low_tokens: bool,
     last_passed: Option<Timestamp>,
     due: Timestamp,
+    paused_until: Timestamp,
     /// All of them, if there are several.
     copies: Vec<Copy>,
 }
@@ -127,7 +128,8 @@ async fn totals(conn: &mut Conn, owner: PartyId) -> Result<Totals, Error> {
 /// One more than a page, if there are more.
 async fn rows(conn: &mut Conn, owner: PartyId, view: &View) -> Result<Vec<Row>, Error> {
     let select = from_files!(
-        "SELECT file, name, place, page.low_tokens, page.last_passed, page.due_at, page.item, copies
+        "SELECT file, name, place, page.low_tokens, page.last_passed, page.due_at, page.item, copies,
+                page.paused_until
          FROM (SELECT *",
         "AND place = COALESCE($3, place) AND label LIKE $4 ESCAPE '!'
                ORDER BY place, low_tokens DESC, label LIMIT $5 OFFSET $6) AS page
@@ -142,8 +144,8 @@ async fn rows(conn: &mut Conn, owner: PartyId, view: &View) -> Result<Vec<Row>, 
     let select =
         sql!(select, owner, conn.now(), view.health, pattern.as_str(), PAGE + 1, view.page * PAGE);
     let mut rows = Vec::new();
-    for (file, name, rank, low_tokens, last_passed, due, item, count) in
-        select.all::<(_, Option<Vec<u8>>, u32, _, _, _, _, u64)>(conn).await?
+    for (file, name, rank, low_tokens, last_passed, due, item, count, paused_until) in
+        select.all::<(_, Option<Vec<u8>>, u32, _, _, _, _, u64, _)>(conn).await?
     {
         let copies = if count > 1 { copies::of_item(conn, owner, file).await? } else { Vec::new() };
         let file = copies.iter().find(|it| it.health == ranked(rank)).map_or(file, |it| it.id);
@@ -155,6 +157,7 @@ async fn rows(conn: &mut Conn, owner: PartyId, view: &View) -> Result<Vec<Row>, 
             low_tokens,
             last_passed,
             due,
+            paused_until,
             copies,
         });
     }
@@ -175,12 +178,13 @@ fn table(view: &View, rows: &[Row], now: Timestamp) -> Markup {
             table.files {
                 thead { tr { th { "Health" } th { "File" } th { "Last pass" } th { "Next audit" } } }
                 tbody {
-                    @for Row { file, item, name, health, low_tokens, last_passed, due, copies } in shown {
+                    @for Row { file, item, name, health, low_tokens, last_passed, due, paused_until, copies } in shown {
                         tr {
                             td { (badge(*health)) }
                             td.name {
                                 a href={ "/files/" (file) } { (file_name(*item, name.as_deref())) }
                                 @if *low_tokens { " " span.tag { "low on tokens" } }
+                                @if *paused_until > now { " " span.tag { "paused" } }
                                 @if !copies.is_empty() { br; span.quiet { (tally(copies)) } }
                             }
                             td data-label="Last pass" { (ago(*last_passed, now)) }

@@ -116,6 +116,10 @@ pub(crate) async fn note(
         }
         Some(healing) => healing,
         None if standing.is_damaged() || is_silent => {
+            // Nothing heals a place, so its alert must not wait for that.
+            if ledger::version(tx, file).await?.is_some_and(|it| it.commit().is_in_place()) {
+                return Ok(None);
+            }
             let reason = if finding.verdict == Verdict::Passed {
                 "an earlier audit failed"
             } else {

@@ -6,7 +6,10 @@ use clap::Args;
 use holdproof_client::Share;
 use holdproof_runtime::text::parse_size;
 
-use super::copies::{At, To};
+use super::{
+    copies::{At, To},
+    place::Fixity,
+};
 
 pub(super) const WHICH: &str = "Which snapshot of a collection: an id or its start, `latest`, or a date \
                                 or time in UTC for the newest by then [default: latest]";
@@ -32,6 +35,8 @@ pub(crate) struct Snapshot {
     /// Read files even if they look unchanged
     #[arg(long)]
     pub(crate) reread: bool,
+    #[command(flatten)]
+    pub(crate) check: Fixity,
     /// The zstd level, from now on [default: as before, at first 3]
     #[arg(long, value_name = "off|1..19", value_parser = parse_level)]
     pub(crate) compression: Option<u32>,

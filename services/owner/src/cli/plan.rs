@@ -6,7 +6,7 @@ use clap::{Args, value_parser};
 use holdproof_runtime::text::{parse_period, parse_size};
 use holdproof_schemes::plan::MAX_BLOCKS;
 
-use super::Sample;
+use super::files::Sample;
 
 #[derive(Args)]
 #[command(

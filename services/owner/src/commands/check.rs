@@ -16,7 +16,7 @@ use crate::{
 };
 
 /// Ranges, or files, that are printed for one name. JSON has them all.
-const SHOWN: usize = 20;
+pub(super) const SHOWN: usize = 20;
 
 /// Bytes of a file.
 pub(super) struct Ranges<'a>(pub(super) &'a [Range<u64>]);

@@ -159,6 +159,12 @@ pub(super) async fn merge(
             Err(error) if count == 1 => return Err(error),
             result => result.unwrap_or_else(|error| unchecked(&label(&copy, count), error, key)),
         };
+        let place = copy.collection().filter(|_| copy.is_in_place()).and_then(|it| it.place());
+        if let Some(place) = place.filter(|_| report.exit == Exit::Damage || report.next.is_some())
+        {
+            report = super::adopt::in_place(report, place);
+        }
+        report = super::adopt::unless_unfinished(report, &copy);
         if let Some(word) = lag(state) {
             let is_fork = state.lag == Some(Lag::Forked);
             let (exit, next) = if is_fork {

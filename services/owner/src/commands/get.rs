@@ -20,7 +20,33 @@ use crate::{
     typed,
 };
 
-pub(super) async fn get(session: &Session<'_>, get: Get) -> Result<(), Error> {
+pub(super) async fn get(session: &Session<'_>, mut get: Get) -> Result<(), Error> {
+    let (Session { owner, console, .. }, place) = (session, text::path(&get.output));
+    if !get.bag {
+        return download(session, get).await;
+    } else if get.output.as_os_str() == "-" {
+        return Err(Error::Usage("a bag is a folder, and cannot go to standard output".into()));
+    }
+    let (bag, name) = (owner.new_bag(&get.output).await?, get.files.names.first().cloned());
+    let root = std::mem::replace(&mut get.output, bag.payload());
+    download(session, get).await?;
+    if !console.is_all_done() {
+        // This fails, as it should, if anything has been written.
+        _ = std::fs::remove_dir(root);
+        console.warn(format_args!("{place} has not been made a bag, since it would not be whole"));
+        return Ok(());
+    }
+    for link in bag.close(name.and_then(|name| typed::name(&name).ok())).await? {
+        console.warn(format_args!(
+            "left out {}: a bag cannot hold a symbolic link",
+            text::path(&link)
+        ));
+    }
+    console.print(&format!("bagged  {place}"));
+    Ok(())
+}
+
+async fn download(session: &Session<'_>, get: Get) -> Result<(), Error> {
     let Get { files: asked, output, force, salvage, snapshot, .. } = get;
     let to_stdout = output.as_os_str() == "-";
     if to_stdout && session.console.is_json() {

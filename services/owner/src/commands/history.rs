@@ -1,10 +1,15 @@
 //! `history`.
 
+use std::sync::{Mutex, PoisonError};
+
 use holdproof_client::{File, History, Keeper, Logged, Verdict};
 use holdproof_runtime::text;
 use serde_json::{Value, json};
 
-use super::audit::{fields, summary};
+use super::{
+    audit::{fields, summary},
+    premis::Premis,
+};
 use crate::{
     cli,
     console::Report,
@@ -31,8 +36,9 @@ const COLUMNS: [&str; 13] = [
 const COLUMNS_OF_COPIES: [&str; 2] = ["provider", "healed_chunks"];
 
 pub(super) async fn history(session: &Session<'_>, asked: cli::History) -> Result<(), Error> {
-    if asked.csv && session.console.is_json() {
-        return Err(Error::Usage("--json and --csv both want standard output".into()));
+    if (asked.csv || asked.premis) && session.console.is_json() {
+        let other = if asked.csv { "--csv" } else { "--premis" };
+        return Err(Error::Usage(format!("--json and {other} both want standard output")));
     }
     let files = session.select(std::slice::from_ref(&asked.name)).await?;
     let mut is_spread = false;
@@ -43,17 +49,25 @@ pub(super) async fn history(session: &Session<'_>, asked: cli::History) -> Resul
     if asked.csv {
         session.console.whole(Report::new(columns.join(","), Value::Null));
     }
+    let document = Mutex::new(Premis::default());
     let work = async |file: &File| {
         if asked.accept {
             file.accept_auditors_log().await?;
         }
-        Ok(report(file, file.history(asked.limit as usize).await?, &asked, &columns))
+        let history = file.history(asked.limit as usize).await?;
+        let report = report(file, &history, &asked, &columns);
+        if !asked.premis {
+            return Ok(report);
+        }
+        document.lock().unwrap_or_else(PoisonError::into_inner).add(&file.info()?, &history.audits);
+        Ok(Report { text: String::new(), ..report })
     };
     session.each(&files, work).await;
+    session.console.print(&document.into_inner().unwrap_or_else(PoisonError::into_inner).finish());
     Ok(())
 }
 
-fn report(file: &File, history: History, asked: &cli::History, columns: &[&str]) -> Report {
+fn report(file: &File, history: &History, asked: &cli::History, columns: &[&str]) -> Report {
     let (mut report, audits) = (Report::default(), &history.audits);
     if let Some(why) = &history.no_auditors_log {
         report.exit = why.kind().into();
@@ -83,6 +97,9 @@ fn report(file: &File, history: History, asked: &cli::History, columns: &[&str])
         (fields["on_word"], fields["volume"]) = (logged.on_word.into(), logged.volume.into());
         let (chunks, from) = logged.healed.clone().unwrap_or_default();
         (fields["healed_chunks"], fields["healed_from"]) = (chunks.into(), from.into());
+        (fields["repaired_chunks"], fields["accepted_files"]) =
+            (logged.repaired_chunks.into(), logged.accepted_files.into());
+        fields["paused_until"] = logged.paused_until.map(|time| time.to_string()).into();
         fields["provider"] = logged.provider.as_str().into();
         fields
     });
@@ -99,7 +116,7 @@ fn report(file: &File, history: History, asked: &cli::History, columns: &[&str])
     Report { text: lines.join("\n"), fields: json!({ "audits": list }), ..report }
 }
 
-fn keeper(logged: &Logged) -> &'static str {
+pub(super) fn keeper(logged: &Logged) -> &'static str {
     match logged.by {
         Keeper::Owner => "owner",
         Keeper::Auditor => "auditor",
@@ -124,9 +141,15 @@ fn line(logged: &Logged, is_spread: bool) -> String {
             text::from_peer(&from.join(", "))
         )
     });
+    let work = match (logged.repaired_chunks, logged.accepted_files) {
+        (0, 0) => healed,
+        (0, files) => format!("after accepting {}: ", text::count(files, "changed file")),
+        (chunks, _) => format!("after a repair of {}: ", text::count(chunks, "chunk")),
+    };
+    let verdict = logged.paused_until.map_or(audit.verdict.to_string(), |_| "pause".into());
     format!(
-        "{}  {:<10}  v{}  {by:<7}  {at}{volume}{healed}{late}{detail}",
-        audit.time, audit.verdict, audit.version
+        "{}  {verdict:<10}  v{}  {by:<7}  {at}{volume}{work}{late}{detail}",
+        audit.time, audit.version
     )
 }
 

@@ -23,7 +23,10 @@ pub(super) fn describe(text: String, file: &FileInfo) -> Report {
         "parity": file.parity.map(|share| share.to_string()),
         "kind": if file.snapshots.is_some() { "collection" } else { "file" },
     });
-    let report = Report::new(text, fields);
+    let mut report = Report::new(text, fields);
+    if let Some(place) = &file.place {
+        report = report.with("place", text::printable(place));
+    }
     match file.snapshots {
         Some(count) => report.with("snapshot_count", count).with("volumes", file.volumes),
         None => report,
@@ -39,9 +42,13 @@ pub(super) async fn ls(session: &Session<'_>, Ls { files, snapshot, .. }: Ls) ->
     for file in files {
         let report = file.info().map(|info| {
             let FileInfo { name, scheme, version, .. } = &info;
-            let end = match info.snapshots {
-                Some(count) => format!("/  ({})", text::count(count, "snapshot")),
-                None => if info.folder { "/" } else { "" }.into(),
+            let end = match (&info.place, info.snapshots) {
+                (Some(place), Some(0)) => {
+                    format!("/  (being adopted from {})", text::printable(place))
+                }
+                (Some(place), _) => format!("/  (adopted from {})", text::printable(place)),
+                (None, Some(count)) => format!("/  ({})", text::count(count, "snapshot")),
+                (None, None) => if info.folder { "/" } else { "" }.into(),
             };
             describe(
                 format!("{:>10}  {scheme:<9}  v{version:<3}  {name}{end}", text::size(info.size)),

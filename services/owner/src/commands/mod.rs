@@ -1,6 +1,7 @@
 //! One module for each command, or for each pair that belongs together. Each reads its flags, calls
 //! the library, and words the result.
 
+mod adopt;
 mod audit;
 mod check;
 mod copies;
@@ -13,6 +14,7 @@ mod init;
 mod key;
 mod list;
 mod plan;
+mod premis;
 mod put;
 mod restore;
 mod schemes;
@@ -95,6 +97,8 @@ async fn on_files(session: &Session<'_>, command: FileCommand) -> Result<(), Err
         FileCommand::Snapshots { name, .. } => snapshots::snapshots(session, &name).await,
         FileCommand::Diff(diff) => snapshots::diff(session, diff).await,
         FileCommand::Forget(forget) => snapshots::forget(session, forget).await,
+        FileCommand::Adopt(asked) => adopt::adopt(session, asked).await,
+        FileCommand::Pause(asked) => adopt::pause(session, asked).await,
         FileCommand::Put(put) => put::put(session, put).await,
         FileCommand::Update(update) => put::update(session, update).await,
         FileCommand::Append(Update { name, path, exec }) => {

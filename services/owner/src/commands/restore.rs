@@ -45,7 +45,11 @@ pub(super) async fn restore(
         let report = Report { text, ..trouble(&got, options) }.with("snapshot", id);
         Ok(report.with("entries", got.entries).with("size", got.size).with("path", place))
     };
-    console.file(name.bytes(), report.await.map(|report| part.advising(report)));
+    let advise = |report: Report| match collection.place().filter(|_| report.next.is_some()) {
+        Some(place) => super::adopt::in_place(part.advising(report), place),
+        None => part.advising(report),
+    };
+    console.file(name.bytes(), report.await.map(advise));
 }
 
 /// Reports whatever did not stop a restore.

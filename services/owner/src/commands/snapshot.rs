@@ -25,7 +25,7 @@ pub(super) async fn snapshot(session: &Session<'_>, asked: cli::Snapshot) -> Res
         options.exclude.extend(lines.lines().map(String::from));
     }
     options.exclude.extend(asked.exclude);
-    options.to = asked.to.to;
+    (options.to, options.check) = (asked.to.to, asked.check.into());
     options.schemes = asked.scheme.iter().map(|name| name.trim().into()).collect();
     (options.one_file_system, options.reread) = (asked.one_file_system, asked.reread);
     (options.compression, options.volume_size) = (asked.compression, asked.volume_size);
@@ -40,7 +40,8 @@ pub(super) async fn snapshot(session: &Session<'_>, asked: cli::Snapshot) -> Res
         Err(error) if Exit::from(error.kind()) == Exit::Usage => return Err(error.into()),
         Err(error) => {
             let name = asked.name.as_deref().or(asked.path.file_name());
-            session.console.file(name.unwrap_or(asked.path.as_os_str()).as_bytes(), Err(error));
+            let name = name.unwrap_or(asked.path.as_os_str()).as_bytes();
+            session.console.file(name, super::adopt::refused(name, error));
         }
     }
     Ok(())
@@ -56,7 +57,6 @@ fn report(taken: &Taken, is_dry: bool) -> Report {
         entries(snapshot.entries),
         text::size(*bytes_sent),
     );
-    let listed = |it: &Skipped| named("path", &it.path, json!({ "reason": it.why.to_string() }));
     let fields = json!({
         "snapshot": id,
         "time": snapshot.time.to_string(),
@@ -67,7 +67,7 @@ fn report(taken: &Taken, is_dry: bool) -> Report {
         "removed": removed,
         "bytes_sent": bytes_sent,
         "partial": snapshot.partial,
-        "skipped": Value::from_iter(skipped.iter().map(listed)),
+        "skipped": skipped_json(skipped),
     });
     let exit = if snapshot.partial { Exit::Error } else { Exit::Done };
     let mut report = Report { exit, warnings: warnings(taken), ..Report::new(text, fields) };
@@ -97,7 +97,14 @@ fn report(taken: &Taken, is_dry: bool) -> Report {
     copies::written(report, &taken.copies)
 }
 
-fn warnings(taken: &Taken) -> Vec<String> {
+pub(super) fn skipped_json(skipped: &[Skipped]) -> Value {
+    skipped
+        .iter()
+        .map(|it| named("path", &it.path, json!({ "reason": it.why.to_string() })))
+        .collect()
+}
+
+pub(super) fn skipped_warnings(skipped: &[Skipped]) -> Vec<String> {
     let words = |Skipped { path, why, .. }: &Skipped| match why {
         client::Error::SkippedSpecial(_) => {
             format!("skipped {}, which is a socket, a pipe or a device", text::printable(path))
@@ -105,10 +112,15 @@ fn warnings(taken: &Taken) -> Vec<String> {
         client::Error::Io(_, cause) => format!("left out {}: {cause}", text::printable(path)),
         why => format!("left out {}: {why}", text::printable(path)),
     };
-    let mut warnings = Vec::from_iter(taken.skipped.iter().take(SHOWN).map(words));
-    if let more @ 1.. = taken.skipped.len().saturating_sub(SHOWN) {
+    let mut warnings = Vec::from_iter(skipped.iter().take(SHOWN).map(words));
+    if let more @ 1.. = skipped.len().saturating_sub(SHOWN) {
         warnings.push(format!("and {more} more; --json lists them all"));
     }
+    warnings
+}
+
+fn warnings(taken: &Taken) -> Vec<String> {
+    let mut warnings = skipped_warnings(&taken.skipped);
     if let Some(before) = taken.previous.filter(|_| taken.dropped_most()) {
         warnings.push(format!(
             "this drops most of the tree: the snapshot before has {} and {}. Is a disk not mounted?",

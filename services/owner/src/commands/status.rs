@@ -84,7 +84,10 @@ fn report(file: &File, label: &str, status: Status) -> Report {
     if status.heals {
         text += ", with healing";
     }
+    let paused_until = status.paused_until.map(|time| time.to_string());
+    text.extend(paused_until.iter().map(|time| format!("; paused until {time}")));
     let fields = json!({
+        "paused_until": paused_until,
         "heals": status.heals,
         "health": health.to_string(),
         "delegated": auditing != Auditing::No,

@@ -19,9 +19,11 @@ pub(crate) struct Stored {
     pub(crate) row: Row,
     pub(crate) object: ObjectName,
     pub(crate) checksum: Digest,
+    /// If it is adopted, the length of the recipe that its object has in place of ciphertext; else 0.
+    pub(crate) recipe: u32,
 }
 
-type Columns = (ChunkId, u32, ObjectName, Digest);
+type Columns = (ChunkId, u32, ObjectName, Digest, u32);
 
 impl Stored {
     /// The id is a hash of the ciphertext already, so this covers the whole object.
@@ -29,8 +31,13 @@ impl Stored {
         Digest(blake3::Hasher::new().update(&id.0).update(tags).finalize().into())
     }
 
-    fn from_columns((id, len, object, checksum): Columns) -> Self {
-        Self { row: Row { id, len }, object, checksum }
+    /// The bytes of its object that come before the tags.
+    pub(crate) fn kept(&self) -> u32 {
+        if self.recipe > 0 { self.recipe } else { self.row.len }
+    }
+
+    fn from_columns((id, len, object, checksum, recipe): Columns) -> Self {
+        Self { row: Row { id, len }, object, checksum, recipe }
     }
 }
 
@@ -42,7 +49,7 @@ pub(crate) async fn find(
 ) -> Result<HashMap<ChunkId, Stored>, Error> {
     let mut found = HashMap::with_capacity(ids.len());
     for ids in ids.chunks(BATCH) {
-        let rows = sql!("SELECT id, len, object, checksum FROM chunks WHERE {}", holder);
+        let rows = sql!("SELECT id, len, object, checksum, recipe FROM chunks WHERE {}", holder);
         let rows: Vec<Columns> = among(conn, rows, ids).all(conn).await?;
         found.extend(rows.into_iter().map(|row| (row.0, Stored::from_columns(row))));
     }
@@ -60,7 +67,7 @@ pub(crate) async fn page(
         return Ok(Vec::new());
     }
     let rows = sql!(
-        "SELECT id, len, object, checksum FROM chunks WHERE holder = $1 AND id > $2
+        "SELECT id, len, object, checksum, recipe FROM chunks WHERE holder = $1 AND id > $2
          AND ($4 = 0 OR expires IS NOT NULL) ORDER BY id LIMIT $3",
         holder,
         previous.last().map(|chunk| chunk.row.id.to_vec()).unwrap_or_default(),
@@ -77,7 +84,7 @@ pub(crate) async fn insert(
     expires: Option<Timestamp>,
 ) -> Result<(), Error> {
     for chunks in chunks.chunks(BATCH) {
-        let rows = chunks.iter().map(|&(ref holder, Stored { row, object, checksum })| {
+        let rows = chunks.iter().map(|&(ref holder, Stored { row, object, checksum, recipe })| {
             [
                 holder.into(),
                 row.id.into(),
@@ -85,9 +92,10 @@ pub(crate) async fn insert(
                 object.into(),
                 checksum.into(),
                 expires.into(),
+                recipe.into(),
             ]
         });
-        sql!("INSERT INTO chunks (holder, id, len, object, checksum, expires) VALUES {}")
+        sql!("INSERT INTO chunks (holder, id, len, object, checksum, expires, recipe) VALUES {}")
             .rows(rows)
             .run(tx)
             .await?;
@@ -113,7 +121,7 @@ pub(crate) async fn is_healed(
     Ok(sql!(select, holder, chunk.row.id, chunk.object).maybe(conn).await?.unwrap_or(false))
 }
 
-/// What all of the holder's chunks are charged.
+/// What all of a shared holder's chunks are charged.
 pub(crate) async fn charge_of_all(tx: &mut Conn, holder: &Holder) -> Result<i64, Error> {
     let sum = "SELECT CAST(COALESCE(SUM(len + $2), 0) AS BIGINT) FROM chunks WHERE holder = $1";
     sql!(sum, holder, usage::PER_CHUNK).one(tx).await
@@ -144,7 +152,10 @@ pub(crate) async fn expired(tx: &mut Conn, holder: &Holder) -> Result<Vec<ChunkI
 pub(crate) async fn discard(tx: &mut Conn, holder: &Holder, ids: &[ChunkId]) -> Result<i64, Error> {
     let mut refund = 0;
     for ids in ids.chunks(BATCH) {
-        let removed = sql!("DELETE FROM chunks WHERE {} RETURNING object, len", holder);
+        let removed = sql!(
+            "DELETE FROM chunks WHERE {} RETURNING object, COALESCE(NULLIF(recipe, 0), len)",
+            holder
+        );
         let removed: Vec<(ObjectName, u32)> = among(tx, removed, ids).all(tx).await?;
         let (objects, lengths): (Vec<ObjectName>, Vec<u32>) = removed.into_iter().unzip();
         let now = tx.now();

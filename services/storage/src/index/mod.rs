@@ -7,6 +7,7 @@ pub(crate) mod attachments;
 pub(crate) mod chunks;
 pub(crate) mod files;
 pub(crate) mod garbage;
+pub(crate) mod landmarks;
 pub(crate) mod shared;
 pub(crate) mod store;
 pub(crate) mod usage;
@@ -21,6 +22,7 @@ pub(crate) const SCHEMA: Schema = Schema {
         include_str!("../../migrations/0001_index.sql"),
         include_str!("../../migrations/0002_store.sql"),
         include_str!("../../migrations/0003_healed.sql"),
+        include_str!("../../migrations/0004_places.sql"),
     ],
 };
 

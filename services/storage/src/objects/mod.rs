@@ -1,10 +1,10 @@
-//! The object store: a folder, or S3. An object is one chunk's ciphertext, then its tags.
+//! The object store: a folder, or S3. An object is one chunk's ciphertext, or the recipe of an
+//! adopted chunk, and then its tags.
 //!
 //! The one hard question here is whether an object is *lost*, which the server will sign for, or
 //! merely cannot be read just now.
 
 mod bucket;
-mod failure;
 mod folder;
 
 use std::{io, ops::Range, sync::Arc, time::Duration};

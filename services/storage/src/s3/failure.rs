@@ -13,8 +13,8 @@ const BARE_REDIRECT: &str = "redirect without LOCATION";
 const NOT_PARTIAL: &str = "non-partial response";
 
 #[derive(Debug)]
-pub(super) struct Failure {
-    pub(super) cause: Cause,
+pub(crate) struct Failure {
+    pub(crate) cause: Cause,
     /// The status, code and message, or what went wrong on the way.
     detail: String,
     /// Whether it is known to concern more than one object.
@@ -22,7 +22,7 @@ pub(super) struct Failure {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Cause {
+pub(crate) enum Cause {
     /// The one answer that means a loss.
     NoSuchKey,
     /// The range starts past the end, or a reply makes no sense.
@@ -44,12 +44,23 @@ pub(super) enum Cause {
 }
 
 impl Failure {
-    pub(super) fn slow() -> Self {
+    pub(crate) fn slow() -> Self {
         Self::new(Cause::Slow, "timed out")
     }
 
-    pub(super) fn of_the_store(self) -> Self {
+    pub(crate) fn of_the_store(self) -> Self {
         Self { is_wide: true, ..self }
+    }
+
+    /// For a bucket that is only read, in which an object may fail by itself.
+    pub(crate) fn of_a_place(self) -> Status {
+        tracing::error!("a place cannot be read: {self}");
+        match (self.cause, self.cause.words()) {
+            (Cause::Archived | Cause::Denied | Cause::BadRange, words) => {
+                Status::unavailable(words)
+            }
+            (_, words) => Status::internal(format!("the bucket of that place failed: {words}")),
+        }
     }
 
     fn new(cause: Cause, detail: &str) -> Self {
@@ -57,7 +68,7 @@ impl Failure {
     }
 
     /// The fix, for the operator.
-    pub(super) fn advice(&self) -> &'static str {
+    pub(crate) fn advice(&self) -> &'static str {
         match self.cause {
             Cause::Archived => "restore it, and keep lifecycle rules from archiving this prefix",
             Cause::NoRanges => "audits need that, so use another store",
@@ -75,14 +86,14 @@ impl Failure {
         }
     }
 
-    pub(super) fn log(&self, doing: &str) {
+    pub(crate) fn log(&self, doing: &str) {
         tracing::error!("the object store failed to {doing}: {self}; {}", self.advice());
     }
 }
 
 impl Cause {
     /// Whether the same request may well work in a moment.
-    pub(super) fn passes(self) -> bool {
+    pub(crate) fn passes(self) -> bool {
         matches!(self, Self::Busy | Self::Unreachable | Self::Slow)
     }
 
