@@ -134,6 +134,9 @@ fn calls() -> Vec<(Role, &'static str, Call)> {
             let chunks = vec![loot.page[..32].to_vec()];
             client.exhibit(pb::ExhibitRequest { access: loot.access(), chunks }).await.map(|_| true)?
         };
+        Storage "MakeRoom": |client, loot| {
+            client.make_room(pb::MakeRoomRequest { access: loot.access(), ..Default::default() }).await.map(|_| true)?
+        };
         Storage "Prove": |client, loot| {
             let challenge = Some(Challenge::fresh(Scope::Sample(1)).to_wire());
             client.prove(pb::ProveRequest { access: loot.access(), challenge }).await.map(|_| true)?
@@ -169,8 +172,9 @@ fn calls() -> Vec<(Role, &'static str, Call)> {
             !client.get_status(pb::GetStatusRequest { files: vec![loot.file().to_vec()], ..Default::default() }).await?.get_ref().files.is_empty()
         };
         Auditor "GetHistory": |client, loot| {
-            client.get_history(pb::GetHistoryRequest { file: loot.file().to_vec(), before: 0, proofs: true, limit: 0 }).await.map(|_| true)?
+            client.get_history(pb::GetHistoryRequest { file: loot.file().to_vec(), proofs: true, ..Default::default() }).await.map(|_| true)?
         };
+        Auditor "TestAlerts": |client, loot| client.test_alerts(pb::TestAlertsRequest { file: loot.file().to_vec() }).await.map(|_| true)?;
         Auditor "OpenDashboard": |client, loot| {
             client.open_dashboard(pb::OpenDashboardRequest { file: loot.file().to_vec() }).await.map(|_| true)?
         };

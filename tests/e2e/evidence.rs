@@ -173,6 +173,7 @@ fn a_public_pass_is_checked_again_and_not_taken_on_anyones_word() {
             version: Some(owner.version().to_wire()),
             pages: catalog.blobs("SELECT content FROM watched_pages"),
             owner_log: vec![pb::LogRecord {
+                checkpoint: None,
                 entry: Some(Signed::new(lie.clone(), &key).to_wire()),
                 proof,
             }],

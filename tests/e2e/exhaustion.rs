@@ -1,12 +1,12 @@
 //! A server that runs out of disk or of file handles.
 
-use std::{fs, io::Write, path::PathBuf};
+use std::{fs, io::Write, path::PathBuf, process::Command};
 
 use holdproof_proto::v1::{self as pb, storage_client::StorageClient};
 use holdproof_records::{Challenge, Scope};
 use rustix::process::{Pid, Resource, Rlimit, getrlimit, prlimit};
 
-use crate::harness::{Backends, Cloud, MIB, block_on, eventually, noise};
+use crate::harness::{Backends, Cloud, MIB, Output, block_on, eventually, noise, provided};
 
 /// The server's objects and its database share 40 MiB, which only it can see.
 fn on_a_small_disk() -> (Cloud, PathBuf) {
@@ -58,6 +58,34 @@ fn on_a_full_disk_files_still_audit_and_download_and_rm_makes_room() {
     eventually("there is room again", || owner.run("put f --name h").code == Some(0));
     owner.assert_holds("h", &content);
     assert_eq!(owner.status()["audits_failed"], 0);
+}
+
+#[test]
+fn on_a_full_disk_a_file_with_more_rows_than_the_reserve_is_removed() {
+    let (cloud, disk) = on_a_small_disk();
+    let owner = cloud.owner();
+    owner.store(1000, "");
+    let query = |sql: &str| {
+        let script = "import sqlite3, sys; db = sqlite3.connect(sys.argv[1], timeout=30, isolation_level=None)
+print(*db.execute(sys.argv[2]).fetchone() or [])";
+        let mut enter = Command::new("nsenter");
+        enter.args(["--preserve-credentials", "-U", "-m", "-t", &cloud.storage.pid().to_string()]);
+        enter.args([&provided("TEST_PYTHON"), "-c", script]).arg(cloud.path("disk/db")).arg(sql);
+        Output::of(&mut enter).expect(0).text()
+    };
+    // The rows of 30 GiB, without their objects.
+    query(
+        "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < 30000)
+         INSERT INTO chunks (holder, id, len, object, checksum)
+         SELECT id, randomblob(32), 1, randomblob(16), randomblob(32) FROM files, n",
+    );
+    query("PRAGMA wal_checkpoint(TRUNCATE)");
+    let mut filler = fs::File::create(disk.join("filler")).unwrap();
+    while filler.write_all(&[1; 4096]).is_ok() {}
+    owner.file("rm f", 0);
+    let left = "SELECT (SELECT COUNT(*) FROM chunks) + (SELECT COUNT(*) FROM released)
+                     + (SELECT COUNT(*) FROM garbage WHERE claimed = 1 OR not_before <= unixepoch() * 1000 + 1000)";
+    eventually("all its rows have gone", || query(left).trim() == "0");
 }
 
 #[test]

@@ -60,6 +60,7 @@ const CALLS: &[(Role, &str, &str)] = &[
     (Role::Storage, "ListPlace", "adopt place --name n#"),
     (Role::Storage, "ReadPlace", "adopt place --name n#"),
     (Role::Auditor, "Pause", "pause f --for 1s"),
+    (Role::Auditor, "TestAlerts", "alerts test f"),
     (Role::Auditor, "Identify", "delegate f"),
     (Role::Auditor, "Delegate", "delegate f"),
     (Role::Auditor, "Advance", "append f f"),

@@ -1,6 +1,6 @@
 //! Past each limit the refusal says which, memory stays bounded, and others are still served.
 
-use std::time::Duration;
+use std::{io::ErrorKind::WouldBlock, net::SocketAddr, time::Duration};
 
 use futures::{StreamExt, future::join_all, stream};
 use holdproof_proto::v1::{
@@ -9,10 +9,10 @@ use holdproof_proto::v1::{
 };
 use holdproof_records::{Challenge, Commit, FileId, Grant, Receipt, Scope, Signed, Table, Version};
 use holdproof_runtime::Transport;
-use tokio::{task::JoinSet, time::timeout};
+use tokio::{net::TcpSocket, task::JoinSet, time::timeout};
 use tonic::Status;
 
-use crate::harness::{Backends, Cloud, MIB, Owner, block_on, eventually, noise};
+use crate::harness::{Backends, Cloud, MIB, Owner, block_on, eventually};
 
 /// On a connection of its own.
 fn client(cloud: &Cloud, owner: &Owner) -> StorageClient<Transport> {
@@ -245,42 +245,27 @@ fn a_grantee_whose_calls_hang_holds_up_only_itself() {
 }
 
 #[test]
-fn a_quota_stops_growth_and_nothing_else() {
-    let mut cloud =
-        Cloud::start_with(Backends::from_environment(), |cloud| cloud.storage.set("quota", "5MiB"));
-    let (owner, other) = (cloud.owner(), cloud.owner());
-    let content = owner.store(4 * MIB, "");
-    let objects = cloud.store.list().len();
-    owner.write("large", &noise(1, 64 * MIB));
-    owner.run("put large").expect(1).says("quota of 5.0 MiB");
-    owner.file("rm large", 0);
-    eventually("nothing of it is kept", || cloud.store.list().len() == objects);
-    (0..30).for_each(|i| owner.write(&format!("d/{i}"), &noise(i, 100_000)));
-    owner.run("put d").expect(1).says("quota");
-    assert!(cloud.storage.database.number("SELECT charged FROM usage") <= 5 * MIB as i64);
-    owner.files("rm d", 0);
-
-    // A shared copy counts for each of its owners.
-    other.write("g", &noise(2, 2 * MIB));
-    other.file("put g --dedup", 0);
-    owner.write("g", &noise(2, 2 * MIB));
-    owner.run("put g --dedup").expect(1).says("quota");
-
-    let charged =
-        || cloud.storage.database.number("SELECT MAX(charged) FROM usage WHERE charged < 4000000");
-    let before = charged();
-    cloud.storage.database.run("UPDATE attachments SET content = digest");
-    other.file("repair g", 0);
-    assert_eq!(charged(), before);
-
-    cloud.storage.set("quota", "1MiB");
-    cloud.storage.set("quota-for", format!("{}=1GiB", other.identity().party()));
-    cloud.storage.restart();
-    other.store(6 * MIB, "");
-    cloud.store.delete(&cloud.object(owner.rows()[0]));
-    owner.file("repair f --from f", 0);
-    owner.assert_holds("f", &content);
-    owner.pipe("append f -", b"more").expect(1).says("quota");
-    owner.files("rm f g", 0);
-    owner.store(1000, "");
+fn connections_that_show_no_certificate_are_limited_and_keep_nobody_out() {
+    let cloud = Cloud::start_with(Backends::from_environment(), |cloud| {
+        cloud.storage.set("handshakes", 12);
+        cloud.storage.set("address-handshakes", 8);
+    });
+    let (owner, server) =
+        (cloud.owner(), SocketAddr::from(([127, 0, 0, 1], cloud.storage.port.number())));
+    let connect = |source: u8| {
+        let socket = TcpSocket::new_v4().unwrap();
+        socket.bind(([127, 0, 0, source], 0).into()).unwrap();
+        block_on(socket.connect(server)).unwrap().into_std().unwrap()
+    };
+    let mut silent = Vec::new();
+    for (sources, left, words) in
+        [(1..2, 8, "`address-handshakes` is 8"), (2..5, 12, "`handshakes` is 12")]
+    {
+        silent.extend(sources.flat_map(|source| [source; 30]).map(connect));
+        // The server takes connections in their order, so by then it has had all of those.
+        owner.pipe(&format!("put - --name {left}"), b"content").expect(0);
+        let open =
+            silent.iter().filter(|it| it.peek(&mut [0]).is_err_and(|it| it.kind() == WouldBlock));
+        assert!(open.count() <= left && cloud.storage.log().contains(words));
+    }
 }

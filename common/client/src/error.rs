@@ -322,6 +322,14 @@ pub enum Error {
     /// The auditor has taken a delegation, and is too old to know of providers or of healing.
     #[error("the auditor knows nothing of copies, and has to be upgraded")]
     AuditorTooOld,
+    /// It has taken a delegation, and knows of no destination but a webhook with the body `json`.
+    #[error(
+        "the auditor audits it, but knows no webhook formats, email or heartbeats until it is upgraded"
+    )]
+    AlertsUnknown,
+    /// The delegation names nowhere to send a test to.
+    #[error("it is delegated with no webhook, email address or heartbeat")]
+    NoDestination,
 
     // The services.
     /// One did not answer, or could not.

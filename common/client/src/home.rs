@@ -94,8 +94,7 @@ impl Home {
     /// Renews our certificate if that is due, and hears of revocations if that has not been done
     /// lately. Without the key server, what we have may still do.
     pub(crate) async fn refresh_if_due(&self) {
-        if self.identity.trust.holder().wants_renewal() || !self.identity.refreshed_within(REFRESH)
-        {
+        if self.identity.trust.wants_renewal() || !self.identity.refreshed_within(REFRESH) {
             self.refresh().await;
         }
     }
@@ -110,7 +109,7 @@ impl Home {
     }
 
     async fn refresh(&self) {
-        let renewing = self.identity.trust.holder().wants_renewal();
+        let renewing = self.identity.trust.wants_renewal();
         match self.identity.refresh(&self.keys_url).await {
             Err(error) if renewing => {
                 self.progress.notice(Notice::CertificateNotRenewed(Error::Setup(error)))

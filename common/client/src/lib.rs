@@ -45,7 +45,7 @@ mod recover;
 
 mod owner;
 
-pub use holdproof_records::{FileId, Health, PartyId, Share, Timestamp, Verdict};
+pub use holdproof_records::{Counts, FileId, Health, PartyId, Share, Timestamp, Verdict};
 pub use holdproof_runtime::{Clock, ProviderName, ServiceUrl};
 pub use holdproof_schemes::{Registry, plan::Strength};
 pub use holdproof_verifier::evidence::{Case, Conclusion};
@@ -83,13 +83,16 @@ pub use crate::{
     providers::ProviderInfo,
     recover::Recovered,
     recovery_key::RecoveryKey,
-    remote::auditor::{DashboardLink, Runway},
+    remote::{
+        alerts::{Destination, WebhookFormat},
+        auditor::{DashboardLink, Runway},
+    },
     volume::{
         audit::{Audit, Audited},
         copies::{CopyState, Lag},
         delegate::{Delegated, Terms},
         evidence::{Exported, Signers, check_evidence},
-        logs::{History, Keeper, Logged},
+        logs::{Folded, History, Keeper, Logged},
         publish::PublicAudit,
         status::{Auditing, Overdue, Status},
         tokens::{Renewed, Tokens},

@@ -2,6 +2,7 @@
 //! and verdicts. Nothing here does I/O, apart from reading the clock and the system's randomness.
 
 mod challenge;
+mod checkpoint;
 pub mod chunk;
 mod generation;
 mod health;
@@ -23,6 +24,7 @@ mod time;
 mod verified;
 
 pub use challenge::{Batch, Challenge, Scope, Token};
+pub use checkpoint::{Checkpoint, Counts};
 pub use generation::{Generation, GenerationId};
 pub use health::{Health, Mark, Standing, Verdict};
 pub use ids::{ChunkId, Digest, FileId, PartyId, Root};

@@ -37,6 +37,12 @@ impl LogEntry {
         Signed::<Pause>::verify(Some(wire)).ok().filter(|pause| pause.file == self.file)
     }
 
+    /// Whether it tells of damage or of its repair, and so may never be folded into a checkpoint.
+    pub fn lasts(&self) -> bool {
+        let is_repair = self.audit.ends_damage || self.audit.healed_chunks > 0;
+        self.verdict == Verdict::Failed || self.exhibit.is_some() || is_repair
+    }
+
     /// All that the server signed in it.
     pub fn responses(&self) -> impl Iterator<Item = &Signed<Response>> {
         self.response.iter().chain(&self.exhibit)

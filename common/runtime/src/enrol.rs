@@ -9,7 +9,7 @@ use tonic::{Code, Response, Status};
 
 use crate::{
     Credentials, Error, Identity, Invite, Link, Role, ServiceUrl, Transport, Trust, blocking,
-    explain, tls, trust::der, within,
+    explain, tls, within,
 };
 
 impl Identity {
@@ -25,7 +25,8 @@ impl Identity {
     pub async fn rejoin(&self, invite: Invite) -> Result<Self, Error> {
         let role = self.trust.holder().role;
         invite.check(role)?;
-        if der(&invite.credentials.ca)? != der(&self.trust.credentials().ca)? {
+        // The CA may have been replaced since we last heard, and this key never is.
+        if invite.oprf_key != self.oprf_key {
             return Err(Error::Invalid("the invite is from another key server".into()));
         }
         invite.spend(&self.dir, role, &self.seed, Credentials::new_key()?).await

@@ -5,12 +5,18 @@ use std::{sync::Arc, time::Duration};
 use holdproof_records::{PartyId, Timestamp};
 use tonic::Status;
 
-use crate::{Peer, Ration, Rations, Role, Trust, connection::Connection};
+use crate::{
+    Peer, Ration, Rations, Role, Trust,
+    authorities::{Authorities, Chain},
+    connection::Connection,
+};
 
 /// The one call that the holder of an invite may make.
 const ENROL: &str = "/holdproof.v1.Keys/Enrol";
 /// The one that a party with an expired certificate may make.
 const RENEW: &str = "/holdproof.v1.Keys/Renew";
+/// The one that a party from a retired CA may make too, to hear that it must renew.
+const LIST_REVOKED: &str = "/holdproof.v1.Keys/ListRevoked";
 
 /// For each party, at each replica.
 const CONNECTIONS: u32 = 256;
@@ -31,9 +37,14 @@ pub(crate) struct Gate {
 /// What is known of a connection.
 pub(crate) struct Visit {
     pub(crate) peer: Peer,
+    pub(crate) retired: Option<Retired>,
     /// `None` if the party had too many already.
     place: Option<Ration>,
 }
+
+/// Marks a call whose certificate is from a retired CA. That CA's key may be in other hands.
+#[derive(Clone, Copy)]
+pub(crate) struct Retired;
 
 impl Gate {
     pub(crate) fn new(trust: Trust) -> Self {
@@ -45,11 +56,25 @@ impl Gate {
         }
     }
 
-    pub(crate) fn connect<S: Unpin>(&self, stream: S, peer: Peer) -> Connection<S, Arc<Visit>> {
-        let place = self.connections.take_one(self.account(&peer));
-        let welcome = place.is_some() && self.check(&peer, ENROL).is_ok();
-        let lapse = self.trust.clone().until_lapsed(peer.clone());
-        Connection::new(stream, Arc::new(Visit { peer, place }), async move {
+    pub(crate) fn accepted(&self) -> Arc<Authorities> {
+        self.trust.accepted()
+    }
+
+    /// `before` are the CAs that were accepted when the handshake began.
+    pub(crate) fn connect<S: Unpin>(
+        &self,
+        stream: S,
+        (peer, chain): (Peer, Chain),
+        before: &Arc<Authorities>,
+    ) -> Connection<S, Arc<Visit>> {
+        let accepted = self.trust.accepted();
+        let is_checked = Arc::ptr_eq(before, &accepted) && self.trust.retired().is_none();
+        let retired = (!is_checked && !accepted.accept(&chain)).then_some(Retired);
+        let mut visit = Visit { peer, retired, place: None };
+        visit.place = self.connections.take_one(self.account(&visit));
+        let welcome = visit.place.is_some() && self.check(&visit, ENROL).is_ok();
+        let lapse = self.trust.clone().until_lapsed(visit.peer.clone(), chain, accepted);
+        Connection::new(stream, Arc::new(visit), async move {
             if welcome {
                 return lapse.await;
             }
@@ -61,10 +86,10 @@ impl Gate {
     /// The call counts against its party until the result is dropped.
     pub(crate) fn admit(
         &self,
-        Visit { peer, place }: &Visit,
+        visit @ Visit { peer, place, .. }: &Visit,
         path: &str,
     ) -> Result<Ration, Status> {
-        self.check(peer, path)?;
+        self.check(visit, path)?;
         let too_many = |limit: u32, what| {
             Status::resource_exhausted(format!(
                 "you have {limit} {what} open, which is the limit; run fewer commands at once"
@@ -72,15 +97,21 @@ impl Gate {
         };
         place.as_ref().ok_or_else(|| too_many(CONNECTIONS, "connections"))?;
         let calls = if peer.role == Role::Owner { &self.owner_calls } else { &self.service_calls };
-        calls.take_one(self.account(peer)).ok_or_else(|| too_many(calls.size(), "calls"))
+        calls.take_one(self.account(visit)).ok_or_else(|| too_many(calls.size(), "calls"))
     }
 
-    fn check(&self, peer: &Peer, path: &str) -> Result<(), Status> {
+    fn check(&self, Visit { peer, retired, .. }: &Visit, path: &str) -> Result<(), Status> {
         if self.trust.is_revoked(peer.enrolment) {
             let how = if peer.role == Role::Owner { "`rejoin`" } else { "restart" };
             return Err(Status::permission_denied(format!(
                 "you have been revoked; ask the key server's operator for a new invite, and {how} with it"
             )));
+        }
+        if retired.is_some() && ![RENEW, LIST_REVOKED].contains(&path) {
+            return Err(Status::permission_denied(match peer.party {
+                Some(_) => "your certificate is from a CA that has been retired; renew it",
+                None => "the invite is from a CA that has been retired; ask for another",
+            }));
         }
         if peer.party.is_none() && path != ENROL {
             return Err(Status::permission_denied("an invite only enrols"));
@@ -95,10 +126,10 @@ impl Gate {
         Ok(())
     }
 
-    /// A certificate that is an invite, expired or revoked counts under its enrolment. So a thief
+    /// A certificate that is an invite, expired, revoked or retired counts under its enrolment. So a thief
     /// who has been revoked cannot use up the places of the party that has come back.
-    fn account(&self, peer: &Peer) -> PartyId {
-        let party = peer.party.filter(|_| self.check(peer, ENROL).is_ok());
-        party.unwrap_or(PartyId(peer.enrolment.0))
+    fn account(&self, visit: &Visit) -> PartyId {
+        let party = visit.peer.party.filter(|_| self.check(visit, ENROL).is_ok());
+        party.unwrap_or(PartyId(visit.peer.enrolment.0))
     }
 }

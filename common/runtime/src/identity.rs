@@ -138,6 +138,16 @@ impl Identity {
         write_tls(&self.dir, &credentials)
     }
 
+    /// Accepts these CAs from now on, the current one first. That holds even if they cannot be saved.
+    pub fn accept_authorities(&self, pem: &str) -> Result<(), Error> {
+        self.trust.accept(pem)?;
+        let path = self.dir.join(CA);
+        match files::read_text(&path) {
+            Ok(saved) if **saved == *pem => Ok(()),
+            _ => files::replace_private(&path, pem.as_bytes()),
+        }
+    }
+
     /// Records where the services now are.
     pub fn set_endpoints(dir: &Path, endpoints: &Endpoints) -> Result<(), Error> {
         write_index(dir, &Index { endpoints: endpoints.clone(), ..read_index(&dir.join(INDEX))? })

@@ -5,6 +5,7 @@
 #![cfg_attr(not(feature = "service"), allow(dead_code))]
 
 pub mod armour;
+mod authorities;
 mod clock;
 #[cfg(feature = "service")]
 pub mod config;
@@ -13,6 +14,7 @@ pub mod db;
 mod enrol;
 pub mod files;
 mod gate;
+mod handshakes;
 mod health;
 mod identity;
 mod invite;

@@ -42,7 +42,6 @@ pub struct Link {
 
 struct Dialler {
     trust: Trust,
-    tls: TlsConnector,
     role: Role,
     /// Which storage server it must be, if that matters.
     provider: Option<ProviderName>,
@@ -81,7 +80,6 @@ impl Link {
     ) -> Result<Self, Error> {
         let dialler = Arc::new(Dialler {
             trust: trust.clone(),
-            tls: Arc::new(tls::client_config(trust)?).into(),
             role,
             provider,
             url: url.clone(),
@@ -148,10 +146,13 @@ impl Dialler {
     async fn dial(self: Arc<Self>) -> io::Result<Dialled> {
         let stream = TcpStream::connect((self.url.host(), self.url.port())).await?;
         stream.set_nodelay(true)?;
-        let mut stream = self.tls.connect(self.name.clone(), stream).await?;
+        let accepted = self.trust.accepted();
+        let config = tls::client_config(&self.trust, &accepted).map_err(io::Error::other)?;
+        let mut stream =
+            TlsConnector::from(Arc::new(config)).connect(self.name.clone(), stream).await?;
         // So that a whole frame goes out with one system call.
         stream.get_mut().1.set_buffer_limit(Some(2 * FRAME as usize));
-        let peer = tls::peer(stream.get_ref().1)?;
+        let (peer, chain) = tls::peer(stream.get_ref().1)?;
         if peer.role != self.role || peer.party.is_none() {
             return Err(io::Error::other(format!("the peer is not {}", self.role.title())));
         }
@@ -164,7 +165,11 @@ impl Dialler {
             return Err(io::Error::other("its certificate has been revoked"));
         }
         *self.seen.lock().unwrap_or_else(PoisonError::into_inner) = peer.party;
-        Ok(TokioIo::new(Connection::new(stream, (), self.trust.clone().until_lapsed(peer))))
+        Ok(TokioIo::new(Connection::new(
+            stream,
+            (),
+            self.trust.clone().until_lapsed(peer, chain, accepted),
+        )))
     }
 }
 

@@ -56,6 +56,11 @@ impl Peer {
         request.extensions().get().ok_or_else(|| Status::unauthenticated("no client certificate"))
     }
 
+    /// Whether the certificate behind `request` is from a retired CA. Only the key server lets one in.
+    pub fn is_from_a_retired_ca<T>(request: &Request<T>) -> bool {
+        request.extensions().get::<crate::gate::Retired>().is_some()
+    }
+
     /// The URIs that a certificate carries to name this peer.
     pub fn uris(&self) -> [String; 2] {
         let party = self.party.map_or(INVITED.into(), |party| party.to_string());

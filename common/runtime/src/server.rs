@@ -16,6 +16,7 @@ use crate::{
     Error, Shutdown, Trust,
     connection::Connection,
     gate::{Gate, Visit},
+    handshakes::{Handshakes, Limits},
     health::Health,
     rpc::{CONNECTION_WINDOW, FRAME, STREAM_WINDOW},
     telemetry::Calls,
@@ -31,6 +32,7 @@ pub(crate) struct GrpcServer {
     acceptor: TlsAcceptor,
     gate: Arc<Gate>,
     calls: Calls,
+    limits: Limits,
 }
 
 impl GrpcServer {
@@ -39,6 +41,7 @@ impl GrpcServer {
         trust: &Trust,
         health: Health,
         calls: Calls,
+        limits: Limits,
     ) -> Result<Self, Error> {
         let reflection = || {
             tonic_reflection::server::Builder::configure()
@@ -52,17 +55,18 @@ impl GrpcServer {
             .add_service(reflection().build_v1alpha().map_err(broken)?)
             .prepare();
         let acceptor = Arc::new(tls::server_config(trust)?).into();
-        Ok(Self { routes, acceptor, gate: Gate::new(trust.clone()).into(), calls })
+        Ok(Self { routes, acceptor, gate: Gate::new(trust.clone()).into(), calls, limits })
     }
 
     /// Serves until `shutdown`, and then until the calls under way have ended.
     pub(crate) async fn run(self, listener: TcpListener, shutdown: Shutdown) {
-        let Self { routes, acceptor, gate, calls } = self;
+        let Self { routes, acceptor, gate, calls, limits } = self;
         let (sender, connections) = mpsc::channel(64);
         tokio::spawn(shutdown.clone().run_until_cancelled_owned(accept(
             listener,
             acceptor,
             gate.clone(),
+            Handshakes::new(limits),
             sender,
         )));
         let service = tower::service_fn(move |mut request: http::Request<Body>| {
@@ -71,6 +75,9 @@ impl GrpcServer {
             let call = visit.and_then(|visit| {
                 let place = gate.admit(&visit, request.uri().path())?;
                 request.extensions_mut().insert(visit.peer.clone());
+                if let Some(retired) = visit.retired {
+                    request.extensions_mut().insert(retired);
+                }
                 Ok((place, calls.serve(routes.clone(), request)))
             });
             async move {
@@ -101,11 +108,11 @@ impl GrpcServer {
     }
 }
 
-/// Shakes hands in a task for each client, so that a slow one holds up nobody.
 async fn accept(
     listener: TcpListener,
     tls: TlsAcceptor,
     gate: Arc<Gate>,
+    mut handshakes: Handshakes,
     out: mpsc::Sender<io::Result<Client>>,
 ) {
     loop {
@@ -119,18 +126,20 @@ async fn accept(
             }
         };
         let (tls, gate, out) = (tls.clone(), gate.clone(), out.clone());
-        tokio::spawn(async move {
+        let handshake = async move {
             match greet(stream, tls, &gate).await {
                 Ok(client) => drop(out.send(Ok(client)).await),
                 Err(error) => tracing::info!(%from, %error, "connection refused"),
             }
-        });
+        };
+        handshakes.begin(from.ip(), handshake).await;
     }
 }
 
 async fn greet(stream: TcpStream, tls: TlsAcceptor, gate: &Gate) -> io::Result<Client> {
     stream.set_nodelay(true)?;
+    let accepted = gate.accepted();
     let stream = tokio::time::timeout(HANDSHAKE, tls.accept(stream)).await??;
     let peer = tls::peer(stream.get_ref().1)?;
-    Ok(gate.connect(stream, peer))
+    Ok(gate.connect(stream, peer, &accepted))
 }

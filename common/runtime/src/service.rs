@@ -28,7 +28,7 @@ use tonic_health::pb::{
 use crate::{
     Clock, Error, Identity, Invite, Link, Role, ServiceUrl, Shutdown, SystemClock,
     db::{Db, Schema},
-    files,
+    files, handshakes,
     health::{self, Health, Probe},
     server::GrpcServer,
     telemetry::{self, Calls, LogFormat},
@@ -74,6 +74,8 @@ pub struct Settings {
     /// How long work under way may take to end, after SIGTERM
     #[arg(long, value_name = "DURATION", default_value = "25s", value_parser = text::parse_period)]
     drain: Duration,
+    #[command(flatten)]
+    handshakes: handshakes::Limits,
     /// What it tells the time by. No flag sets this.
     #[arg(skip = Arc::new(SystemClock) as Arc<dyn Clock>)]
     pub clock: Arc<dyn Clock>,
@@ -289,7 +291,7 @@ impl Host {
         let calls = Calls::register(&mut self.metrics);
         let Self { db, shutdown, metrics, settings, identity, store } = self;
         let health = Health::new(name, db.clone(), store, shutdown.clone());
-        let server = GrpcServer::new(routes, &identity.trust, health, calls)?;
+        let server = GrpcServer::new(routes, &identity.trust, health, calls, settings.handshakes)?;
         if let Some(address) = settings.metrics_listen {
             let listener = bind("metrics-listen", address).await?;
             tokio::spawn(telemetry::serve_metrics(listener, metrics, shutdown.clone()));

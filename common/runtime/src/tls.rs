@@ -1,26 +1,29 @@
 //! Mutual TLS 1.3 under the deployment's own CA. There is no other mode.
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
-use holdproof_records::Timestamp;
 use rustls::{
-    CertificateError, ClientConfig, CommonState, DigitallySignedStruct, DistinguishedName,
-    ServerConfig, SignatureScheme,
+    ClientConfig, CommonState, DigitallySignedStruct, DistinguishedName, ServerConfig,
+    SignatureScheme,
     client::{ResolvesClientCert, Resumption, danger::HandshakeSignatureValid},
     crypto::{
         CryptoProvider,
         ring::{self, kx_group},
+        verify_tls13_signature,
     },
     pki_types::{CertificateDer, UnixTime},
     server::{
-        ClientHello, ResolvesServerCert, WebPkiClientVerifier,
+        ClientHello, ResolvesServerCert,
         danger::{ClientCertVerified, ClientCertVerifier},
     },
     sign::CertifiedKey,
     version::TLS13,
 };
 
-use crate::{Error, Peer, Trust};
+use crate::{
+    Error, Peer, Trust,
+    authorities::{Authorities, Chain},
+};
 
 /// Makes `ring` the process's TLS provider, for the libraries that ask for the default.
 pub fn install_tls_provider() {
@@ -36,21 +39,20 @@ pub(crate) fn provider() -> Arc<CryptoProvider> {
 }
 
 pub(crate) fn server_config(trust: &Trust) -> Result<ServerConfig, Error> {
-    let chain = WebPkiClientVerifier::builder_with_provider(trust.roots.clone(), provider());
     let mut config = ServerConfig::builder_with_provider(provider())
         .with_protocol_versions(&[&TLS13])
         .map_err(unusable)?
-        .with_client_cert_verifier(Arc::new(EverValid(chain.build().map_err(unusable)?)))
+        .with_client_cert_verifier(Arc::new(trust.clone()))
         .with_cert_resolver(Arc::new(trust.clone()));
     config.alpn_protocols = vec![b"h2".to_vec()];
     Ok(config)
 }
 
-pub(crate) fn client_config(trust: &Trust) -> Result<ClientConfig, Error> {
+pub(crate) fn client_config(trust: &Trust, accepted: &Authorities) -> Result<ClientConfig, Error> {
     let mut config = ClientConfig::builder_with_provider(provider())
         .with_protocol_versions(&[&TLS13])
         .map_err(unusable)?
-        .with_root_certificates(trust.roots.clone())
+        .with_root_certificates(accepted.roots.clone())
         .with_client_cert_resolver(Arc::new(trust.clone()));
     config.alpn_protocols = vec![b"h2".to_vec()];
     // A resumed session would still stand for the certificate that we had before a renewal.
@@ -59,10 +61,13 @@ pub(crate) fn client_config(trust: &Trust) -> Result<ClientConfig, Error> {
 }
 
 /// Who is at the other end, once the handshake is over.
-pub(crate) fn peer(session: &CommonState) -> std::io::Result<Peer> {
-    let certificate = session.peer_certificates().and_then(<[_]>::first);
-    let peer = certificate.and_then(|der| Peer::from_certificate(der));
-    peer.ok_or_else(|| std::io::Error::other("the certificate names no party"))
+pub(crate) fn peer(session: &CommonState) -> std::io::Result<(Peer, Chain)> {
+    let chain = session.peer_certificates().unwrap_or_default();
+    let peer = chain.first().and_then(|der| Peer::from_certificate(der));
+    Ok((
+        peer.ok_or_else(|| std::io::Error::other("the certificate names no party"))?,
+        chain.to_vec(),
+    ))
 }
 
 pub(crate) fn unusable(error: impl std::fmt::Display) -> Error {
@@ -85,25 +90,24 @@ impl ResolvesClientCert for Trust {
     }
 }
 
-/// Checks a client's chain as of its own first day. The [gate](crate::gate) then checks the date at
-/// each call, so that an expired party can be told why it is refused, and can still renew.
-#[derive(Debug)]
-struct EverValid(Arc<dyn ClientCertVerifier>);
-
-impl ClientCertVerifier for EverValid {
+/// The [gate](crate::gate) checks at each call what this does not: the date, and that the CA is not retired.
+impl ClientCertVerifier for Trust {
     fn verify_client_cert(
         &self,
-        certificate: &CertificateDer<'_>,
-        _: &[CertificateDer<'_>],
+        own: &CertificateDer<'_>,
+        links: &[CertificateDer<'_>],
         _: UnixTime,
     ) -> Result<ClientCertVerified, rustls::Error> {
-        let peer = Peer::from_certificate(certificate).ok_or(CertificateError::UnknownIssuer)?;
-        let first_day: Duration = peer.valid.start.since(Timestamp(0));
-        self.0.verify_client_cert(certificate, &[], UnixTime::since_unix_epoch(first_day))
+        let or_retired = |refusal| self.retired().ok_or(refusal)?.check(own, links);
+        self.accepted()
+            .check(own, links)
+            .or_else(or_retired)
+            .map(|()| ClientCertVerified::assertion())
     }
 
+    /// They may change, and a party has only one certificate to choose from.
     fn root_hint_subjects(&self) -> &[DistinguishedName] {
-        self.0.root_hint_subjects()
+        &[]
     }
 
     fn verify_tls12_signature(
@@ -121,10 +125,15 @@ impl ClientCertVerifier for EverValid {
         certificate: &CertificateDer<'_>,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        self.0.verify_tls13_signature(message, certificate, signature)
+        verify_tls13_signature(
+            message,
+            certificate,
+            signature,
+            &provider().signature_verification_algorithms,
+        )
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.0.supported_verify_schemes()
+        provider().signature_verification_algorithms.supported_schemes()
     }
 }

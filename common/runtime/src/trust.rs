@@ -1,4 +1,4 @@
-//! What a party presents, and whom it no longer accepts. Both change while it runs.
+//! What a party presents, and whom it accepts. Both change while it runs.
 
 use std::{
     collections::BTreeSet,
@@ -10,8 +10,7 @@ use std::{
 use holdproof_records::{Digest, Timestamp};
 use rcgen::KeyPair;
 use rustls::{
-    RootCertStore,
-    pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
+    pki_types::{PrivateKeyDer, pem::PemObject},
     sign::CertifiedKey,
 };
 use tokio::sync::watch;
@@ -19,15 +18,16 @@ use zeroize::Zeroizing;
 
 use crate::{
     Error, Peer,
+    authorities::{Authorities, Chain, certificates},
     tls::{self, unusable},
 };
 
 /// A certificate, its key, and the CA that it and its peers come from. All are PEM.
 #[derive(Clone)]
 pub struct Credentials {
-    /// The CA's certificate.
+    /// The CA's certificate, and then those of earlier CAs that are still accepted.
     pub ca: String,
-    /// Ours.
+    /// Ours, and then any links from earlier CAs.
     pub certificate: String,
     /// Its P-256 key.
     pub key: Zeroizing<String>,
@@ -36,7 +36,9 @@ pub struct Credentials {
 /// One party's view. Its clones, and the links and servers made from them, all see each change.
 #[derive(Clone)]
 pub struct Trust {
-    pub(crate) roots: Arc<RootCertStore>,
+    accepted: watch::Sender<Arc<Authorities>>,
+    /// Only the key server has any. It lets their certificates in, to be renewed.
+    retired: Arc<RwLock<Option<Arc<Authorities>>>>,
     ours: Arc<RwLock<Arc<Ours>>>,
     revoked: watch::Sender<BTreeSet<Digest>>,
 }
@@ -55,7 +57,7 @@ impl Credentials {
 
     /// Whom the certificate names.
     pub fn holder(&self) -> Result<Peer, Error> {
-        Peer::from_certificate(&der(&self.certificate)?)
+        Peer::from_certificate(&certificates(&self.certificate)?[0])
             .ok_or_else(|| unusable("it is not one of Holdproof's"))
     }
 }
@@ -64,15 +66,51 @@ impl Trust {
     /// Starts with nobody revoked.
     pub fn new(credentials: Credentials) -> Result<Self, Error> {
         tls::install_tls_provider();
-        let mut roots = RootCertStore::empty();
-        roots.add(der(&credentials.ca)?).map_err(unusable)?;
+        let accepted = watch::Sender::new(Authorities::new(&credentials.ca)?.into());
         let ours = Arc::new(Ours::new(credentials)?);
-        Ok(Self { roots: roots.into(), ours: Arc::new(ours.into()), revoked: Default::default() })
+        Ok(Self {
+            accepted,
+            retired: Default::default(),
+            ours: Arc::new(ours.into()),
+            revoked: Default::default(),
+        })
     }
 
     /// What we present just now.
     pub fn credentials(&self) -> Credentials {
-        self.ours().credentials.clone()
+        Credentials { ca: self.accepted().pem.clone(), ..self.ours().credentials.clone() }
+    }
+
+    /// Whether half of our certificate's life has passed, or its CA has been replaced.
+    pub fn wants_renewal(&self) -> bool {
+        self.ours().holder.wants_renewal() || !self.is_from_the_latest_ca()
+    }
+
+    pub(crate) fn is_from_the_latest_ca(&self) -> bool {
+        self.accepted().is_latest(&self.ours().certified.cert[0])
+    }
+
+    /// For the key server: lets in the certificates of these CAs too, so that they can be renewed.
+    pub fn renew_those_of(&self, retired: &str) -> Result<(), Error> {
+        let retired = (!retired.is_empty()).then(|| Authorities::new(retired)).transpose()?;
+        *self.retired.write().unwrap_or_else(PoisonError::into_inner) = retired.map(Arc::new);
+        Ok(())
+    }
+
+    pub(crate) fn accepted(&self) -> Arc<Authorities> {
+        self.accepted.borrow().clone()
+    }
+
+    pub(crate) fn retired(&self) -> Option<Arc<Authorities>> {
+        self.retired.read().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    /// Accepts these CAs from now on, and no others.
+    pub(crate) fn accept(&self, pem: &str) -> Result<(), Error> {
+        if self.accepted().pem != pem {
+            self.accepted.send_replace(Authorities::new(pem)?.into());
+        }
+        Ok(())
     }
 
     /// What that says of us.
@@ -110,9 +148,15 @@ impl Trust {
         })
     }
 
-    /// Waits until the peer's certificate has expired or been revoked, and says which.
-    pub(crate) async fn until_lapsed(self, peer: Peer) -> &'static str {
-        let mut revoked = self.revoked.subscribe();
+    /// Waits until the peer's certificate has expired or been revoked, or its CA retired, and says which.
+    /// `checked` are the CAs that are known to accept it.
+    pub(crate) async fn until_lapsed(
+        self,
+        peer: Peer,
+        chain: Chain,
+        checked: Arc<Authorities>,
+    ) -> &'static str {
+        let (mut revoked, mut accepted) = (self.revoked.subscribe(), self.accepted.subscribe());
         // The clock may jump, so one long sleep could end late.
         let expiry = async {
             while Timestamp::now() < peer.valid.end {
@@ -122,6 +166,7 @@ impl Trust {
         };
         tokio::select! {
             _ = revoked.wait_for(|revoked| revoked.contains(&peer.enrolment)) => "has been revoked",
+            _ = accepted.wait_for(|now| !Arc::ptr_eq(now, &checked) && !now.accept(&chain)) => "is from a retired CA",
             () = expiry => "has expired",
         }
     }
@@ -130,7 +175,7 @@ impl Trust {
 impl Ours {
     fn new(credentials: Credentials) -> Result<Self, Error> {
         let key = PrivateKeyDer::from_pem_slice(credentials.key.as_bytes()).map_err(unusable)?;
-        let chain = vec![der(&credentials.certificate)?];
+        let chain = certificates(&credentials.certificate)?;
         let certified = CertifiedKey::from_der(chain, key, &tls::provider()).map_err(unusable)?;
         Ok(Self { holder: credentials.holder()?, credentials, certified: certified.into() })
     }
@@ -140,9 +185,4 @@ impl fmt::Debug for Trust {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("Trust(..)")
     }
-}
-
-/// A certificate's bytes.
-pub(crate) fn der(pem: &str) -> Result<CertificateDer<'static>, Error> {
-    CertificateDer::from_pem_slice(pem.as_bytes()).map_err(unusable)
 }

@@ -1,4 +1,5 @@
-//! Keeping up with the key server: renewing in time, and hearing who has been revoked.
+//! Keeping up with the key server: renewing in time, and hearing who has been revoked and which
+//! CAs to accept.
 //!
 //! While it is away, a party goes on with the certificate and the list that it has. So an outage
 //! there stops no audit, and a revocation that was not heard still ends with the certificate.
@@ -20,26 +21,35 @@ const KIND: &str = "revoked";
 const PATIENCE: Duration = Duration::from_secs(5);
 
 impl Identity {
-    /// Renews the certificate if that is due, and fetches the revocations.
+    /// Renews the certificate if that is due, and fetches the revocations and the CAs.
     pub async fn refresh(&self, keys: &ServiceUrl) -> Result<(), Error> {
-        let renewed = match self.trust.holder().wants_renewal() {
-            true => self.renew(keys, PATIENCE).await,
-            false => Ok(()),
-        };
+        let renew_if =
+            async |is_due| if is_due { self.renew(keys, PATIENCE).await } else { Ok(()) };
+        let renewed = renew_if(self.trust.holder().wants_renewal()).await;
         let call = |mut client: KeysClient<Transport>| async move {
             client.list_revoked(pb::ListRevokedRequest {}).await
         };
         let (heard, result) = match renewed {
             Ok(()) | Err(Error::File { .. }) => {
                 match ask(&self.trust, keys, PATIENCE, call).await {
-                    Ok(reply) => (reply.enrolments, renewed),
-                    Err(error) => (Vec::new(), Err(error)),
+                    Ok(reply) => (reply, renewed),
+                    Err(error) => (Default::default(), Err(error)),
                 }
             }
-            Err(error) => (Vec::new(), Err(error)),
+            Err(error) => (Default::default(), Err(error)),
         };
-        let identity = self.clone();
-        result.and(blocking(move || identity.note_revoked(ids(&heard))).await)
+        let (identity, has_authorities) = (self.clone(), !heard.authorities.is_empty());
+        let noted = blocking(move || {
+            let revoked = identity.note_revoked(ids(&heard.enrolments));
+            revoked.and(if has_authorities {
+                identity.accept_authorities(&heard.authorities)
+            } else {
+                Ok(())
+            })
+        });
+        let noted = noted.await;
+        let is_replaced = has_authorities && !self.trust.is_from_the_latest_ca();
+        result.and(renew_if(is_replaced).await).and(noted)
     }
 
     /// Whether any process has refreshed this folder, or tried to, within `time`.

@@ -4,9 +4,12 @@ use std::{collections::HashSet, sync::Arc};
 
 use holdproof_proto::v1 as pb;
 use holdproof_records::{
-    Answer, Digest, Error, FileId, LogEntry, PartyId, Response, Signed, Table, Verdict, Version,
+    Answer, Checkpoint, Digest, Error, FileId, LogEntry, PartyId, Response, Signed, Table, Verdict,
+    Version,
 };
 use holdproof_schemes::{Claim, Layout, Plugin};
+
+const MAX_KEEPERS: usize = 16;
 
 /// Walks a file's log from its newest entry back. The newest one's signature then covers them all.
 pub struct Chain {
@@ -18,6 +21,9 @@ pub struct Chain {
     next: Option<(u64, Option<Digest>)>,
     /// The challenges that have been counted as passes.
     passed: HashSet<[u8; 32]>,
+    /// Who may have signed a checkpoint: the keeper, and any key that it had before, as an entry that
+    /// has been read shows. Empty until an audit has been read, since the newest is never folded.
+    keepers: HashSet<PartyId>,
 }
 
 impl Chain {
@@ -31,6 +37,7 @@ impl Chain {
             keeper,
             next: None,
             passed: HashSet::new(),
+            keepers: HashSet::new(),
         }
     }
 
@@ -68,8 +75,25 @@ impl Chain {
             let fresh = proved.is_some_and(|(_, seed)| self.passed.insert(seed));
             check(fresh, "a pass has no answer of its own from the server")?;
         }
+        if entry.audit.pause.is_none() && self.keepers.len() < MAX_KEEPERS {
+            self.keepers.extend([self.keeper, entry.signer()]);
+        }
         self.next = Some((entry.audit.number - 1, entry.previous));
         Ok(entry)
+    }
+
+    /// Checks the next older record, where that is a checkpoint.
+    pub(crate) fn folded(&mut self, signed: &pb::Signed) -> Result<Checkpoint, Error> {
+        let checkpoint = Signed::<Checkpoint>::verify(Some(signed.clone()))?;
+        if !self.keepers.contains(&checkpoint.signer()) {
+            return Err(Error::Mismatch("a checkpoint is another's, or hides the newest audit"));
+        }
+        let (first, last) = checkpoint.entries.clone().into_inner();
+        if self.next != Some((last, Some(checkpoint.head))) || checkpoint.file != self.file {
+            return Err(Error::Mismatch("a checkpoint is not of the entries before"));
+        }
+        self.next = Some((first - 1, checkpoint.previous));
+        Ok((*checkpoint).clone())
     }
 
     /// Checks the proof of a pass again. `None` if that cannot be done: the pass is of another version,

@@ -7,8 +7,8 @@ use std::{collections::HashMap, ops::Range, sync::Arc};
 
 use holdproof_proto::v1 as pb;
 use holdproof_records::{
-    ChunkId, Digest, Error, LogEntry, Mark, PartyId, Response, Scope, Share, Signed, Table,
-    Timestamp, Verdict, Version,
+    Checkpoint, ChunkId, Digest, Error, LogEntry, Mark, PartyId, Response, Scope, Share, Signed,
+    Table, Timestamp, Verdict, Version,
 };
 use holdproof_schemes::{Layout, Plugin, Profile, plan};
 
@@ -171,6 +171,11 @@ impl Reader {
             _ => return Err(ASTRAY),
         };
         Ok((entry, audit))
+    }
+
+    /// The same, where that record is a checkpoint.
+    pub(crate) fn folded(&mut self, checkpoint: &pb::Signed) -> Result<Checkpoint, Error> {
+        if self.is_within_an_audit() { Err(ASTRAY) } else { self.chain.folded(checkpoint) }
     }
 
     /// Notes that all which has been read came after an entry of this format.

@@ -13,6 +13,9 @@ use prost::Message;
 use crate::{Coverage, coverage::Reader, framing::Kind, ruling::Facts};
 
 const KIND: Kind = Kind { title: "evidence", magic: b"holdproof-evidence-v", format: b"1\n" };
+/// For a bundle with a checkpoint, which a reader of the first would call invalid. A set of bundles has
+/// the number between.
+const FOLDED: Kind = Kind { format: b"3\n", ..KIND };
 /// In each log.
 pub const MAX_ENTRIES: usize = 10_000;
 /// Six for each entry of both logs, the pages of the largest record table, and room to spare.
@@ -63,7 +66,8 @@ pub struct Case {
 
 /// The bytes of the bundle, signed by the owner so that none can be changed.
 pub fn seal(evidence: &pb::Evidence, owner: &SigningKey) -> Vec<u8> {
-    let mut bytes = KIND.wrap(&evidence.encode_to_vec());
+    let is_folded = evidence.auditor_log.iter().any(|record| record.checkpoint.is_some());
+    let mut bytes = if is_folded { FOLDED } else { KIND }.wrap(&evidence.encode_to_vec());
     bytes.extend(Signed::new(Seal(Digest::of(&bytes)), owner).to_wire().signature);
     bytes
 }
@@ -96,7 +100,10 @@ pub fn check_with(bytes: &[u8], registry: &Registry) -> Result<Case, Error> {
             (keeper.map(|it| Reader::new(&version, known, it)), Vec::new());
         for record in records {
             let reader = reader.as_mut().ok_or(Error::Mismatch("no grant names the auditor"))?;
-            audits.extend(reader.older(&record)?.1);
+            match &record.checkpoint {
+                Some(checkpoint) => _ = reader.folded(checkpoint)?,
+                None => audits.extend(reader.older(&record)?.1),
+            }
         }
         audits.extend(reader.and_then(|mut reader| reader.cut_off()));
         Ok(audits)
@@ -126,7 +133,7 @@ pub fn check_with(bytes: &[u8], registry: &Registry) -> Result<Case, Error> {
 fn unseal(bytes: &[u8]) -> Result<(pb::Evidence, Version), Error> {
     const MALFORMED: Error = Error::Malformed(KIND.title);
     let (sealed, signature) = bytes.split_last_chunk::<64>().ok_or(MALFORMED)?;
-    let body = KIND.body(sealed)?;
+    let body = FOLDED.body(sealed).or_else(|_| KIND.body(sealed))?;
     let mut evidence: pb::Evidence = holdproof_proto::decode(body, MAX_FIELDS).ok_or(MALFORMED)?;
     if evidence.auditor_log.len().max(evidence.owner_log.len()) > MAX_ENTRIES {
         return Err(Error::Mismatch("it has too many entries"));

@@ -27,6 +27,7 @@ pub mod providers;
 mod publication;
 mod ruling;
 mod sweep;
+mod totals;
 pub mod walk;
 
 use std::time::Duration;

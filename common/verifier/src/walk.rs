@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use holdproof_proto::v1 as pb;
 use holdproof_records::{
-    self as records, Digest, Mark, PartyId, Standing, Timestamp, Verdict, Version,
+    self as records, Checkpoint, Digest, Mark, PartyId, Standing, Timestamp, Verdict, Version,
 };
 use holdproof_schemes::{Layout, Plugin};
 use prost::Message;
@@ -14,6 +14,7 @@ use crate::{
     Logged, SKEW, Watched,
     coverage::{Reader, Rechecked},
     evidence::MAX_ENTRIES,
+    totals::Totals,
 };
 
 /// Past this, a log's older records are held without their proofs.
@@ -51,6 +52,8 @@ pub enum Distrust {
 pub struct Log {
     /// Newest first.
     pub audits: Vec<Logged>,
+    /// The checkpoints among them, newest first.
+    pub checkpoints: Vec<Checkpoint>,
     /// Their records, as far as evidence can hold them.
     pub records: Vec<pb::LogRecord>,
     /// What to remember now.
@@ -72,7 +75,8 @@ pub struct Walk {
     /// That sum, with the new entries.
     sum: pb::SeenLog,
     unconfirmed: Option<(u64, Digest)>,
-    /// The audits that the caller wants.
+    totals: Option<Totals>,
+    /// The audits and checkpoints that the caller wants.
     most: usize,
     /// The entry to go back to whatever the caller wants.
     oldest: u64,
@@ -108,6 +112,7 @@ impl Walk {
             known: None,
             sum: pb::SeenLog::default(),
             unconfirmed: None,
+            totals: None,
             most,
             oldest: u64::MAX,
             read: None,
@@ -127,6 +132,7 @@ impl Walk {
         Self {
             reader: Self::reader(file, auditor),
             unconfirmed: seen.head,
+            totals: Some(Totals::new(counted, sum.totals)),
             oldest: counted.max(1),
             known: Some((counted, sum)),
             sum,
@@ -143,7 +149,7 @@ impl Walk {
 
     /// The page to fetch next, if there is one.
     pub fn request(&self) -> Option<pb::GetHistoryRequest> {
-        let wanted = self.log.audits.len() < self.most;
+        let wanted = self.wants_more();
         self.goes_on().then(|| pb::GetHistoryRequest {
             file: self.of.1.commit().file.to_vec(),
             before: self.read.unwrap_or(0),
@@ -151,6 +157,7 @@ impl Walk {
                 || self.read.is_none()
                 || self.wants_full_pass(),
             limit: if wanted || self.read.is_some() { 0 } else { 8 },
+            checkpoints: true,
         })
     }
 
@@ -161,26 +168,24 @@ impl Walk {
             (true, Some(read)) => return Err(Distrust::Missing(read - 1)),
             (false, _) => {}
         }
-        for mut record in page {
+        for record in page {
             if !self.goes_on() {
                 break;
             }
+            if let Some(signed) = &record.checkpoint {
+                let checkpoint = self.reader.folded(signed)?;
+                self.hold(pb::LogRecord { checkpoint: record.checkpoint, ..Default::default() });
+                self.cross(checkpoint);
+                continue;
+            }
             let (entry, audit) = self.reader.older(&record)?;
+            self.totals.iter_mut().for_each(|totals| totals.add_entry(&entry));
             let this = (entry.audit.number, entry.digest());
             if self.read.replace(this.0).is_none() {
                 self.log.seen.head = Some(this);
             }
             self.unconfirmed.take_if(|head| *head == this);
-            if self.bytes > PROOF_BYTES {
-                record.proof = Vec::new();
-            }
-            if self.log.audits.len() < self.most
-                && self.log.records.len() < MAX_ENTRIES
-                && self.bytes <= RECORD_BYTES
-            {
-                self.bytes += record.encoded_len();
-                self.log.records.push(record);
-            }
+            self.hold(record);
             if let Some(audit) = audit {
                 self.note(audit, now)?;
             }
@@ -191,13 +196,15 @@ impl Walk {
     /// Ends the check. It may block, since it checks proofs: we have the audit key too, so the latest
     /// pass need not rest on the auditor's word.
     pub fn finish(mut self) -> Result<Log, Distrust> {
-        let Some((_, known)) = self.known else { return Ok(self.log) };
+        let Some((counted, known)) = self.known else { return Ok(self.log) };
         if let Some((number, _)) = self.unconfirmed {
             return Err(Distrust::Changed(number));
         }
         if self.reader.is_within_an_audit() {
             return Err(Distrust::Missing(0));
         }
+        let totals =
+            self.totals.as_ref().and_then(Totals::finish).ok_or(Distrust::Changed(counted))?;
         let (scheme, version, layout, key) = &self.of;
         let recheck = |pass: &mut Logged| match pass.recheck(&**scheme, (version, layout), key) {
             Rechecked::Wrong => {
@@ -230,6 +237,7 @@ impl Walk {
             last_failed,
             format: self.reader.format.max(known.format),
             paused_until: self.pause.map(|until| until.0).or(known.paused_until),
+            totals: Some(totals),
             ..self.sum
         });
         Ok(self.log)
@@ -240,8 +248,38 @@ impl Walk {
     }
 
     fn goes_on(&self) -> bool {
-        let wants_more = self.log.audits.len() < self.most || self.reader.is_within_an_audit();
-        self.read.is_none_or(|read| read > 1 && (read > self.oldest || wants_more))
+        let needs_more =
+            self.reader.is_within_an_audit() || self.totals.as_ref().is_some_and(Totals::needs_all);
+        self.read
+            .is_none_or(|read| read > 1 && (read > self.oldest || self.wants_more() || needs_more))
+    }
+
+    fn wants_more(&self) -> bool {
+        self.log.audits.len() + self.log.checkpoints.len() < self.most
+    }
+
+    /// Keeps a record for evidence, if there is room.
+    fn hold(&mut self, mut record: pb::LogRecord) {
+        if self.bytes > PROOF_BYTES {
+            record.proof = Vec::new();
+        }
+        if self.wants_more() && self.log.records.len() < MAX_ENTRIES && self.bytes <= RECORD_BYTES {
+            self.bytes += record.encoded_len();
+            self.log.records.push(record);
+        }
+    }
+
+    /// Its passes are the auditor's word, and so count for nothing in the file's health.
+    fn cross(&mut self, checkpoint: Checkpoint) {
+        let (first, last) = checkpoint.entries.clone().into_inner();
+        // Of an entry that is inside it, the totals are all that is left to compare.
+        self.unconfirmed
+            .take_if(|head| (first..last).contains(&head.0) || *head == (last, checkpoint.head));
+        self.totals.iter_mut().for_each(|totals| totals.add_checkpoint(&checkpoint));
+        self.read = Some(first);
+        if self.wants_more() {
+            self.log.checkpoints.push(checkpoint);
+        }
     }
 
     fn wants_full_pass(&self) -> bool {
@@ -259,7 +297,7 @@ impl Walk {
                 self.full_pass = Some(Some(audit.clone()));
             }
         }
-        if self.log.audits.len() < self.most {
+        if self.wants_more() {
             self.log.audits.push(audit.without_proofs());
         }
         if self.latest_pass.is_none() && audit.coverage.is_some() {

@@ -13,7 +13,9 @@ use holdproof_verifier::ledger::{
 use tonic::{Status, Streaming};
 
 use crate::{
-    Auditor, collections,
+    Auditor,
+    alerts::{Destinations, heartbeat},
+    collections,
     copies::{self, Place},
     delegations, heal,
     health::{review, status},
@@ -43,9 +45,7 @@ impl Auditor {
         let own_terms =
             (first.or(original).is_none() || header.every_ms > 0).then(|| terms(&header));
         let own_terms = own_terms.transpose()?;
-        let webhook =
-            (!header.webhook.is_empty()).then(|| self.alerts.hosts.admit(&header.webhook));
-        let webhook = webhook.transpose().map_err(Status::failed_precondition)?;
+        let destinations = self.alerts.admit(&header).map_err(Status::failed_precondition)?;
         let version = Version::from_wire(header.version)?;
         let grant = Signed::<Grant>::verify_from(header.grant, owner)?;
         let (commit, file) = (version.commit(), grant.file);
@@ -98,14 +98,16 @@ impl Auditor {
             );
         }
         let mut name = Some(header.name).filter(|name| !name.is_empty() && first.is_none());
-        let mut webhook = webhook.filter(|_| first.is_none()).map(String::from);
+        let mut destinations = if first.is_none() { destinations } else { Destinations::default() };
         let item = original.unwrap_or(file);
         let terms = match first {
             None if own_terms.is_some() => own_terms,
-            None => copies::terms_of_another(&mut tx, file, item, owner).await?.map(|other| {
-                (name, webhook) = (other.1, other.2);
-                other.0
-            }),
+            None => {
+                let (other, terms) =
+                    copies::another(&mut tx, file, item, owner).await?.ok_or_else(unknown)?;
+                (name, destinations) = delegations::described(&mut tx, other).await?;
+                Some(terms)
+            }
             Some(first) if first == file => None,
             Some(first) => {
                 let of_first = collections::terms_of(&mut tx, first, owner).await?;
@@ -130,7 +132,7 @@ impl Auditor {
             None => heal::queue::remove(&mut tx, file).await?,
         }
         delegations::activate(&mut tx, file, grant.serial, counted, &terms, &schedule).await?;
-        delegations::describe(&mut tx, [file, item], name.as_deref(), webhook.as_deref()).await?;
+        delegations::describe(&mut tx, [file, item], name.as_deref(), &destinations).await?;
         if !ledger::watch(&mut tx, &version, &table, &header.audit_key, Some(&grant)).await? {
             return Err(unknown().into());
         }
@@ -145,6 +147,12 @@ impl Auditor {
         }
         review(&mut tx, file, None).await?;
         let status = status(&mut tx, owner, file).await?.ok_or_else(unknown)?;
+        if let Some(url) = &destinations.heartbeat {
+            heartbeat::enter(&mut tx, owner, url).await?;
+        }
+        if before.is_new() && !self.bounds.has_room(&mut tx, owner).await? {
+            return Err(self.bounds.refusal().into());
+        }
         tx.commit().await?;
         self.work_added.notify_one();
         Ok(status)

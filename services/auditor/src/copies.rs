@@ -51,19 +51,19 @@ pub(crate) async fn set_place(tx: &mut Conn, file: FileId, place: &Place) -> Res
     sql!(update, file, &place.provider, place.original, mask).run(tx).await.map(drop)
 }
 
-/// The terms, the name and the webhook of some other delegated copy of the item `original`.
-pub(crate) async fn terms_of_another(
+/// Some other delegated copy of the item `original`, and its terms.
+pub(crate) async fn another(
     tx: &mut Conn,
     file: FileId,
     original: FileId,
     owner: PartyId,
-) -> Result<Option<(Terms, Option<Vec<u8>>, Option<String>)>, Error> {
-    let select = "SELECT every_ms, full_ms, damage, confidence, name, webhook FROM delegations
+) -> Result<Option<(FileId, Terms)>, Error> {
+    let select = "SELECT file, every_ms, full_ms, damage, confidence FROM delegations
                   WHERE (file = $1 OR original = $1) AND file <> $2 AND owner = $3 AND active = 1
                     AND collection IS NULL LIMIT 1";
     let row = sql!(select, original, file, owner).maybe(tx).await?;
-    Ok(row.map(|(every, full_every, damage, confidence, name, webhook)| {
-        (Terms { every, full_every, strength: Strength { damage, confidence } }, name, webhook)
+    Ok(row.map(|(other, every, full_every, damage, confidence)| {
+        (other, Terms { every, full_every, strength: Strength { damage, confidence } })
     }))
 }
 

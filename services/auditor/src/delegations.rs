@@ -15,6 +15,7 @@ use holdproof_runtime::{
 use holdproof_schemes::plan::Strength;
 
 use crate::{
+    alerts::Destinations,
     heal,
     health::RANKED,
     schedule::{Schedule, Terms},
@@ -34,6 +35,13 @@ pub(crate) struct Delegation {
     /// The same volume in the first copy, which may be itself.
     pub(crate) original: FileId,
     pub(crate) heals: bool,
+}
+
+impl Delegation {
+    /// Whether [`lock`] has only just made its row.
+    pub(crate) fn is_new(&self) -> bool {
+        self.serial == 0 && self.every.is_zero()
+    }
 }
 
 /// The right to run one due audit, and to heal.
@@ -95,10 +103,11 @@ pub(crate) async fn lock(
     owner: PartyId,
 ) -> Result<Option<Delegation>, Error> {
     let lock = sql!(
-        "INSERT INTO delegations (file, owner, serial) VALUES ($1, $2, 0)
+        "INSERT INTO delegations (file, owner, serial, folded_at) VALUES ($1, $2, 0, $3)
          ON CONFLICT (file) DO UPDATE SET serial = delegations.serial",
         file,
         owner,
+        tx.now(),
     );
     lock.run(tx).await?;
     Ok(find(tx, file).await?.filter(|delegation| delegation.owner == owner))
@@ -167,25 +176,39 @@ pub(crate) async fn pause(
     sql!(update, file, until, overdue).run(tx).await.map(drop)
 }
 
-/// Sets what the file, a copy of `item`, is called, and where its alerts go. A new webhook hears of any trouble afresh.
+/// Sets what the file, a copy of `item`, is called, and where its alerts go. New destinations hear of any trouble afresh.
 pub(crate) async fn describe(
     tx: &mut Conn,
     [file, item]: [FileId; 2],
     name: Option<&[u8]>,
-    webhook: Option<&str>,
+    Destinations { alerts, heartbeat }: &Destinations,
 ) -> Result<(), Error> {
     let label = format!("{} {item}", text::printable(name.unwrap_or_default()).to_lowercase());
-    let update = "UPDATE delegations SET name = $2, label = $3, webhook = $4,
-                      told = CASE WHEN webhook = $4 THEN told ELSE 'recovered' END
+    let update = "UPDATE delegations SET name = $2, label = $3, destinations = $4, heartbeat = $5,
+                      told = CASE WHEN destinations = $4 THEN told ELSE 'recovered' END
                   WHERE file = $1";
-    sql!(update, file, name, label.as_str(), webhook).run(tx).await.map(drop)
+    sql!(update, file, name, label.as_str(), alerts.as_deref(), heartbeat.as_deref())
+        .run(tx)
+        .await
+        .map(drop)
+}
+
+/// What [`describe`] has set.
+pub(crate) async fn described(
+    conn: &mut Conn,
+    file: FileId,
+) -> Result<(Option<Vec<u8>>, Destinations), Error> {
+    let select =
+        sql!("SELECT name, destinations, heartbeat FROM delegations WHERE file = $1", file);
+    let (name, alerts, heartbeat) = select.maybe(conn).await?.unwrap_or_default();
+    Ok((name, Destinations { alerts, heartbeat }))
 }
 
 /// Ends the delegation, and every grant up to `serial`.
 pub(crate) async fn deactivate(tx: &mut Conn, file: FileId, serial: u64) -> Result<(), Error> {
     let update = sql!(
-        "UPDATE delegations SET serial = $2, active = 0, name = NULL, label = NULL, webhook = NULL,
-             told = 'recovered', lease = NULL, mask = NULL, paused_until = 0
+        "UPDATE delegations SET serial = $2, active = 0, name = NULL, label = NULL, destinations = NULL,
+             heartbeat = NULL, told = 'recovered', lease = NULL, mask = NULL, paused_until = 0
          WHERE file = $1",
         file,
         serial,

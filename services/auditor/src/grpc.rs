@@ -92,6 +92,14 @@ impl auditor_server::Auditor for Service {
         Ok(Response::new(pb::GetHistoryResponse { records }))
     }
 
+    async fn test_alerts(
+        &self,
+        request: Request<pb::TestAlertsRequest>,
+    ) -> Reply<pb::TestAlertsResponse> {
+        let destinations = self.0.test_alerts(owner(&request)?, &request.get_ref().file).await?;
+        Ok(Response::new(pb::TestAlertsResponse { destinations }))
+    }
+
     async fn open_dashboard(
         &self,
         request: Request<pb::OpenDashboardRequest>,

@@ -14,7 +14,7 @@ use serde_json::Value;
 
 use crate::{
     Auditor,
-    alerts::{self, Event},
+    alerts::{self, Event, failures},
     collections,
     delegations::{self, Delegation},
     heal::queue::{self, Healing},
@@ -50,6 +50,8 @@ pub(crate) async fn status(
     let Some(delegation) = owned(conn, owner, file).await? else { return Ok(None) };
     let (_, mut status) = assess(conn, file, &delegation).await?;
     status.open_since = ledger::silence(conn, file).await?.map(|silence| silence.since.0);
+    let (_, destinations) = delegations::described(conn, file).await?;
+    status.destinations = failures::states(conn, owner, &destinations).await?;
     if let Some((number, head)) = ledger::newest(conn, file).await? {
         (status.log_entries, status.log_head) = (number, head.to_vec());
     }

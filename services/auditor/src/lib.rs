@@ -3,6 +3,7 @@
 mod accept;
 mod advance;
 mod alerts;
+mod bounds;
 mod cli;
 mod collections;
 mod copies;
@@ -48,6 +49,8 @@ const SCHEMA: Schema = Schema {
         include_str!("../migrations/0005_copies.sql"),
         Providers::MIGRATION,
         include_str!("../migrations/0007_pauses.sql"),
+        include_str!("../migrations/0008_destinations.sql"),
+        include_str!("../migrations/0009_bounds.sql"),
     ],
 };
 
@@ -76,6 +79,8 @@ pub struct Settings {
     #[arg(long, value_name = "DURATION", default_value = "15s", value_parser = text::parse_period)]
     lease: Duration,
     #[command(flatten)]
+    bounds: bounds::Bounds,
+    #[command(flatten)]
     alerts: alerts::Settings,
     #[command(flatten)]
     dashboard: dashboard::Settings,
@@ -100,7 +105,8 @@ struct Auditor {
     providers: Providers,
     concurrency: usize,
     lease: Duration,
-    alerts: alerts::Settings,
+    bounds: bounds::Bounds,
+    alerts: alerts::Channels,
     /// Where browsers reach the dashboard, if there is one.
     dashboard: Option<url::Url>,
     /// Wakes the scheduler.
@@ -116,6 +122,7 @@ pub async fn start(
     shutdown: Shutdown,
 ) -> Result<Running, Error> {
     let mut host = Host::open(&settings.service, Role::Auditor, &SCHEMA, shutdown).await?;
+    let alerts = settings.alerts.open(host.identity.key.clone())?;
     let named = settings.provider_url.iter().rfind(|(name, _)| name.is_default());
     let storage = settings.storage_url.as_ref().or(named.map(|(_, url)| url));
     let storage = storage.unwrap_or(&host.identity.endpoints.storage_url).clone();
@@ -133,7 +140,8 @@ pub async fn start(
         verifier,
         concurrency: settings.concurrency.get().into(),
         lease: settings.lease,
-        alerts: settings.alerts.clone(),
+        bounds: settings.bounds.clone(),
+        alerts,
         dashboard,
         work_added: Notify::new(),
         metrics: Metrics::register(&mut host.metrics),
@@ -141,7 +149,7 @@ pub async fn start(
     let (it, stop) = (|| auditor.clone(), || host.shutdown.clone());
     let work = futures::future::join5(
         it().schedule(stop()),
-        it().watch_the_clock(stop()),
+        futures::future::join(it().watch_the_clock(stop()), it().keep_within_bounds(stop())),
         it().follow_providers(stop()),
         it().send_alerts(stop()),
         it().serve_dashboard(site, stop()),

@@ -46,7 +46,7 @@ impl Metrics {
         registry.register("auditor_files", "Delegated files, by health", metrics.files.clone());
         let help = "Files whose tokens will not last 30 days";
         registry.register("auditor_files_low_on_tokens", help, metrics.low_on_tokens.clone());
-        let help = "Alerts that their webhooks have yet to take";
+        let help = "Alerts that their destinations have yet to take";
         registry.register("auditor_alerts_waiting", help, metrics.alerts_waiting.clone());
         metrics
     }

@@ -22,6 +22,8 @@ use crate::{
 };
 
 const MAX_STATUS: usize = 1024;
+const FOLDED: &str =
+    "older audits have been folded into checkpoints; upgrade Holdproof to read those";
 
 impl Auditor {
     pub(crate) async fn add_tokens(
@@ -66,7 +68,10 @@ impl Auditor {
         let status = status(&mut tx, owner, file).await?;
         let debts =
             if status.is_some() { Some(ledger::bequest(&mut tx, file).await?) } else { None };
-        tx.commit().await?;
+        // Where there is no room for a row, there is none for a late delegation either.
+        if !delegation.is_new() || self.bounds.has_room(&mut tx, owner).await? {
+            tx.commit().await?;
+        }
         Ok(pb::RevokeResponse { status, debts })
     }
 
@@ -77,10 +82,14 @@ impl Auditor {
     ) -> Result<(), RpcError> {
         let file = Signed::<Deletion>::verify_from(deletion, owner)?.file;
         let mut tx = self.verifier.db.write().await?;
-        if delegations::lock(&mut tx, file, owner).await?.is_some() {
-            delegations::deactivate(&mut tx, file, u64::MAX).await?;
-            ledger::forget(&mut tx, file).await?;
+        let Some(delegation) = delegations::lock(&mut tx, file, owner).await? else {
+            return Ok(());
+        };
+        if delegation.is_new() && !self.bounds.has_room(&mut tx, owner).await? {
+            return Ok(());
         }
+        delegations::deactivate(&mut tx, file, u64::MAX).await?;
+        ledger::forget(&mut tx, file).await?;
         Ok(tx.commit().await?)
     }
 
@@ -172,6 +181,16 @@ impl Auditor {
         owned(&mut conn, owner, file).await?.ok_or_else(unknown)?;
         let mut page = ledger::history(&mut conn, file, request.before, request.proofs).await?;
         page.truncate(if request.limit > 0 { request.limit as usize } else { usize::MAX });
+        drop(conn);
+        if request.before > 0
+            && ledger::is_folded_across(&self.verifier.db, file, request.before).await?
+        {
+            return Err(Status::aborted("the log has just been folded; read it again").into());
+        }
+        match page.iter().position(|it| it.checkpoint.is_some() && !request.checkpoints) {
+            Some(0) => return Err(Status::failed_precondition(FOLDED).into()),
+            end => page.truncate(end.unwrap_or(usize::MAX)),
+        }
         Ok(page)
     }
 }

@@ -7,28 +7,23 @@ use std::{
 
 use holdproof_records::{Digest, PartyId, Secret, SigningKey, Timestamp, oprf, random};
 use holdproof_runtime::{
-    Credentials, Endpoints, Error, Identity, Invite, Peer, ProviderName, Role, ServiceUrl, files,
+    Credentials, Endpoints, Error, Identity, Invite, Peer, ProviderName, Role, ServiceUrl,
     service::no_keys,
 };
-use rcgen::{
-    BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa,
-    Issuer, KeyPair, KeyUsagePurpose, PublicKeyData, SanType,
+use rcgen::{DnType, ExtendedKeyUsagePurpose, KeyPair, KeyUsagePurpose, PublicKeyData, SanType};
+
+use crate::{
+    ca::{Ca, cannot_certify, params},
+    providers,
 };
-use time::OffsetDateTime;
-use zeroize::Zeroizing;
 
-use crate::providers;
-
-const CA_KEY: &str = "ca-key.pem";
 const DAY: Duration = Duration::from_secs(86_400);
-const CA_LIFE: Duration = DAY.saturating_mul(50 * 365);
 /// Of the certificates that are made with no server running. Their renewals follow its setting.
 const FIRST_LIFE: Duration = DAY.saturating_mul(30);
 
 /// Signs invites and certificates. It needs only the key server's folder, not the running server.
 pub struct Authority {
-    issuer: Issuer<'static, KeyPair>,
-    certificate: String,
+    pub(crate) ca: Ca,
     endpoints: Endpoints,
     oprf_key: oprf::PublicKey,
     dir: PathBuf,
@@ -44,19 +39,11 @@ impl Authority {
     /// in its URL.
     pub fn create(dir: &Path, endpoints: Endpoints, hosts: &[String]) -> Result<Self, Error> {
         let (seed, tls_key) = Identity::begin(dir)?;
-        let key = Credentials::new_key()?;
         let name = format!("Holdproof CA {:.16}", SigningKey::from_seed(&seed).party().to_string());
-        let mut params = params(&name, &[], CA_LIFE)?;
-        params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
-        params.key_usages = vec![KeyUsagePurpose::KeyCertSign];
-        let certificate = params.self_signed(&key).map_err(cannot_certify)?.pem();
-        // Nothing was signed with a key that an interrupted attempt may have left.
-        files::replace_private(&dir.join(CA_KEY), Zeroizing::new(key.serialize_pem()).as_bytes())?;
         let oprf_key = oprf::Server::new(&seed).public_key();
-        let (issuer, provider) =
-            (Issuer::new(params, key), (ProviderName::default(), endpoints.storage_url.clone()));
+        let provider = (ProviderName::default(), endpoints.storage_url.clone());
         let authority =
-            Self { issuer, certificate, endpoints, oprf_key, dir: dir.into(), provider };
+            Self { ca: Ca::create(dir, &name)?, endpoints, oprf_key, dir: dir.into(), provider };
         authority.complete(dir, Role::Keys, &seed, &tls_key, hosts)?;
         Ok(authority)
     }
@@ -67,18 +54,26 @@ impl Authority {
             return Err(Error::setting("dir", no_keys(dir, Role::Keys)));
         }
         let Identity { trust, endpoints, oprf_key, .. } = Identity::load(dir, Role::Keys)?;
-        let credentials = trust.credentials();
-        let issuer = KeyPair::from_pem(&files::read_text(&dir.join(CA_KEY))?)
-            .and_then(|key| Issuer::from_ca_cert_pem(&credentials.ca, key))
-            .map_err(|error| Error::Invalid(format!("{}: {error}", dir.join(CA_KEY).display())))?;
+        let ca = Ca::load(dir, &trust.credentials().ca)?;
         let provider = (ProviderName::default(), endpoints.storage_url.clone());
+        Ok(Self { ca, endpoints, oprf_key, dir: dir.into(), provider })
+    }
+
+    /// Puts a new CA in the place of this one, whose certificates are accepted for `overlap` more.
+    pub(crate) fn replace(self, overlap: Duration) -> Result<(), Error> {
+        Ca::replace(&self.dir, &self.ca.accepted_and_retired().0, Timestamp::now() + overlap)
+    }
+
+    /// As it is in its folder now.
+    pub(crate) fn reloaded(&self) -> Result<Self, Error> {
+        let ca = Ca::load(&self.dir, &self.ca.accepted_and_retired().0)?;
+        let Self { endpoints, oprf_key, dir, provider, .. } = self;
         Ok(Self {
-            issuer,
-            certificate: credentials.ca,
-            endpoints,
-            oprf_key,
-            dir: dir.into(),
-            provider,
+            ca,
+            endpoints: endpoints.clone(),
+            oprf_key: *oprf_key,
+            dir: dir.clone(),
+            provider: provider.clone(),
         })
     }
 
@@ -133,7 +128,7 @@ impl Authority {
     }
 
     pub(crate) fn has_made(&self, invite: &Invite) -> bool {
-        invite.credentials.ca.split_whitespace().eq(self.certificate.split_whitespace())
+        invite.oprf_key == self.oprf_key
     }
 
     /// A certificate for `holder`, from now on. Only an invite's has the label.
@@ -156,7 +151,7 @@ impl Authority {
         if holder.party.is_none() && !holder.label.is_empty() {
             params.distinguished_name.push(DnType::OrganizationalUnitName, holder.label);
         }
-        Ok(params.signed_by(key, &self.issuer).map_err(cannot_certify)?.pem())
+        self.ca.sign(&params, key)
     }
 
     /// The holder of a new enrolment, who has no certificate yet.
@@ -205,20 +200,10 @@ impl Authority {
     }
 
     fn credentials(&self, certificate: String, key: &KeyPair) -> Credentials {
-        Credentials { ca: self.certificate.clone(), certificate, key: key.serialize_pem().into() }
+        Credentials {
+            ca: self.ca.accepted_and_retired().0,
+            certificate,
+            key: key.serialize_pem().into(),
+        }
     }
-}
-
-fn params(name: &str, hosts: &[String], life: Duration) -> Result<CertificateParams, Error> {
-    let mut params = CertificateParams::new(hosts).map_err(cannot_certify)?;
-    params.distinguished_name = DistinguishedName::new();
-    params.distinguished_name.push(DnType::CommonName, name);
-    params.serial_number = Some(random::<16>().to_vec().into());
-    params.not_before = OffsetDateTime::now_utc() - Peer::BACKDATE;
-    params.not_after = OffsetDateTime::now_utc() + life.min(CA_LIFE);
-    Ok(params)
-}
-
-fn cannot_certify(error: rcgen::Error) -> Error {
-    Error::Invalid(format!("cannot make a certificate: {error}"))
 }

@@ -69,6 +69,18 @@ enum Command {
         #[command(flatten)]
         whom: Whom,
     },
+    /// Put a new certificate authority in the place of the old. Every party moves to it by itself
+    ReplaceCa {
+        /// The key server's folder
+        #[arg(long, value_name = "DIR")]
+        dir: PathBuf,
+        /// How long the old one's certificates are still accepted. After that they can only be renewed
+        #[arg(long, value_name = "DURATION", default_value = "30d", value_parser = text::parse_period)]
+        overlap: Duration,
+        /// The old one's key may be in other hands, so stop accepting it at once
+        #[arg(long, conflicts_with = "overlap")]
+        stolen: bool,
+    },
     /// Make the keys of a service that you run yourself, with no invite
     Issue {
         #[command(flatten)]
@@ -136,6 +148,17 @@ async fn run(command: Command) -> Result<(), Error> {
             print(format_args!(
                 "Made a certificate authority in {}. Back it up.",
                 common.dir.display()
+            ))
+        }
+        Command::ReplaceCa { dir, overlap, stolen } => {
+            Authority::load(&dir)?.replace(if stolen { Duration::ZERO } else { overlap })?;
+            let next = match stolen {
+                true => "The old one is retired. Run `holdproof-keys parties`, and revoke any that you do not know".into(),
+                false => format!("The old one retires in {}", text::period(overlap)),
+            };
+            print(format_args!(
+                "Replaced the certificate authority in {}. Back it up again. {next}.",
+                dir.display()
             ))
         }
         Command::Parties(roster) => roster.list().await,

@@ -41,7 +41,8 @@ impl Service {
         .into())
     }
 
-    pub(crate) async fn next_subset(&self, name: Digest) -> Result<u64, RpcError> {
+    /// A name's row must stay for good, or its subsets would be leased again. So new ones are counted.
+    pub(crate) async fn next_subset(&self, party: PartyId, name: Digest) -> Result<u64, RpcError> {
         let next = sql!(
             "INSERT INTO leases VALUES ($1, 0)
              ON CONFLICT (name) DO UPDATE SET subset = leases.subset + 1 RETURNING subset",
@@ -49,6 +50,15 @@ impl Service {
         );
         let mut tx = self.db.write().await?;
         let subset = next.one(&mut tx).await?;
+        let count = "INSERT INTO lease_counts VALUES ($1, 1)
+                     ON CONFLICT (party) DO UPDATE SET names = lease_counts.names + 1 RETURNING names";
+        if subset == 0 && sql!(count, party).one::<u64>(&mut tx).await? > self.lease_quota.get() {
+            return Err(Status::resource_exhausted(format!(
+                "you have had your quota of {}; ask its operator to raise `lease-quota`",
+                text::count(self.lease_quota.get(), "new lease")
+            ))
+            .into());
+        }
         tx.commit().await?;
         Ok(subset)
     }

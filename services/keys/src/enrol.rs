@@ -1,6 +1,9 @@
 //! Certifying parties: once for an invite, and again at each renewal.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{Arc, PoisonError},
+    time::Duration,
+};
 
 use holdproof_records::{Enrolment, Signed};
 use holdproof_runtime::{Credentials, Error, Peer, RpcError, blocking};
@@ -16,12 +19,18 @@ impl Service {
     pub(crate) async fn admit(
         &self,
         peer: &Peer,
+        is_retired: bool,
         request: &Signed<Enrolment>,
     ) -> Result<String, RpcError> {
         let party = request.signer();
         // Otherwise anyone with a certificate could replay another party's request.
         if request.id != peer.enrolment || peer.party.is_some_and(|ours| ours != party) {
             return Err(Status::invalid_argument("the enrolment is not your certificate's").into());
+        }
+        // Whoever has a retired CA's key can make any certificate, so its word counts for nothing.
+        if is_retired && !roster::has(&self.db, peer, party).await? {
+            let problem = "your certificate is from a retired CA, and you are not on record; ask the key server's operator for a new invite";
+            return Err(Status::permission_denied(problem).into());
         }
         if !roster::claim(&self.db, peer, party).await? {
             let problem =
@@ -30,7 +39,7 @@ impl Service {
         }
         tracing::info!(%party, role = %peer.role, renewal = peer.party.is_some(), "certified");
         let member = Peer { party: Some(party), ..peer.clone() };
-        let certificate = self.authority.certify(member, &P256Key(request.tls_key), self.life);
+        let certificate = self.authority().certify(member, &P256Key(request.tls_key), self.life);
         Ok(certificate.map_err(|error| Status::internal(error.to_string()))?)
     }
 
@@ -38,17 +47,29 @@ impl Service {
     pub(crate) async fn refresh(self: &Arc<Self>) -> Result<(), Error> {
         let (revoked, service) = (roster::revoked(&self.db).await, self.clone());
         blocking(move || {
-            let (Self { identity, authority, life, .. }, mut renewed) = (&*service, Ok(()));
-            if identity.trust.holder().wants_renewal() {
-                let key = Credentials::new_key()?;
-                let certificate = authority.certify(identity.trust.holder(), &key, *life)?;
-                renewed = identity.adopt(certificate, &key);
-            }
+            let (identity, renewed) = (&service.identity, service.follow_the_ca());
             let mut news = revoked?;
             news.retain(|enrolment| !identity.trust.is_revoked(*enrolment));
             if news.is_empty() { renewed } else { renewed.and(identity.note_revoked(news)) }
         })
         .await
+    }
+
+    /// Takes up any new CA, retires those whose time has come, and renews our own certificate.
+    fn follow_the_ca(&self) -> Result<(), Error> {
+        // A file that cannot be read just now stops no renewal.
+        let reloaded = self.authority().reloaded().map(|authority| {
+            *self.authority.write().unwrap_or_else(PoisonError::into_inner) = authority.into();
+        });
+        let (Self { identity, life, .. }, authority) = (self, self.authority());
+        let (accepted, retired) = authority.ca.accepted_and_retired();
+        identity.trust.renew_those_of(&retired)?;
+        let saved = identity.accept_authorities(&accepted);
+        if identity.trust.wants_renewal() {
+            let key = Credentials::new_key()?;
+            identity.adopt(authority.certify(identity.trust.holder(), &key, *life)?, &key)?;
+        }
+        reloaded.and(saved)
     }
 
     pub(crate) async fn keep_current(self: Arc<Self>) {

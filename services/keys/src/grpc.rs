@@ -21,14 +21,19 @@ impl Keys for Service {
             return Err(Status::permission_denied("enrolling takes an invite"));
         }
         let enrolment = Signed::verify(request.into_inner().enrolment).map_err(RpcError::from)?;
-        Ok(Response::new(pb::EnrolResponse { certificate: self.admit(&peer, &enrolment).await? }))
+        Ok(Response::new(pb::EnrolResponse {
+            certificate: self.admit(&peer, false, &enrolment).await?,
+        }))
     }
 
     async fn renew(&self, request: Request<pb::RenewRequest>) -> Reply<pb::RenewResponse> {
         Peer::require(&request, OTHERS)?;
-        let peer = Peer::of(&request)?.clone();
+        let (peer, is_retired) =
+            (Peer::of(&request)?.clone(), Peer::is_from_a_retired_ca(&request));
         let enrolment = Signed::verify(request.into_inner().enrolment).map_err(RpcError::from)?;
-        Ok(Response::new(pb::RenewResponse { certificate: self.admit(&peer, &enrolment).await? }))
+        Ok(Response::new(pb::RenewResponse {
+            certificate: self.admit(&peer, is_retired, &enrolment).await?,
+        }))
     }
 
     async fn list_revoked(
@@ -38,10 +43,14 @@ impl Keys for Service {
         let (party, peer) = (Peer::require(&request, OTHERS)?, Peer::of(&request)?);
         // This is where the roster first hears of a party that `issue` made, or one that a restored
         // backup has forgotten. The list is needed even while the database is away.
-        let _ = tokio::time::timeout(Duration::from_secs(1), roster::claim(&self.db, peer, party))
-            .await;
+        if !Peer::is_from_a_retired_ca(&request) {
+            let _ =
+                tokio::time::timeout(Duration::from_secs(1), roster::claim(&self.db, peer, party))
+                    .await;
+        }
         let enrolments = self.identity.trust.revoked().iter().flat_map(|id| id.0).collect();
-        Ok(Response::new(pb::ListRevokedResponse { enrolments }))
+        let authorities = self.identity.trust.credentials().ca;
+        Ok(Response::new(pb::ListRevokedResponse { enrolments, authorities }))
     }
 
     async fn list_providers(
@@ -60,8 +69,8 @@ impl Keys for Service {
     }
 
     async fn lease(&self, request: Request<pb::LeaseRequest>) -> Reply<pb::LeaseResponse> {
-        Peer::require(&request, &[Role::Owner, Role::Auditor])?;
+        let party = Peer::require(&request, &[Role::Owner, Role::Auditor])?;
         let name = Digest::parse(&request.get_ref().name).map_err(RpcError::from)?;
-        Ok(Response::new(pb::LeaseResponse { subset: self.next_subset(name).await? }))
+        Ok(Response::new(pb::LeaseResponse { subset: self.next_subset(party, name).await? }))
     }
 }

@@ -2,6 +2,7 @@
 //! learning a file's key.
 
 mod authority;
+mod ca;
 mod cli;
 mod dedup;
 mod enrol;
@@ -10,7 +11,11 @@ mod members;
 mod providers;
 mod roster;
 
-use std::{num::NonZeroU32, sync::Arc, time::Duration};
+use std::{
+    num::{NonZeroU32, NonZeroU64},
+    sync::{Arc, PoisonError, RwLock},
+    time::Duration,
+};
 
 use clap::Args;
 use holdproof_proto::v1::keys_server::{KeysServer, SERVICE_NAME};
@@ -31,6 +36,7 @@ const SCHEMA: Schema = Schema {
     migrations: &[
         include_str!("../migrations/0001_keys.sql"),
         include_str!("../migrations/0002_providers.sql"),
+        include_str!("../migrations/0003_lease_counts.sql"),
     ],
 };
 
@@ -49,6 +55,9 @@ pub struct Settings {
     /// That period
     #[arg(long, value_name = "DURATION", default_value = "1d", value_parser = text::parse_period)]
     dedup_period: Duration,
+    /// How many batches of tokens each party may be the first to lease from
+    #[arg(long, value_name = "N", default_value = "10000000")]
+    lease_quota: NonZeroU64,
 }
 
 impl Settings {
@@ -60,7 +69,8 @@ impl Settings {
 }
 
 struct Service {
-    authority: Arc<Authority>,
+    /// It is read again at each tick, since its operator may replace it.
+    authority: RwLock<Arc<Authority>>,
     identity: Identity,
     /// Of the certificates that it signs.
     life: Duration,
@@ -68,6 +78,13 @@ struct Service {
     db: Db,
     dedup_limit: NonZeroU32,
     dedup_period: Duration,
+    lease_quota: NonZeroU64,
+}
+
+impl Service {
+    fn authority(&self) -> Arc<Authority> {
+        self.authority.read().unwrap_or_else(PoisonError::into_inner).clone()
+    }
 }
 
 /// Serves on `listener` until `shutdown`.
@@ -79,13 +96,14 @@ pub async fn start(
     let authority = Authority::load(&settings.service.place.dir)?;
     let host = Host::open(&settings.service, Role::Keys, &SCHEMA, shutdown).await?;
     let service = Arc::new(Service {
-        authority: authority.into(),
+        authority: Arc::new(authority).into(),
         identity: host.identity.clone(),
         life: settings.certificate_life,
         oprf: oprf::Server::new(&host.identity.seed),
         db: host.db.clone(),
         dedup_limit: settings.dedup_limit,
         dedup_period: settings.dedup_period,
+        lease_quota: settings.lease_quota,
     });
     // A folder that cannot be written to is warned of at each tick.
     match service.refresh().await {

@@ -44,7 +44,7 @@ fn path(dir: &Path, name: &ProviderName) -> PathBuf {
 
 impl Service {
     pub(crate) async fn providers(&self) -> Result<Vec<Provider>, RpcError> {
-        let (keys, authority) = (roster::providers(&self.db).await?, self.authority.clone());
+        let (keys, authority) = (roster::providers(&self.db).await?, self.authority());
         let list = move || {
             let listed = keys.into_iter().filter_map(|(name, key)| {
                 let url = authority.provider_url(&name);

@@ -41,6 +41,13 @@ pub(crate) async fn claim(db: &Db, peer: &Peer, party: PartyId) -> Result<bool, 
     holds().await.map(|holds| holds == Some(true))
 }
 
+/// Whether the peer's enrolment is on record as this party's, in the role and under the name that it says.
+pub(crate) async fn has(db: &Db, peer: &Peer, party: PartyId) -> Result<bool, Error> {
+    let find = "SELECT role, provider FROM enrolments WHERE id = $1 AND party = $2";
+    let row = sql!(find, peer.enrolment, party).maybe(&mut db.read().await?).await?;
+    Ok(row == Some((peer.role.to_string(), peer.provider().filter(|name| !name.is_default()))))
+}
+
 /// In the order in which they joined. A party that has joined again is there twice.
 pub(crate) async fn members(db: &Db) -> Result<Vec<Member>, Error> {
     let select = "SELECT party, role, label, enrolled_at, revoked_at, provider FROM enrolments

@@ -138,6 +138,7 @@ pub(crate) fn explain(error: &client::Error) -> String {
         IsAdopted => "it has no history, and `holdproof adopt` takes in what is new",
         OtherPlace => "see `holdproof ls`, and use another --name",
         NotDelegated => "see `holdproof status`",
+        NoDestination => "run `holdproof delegate` again with --webhook, --email or --heartbeat",
         NotEmpty(_) => "give a new one",
         NotUnicode(_) => "rename it, or get it without --bag",
         KindDiffers => "`holdproof rm` it first",

@@ -8,7 +8,7 @@ use holdproof_runtime::RpcError;
 
 use crate::{
     Server,
-    index::{chunks, files, garbage, usage},
+    index::{chunks, files, garbage, released, usage},
     link::release,
     upload::committed_table,
 };
@@ -37,7 +37,9 @@ impl Server {
             // A failure has been logged, and what it left is due again later.
             while let Ok(true) = self.drop_abandoned_upload().await {}
             while let Ok(true) = self.drop_expired_chunks().await {}
-            while let Ok(true) = self.delete_some_garbage().await {}
+            while self.remove_some_rows().await.unwrap_or(false)
+                | self.delete_some_garbage().await.unwrap_or(false)
+            {}
             self.hold_reserve().await;
             tokio::select! {
                 () = self.garbage_added.notified() => {}
@@ -76,7 +78,16 @@ impl Server {
         Ok(true)
     }
 
+    /// Goes on with the rows of large files that have been deleted.
+    async fn remove_some_rows(&self) -> Result<bool, RpcError> {
+        self.spare_the_disk().await;
+        let mut tx = self.db.write().await?;
+        let any = released::go_on(&mut tx).await?;
+        Ok(tx.commit().await.map(|()| any)?)
+    }
+
     async fn delete_some_garbage(&self) -> Result<bool, RpcError> {
+        self.spare_the_disk().await;
         let mut tx = self.db.write().await?;
         let objects = garbage::claim(&mut tx, self.db.now() + self.grace).await?;
         tx.commit().await?;

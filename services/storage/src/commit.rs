@@ -15,8 +15,8 @@ use crate::{
     Server, adopted,
     index::{
         Holder, attachments, chunks,
-        files::{self, scheme_of},
-        shared, versions,
+        files::{self, File, scheme_of},
+        shared, usage, versions,
     },
     link::{release, share},
     update::{Base, check_follows},
@@ -64,6 +64,9 @@ impl Server {
         let current = versions::find(&mut tx, file.id, file.version).await?;
         if let Some(receipt) = check_follows(&commit, header.replaces, &file, current.as_ref())? {
             return Ok(receipt);
+        }
+        if file.version == 0 {
+            self.quotas.check_new_file(&mut tx, owner).await?;
         }
         adopted::check_mark(&mut tx, &file, &commit, current.as_ref()).await?;
         if commit.version == 1 {
@@ -136,17 +139,27 @@ impl Server {
     ) -> Result<Signed<Receipt>, RpcError> {
         let deletion = Signed::<Deletion>::verify_from(deletion, owner)?;
         let known = files::find(&mut self.db.read().await?, deletion.file).await?;
-        if known.is_some_and(|file| file.owner == owner && file.charged > 0) {
-            self.release_reserve().await;
+        let receipt = self.receipt(owner, deletion.file, 0, deletion.digest());
+        match known {
+            Some(file) if file.owner == owner && file.charged > 0 => self.release_reserve().await,
+            // No upload of it can begin either, so there is nothing that a row would have to stop.
+            None if !self.quotas.has_rows_left(&mut self.db.read().await?, owner).await? => {
+                return Ok(receipt);
+            }
+            _ => {}
         }
         let mut tx = self.db.write().await?;
         let file = files::lock(&mut tx, deletion.file, owner, "").await?.owned_by(owner)?;
         files::mark_deleted(&mut tx, &deletion).await?;
         versions::remove_all(&mut tx, file.id).await?;
-        release(&mut tx, &file).await?;
+        let is_counted = file.is_left_over();
+        release(&mut tx, &File { deletion: Some(deletion), ..file }).await?;
+        if !is_counted {
+            usage::add_deleted(&mut tx, owner).await?;
+        }
         tx.commit().await?;
         self.garbage_added.notify_one();
-        Ok(self.receipt(owner, file.id, 0, deletion.digest()))
+        Ok(receipt)
     }
 
     pub(crate) async fn revoke(
@@ -157,6 +170,10 @@ impl Server {
         let revocation = Signed::<Revocation>::verify_from(revocation, owner)?;
         let mut tx = self.db.write().await?;
         let file = files::lock(&mut tx, revocation.file, owner, "").await?.owned_by(owner)?;
+        if file.version == 0 && !file.is_left_over() && revocation.serial > 0 {
+            self.quotas.check_new_file(&mut tx, owner).await?;
+            usage::add_deleted(&mut tx, owner).await?;
+        }
         files::revoke(&mut tx, file.id, revocation.serial).await?;
         Ok(tx.commit().await?)
     }

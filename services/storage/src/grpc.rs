@@ -153,6 +153,14 @@ impl Storage for Service {
         Ok(Response::new(self.0.prove(&access, asked).await?))
     }
 
+    async fn make_room(
+        &self,
+        request: Request<pb::MakeRoomRequest>,
+    ) -> Reply<pb::MakeRoomResponse> {
+        self.0.make_room(Peer::require(&request, OWNER)?, request.into_inner()).await?;
+        Ok(Response::new(pb::MakeRoomResponse {}))
+    }
+
     async fn exhibit(&self, request: Request<pb::ExhibitRequest>) -> Reply<pb::ExhibitResponse> {
         let caller = Peer::require(&request, VERIFIER)?;
         let pb::ExhibitRequest { access, chunks } = request.into_inner();

@@ -24,7 +24,7 @@ use crate::{
     index::{
         Holder, attachments, chunks,
         files::{self, File},
-        landmarks, shared, usage, versions,
+        released, shared, usage, versions,
     },
     prove::{Source, Stop, require_token},
 };
@@ -65,6 +65,7 @@ impl Server {
         let dedup =
             dedup.ok_or_else(|| Status::invalid_argument("that scheme does not deduplicate"))?;
         let holder = Holder::shared(scheme, Root::parse(&request.root)?);
+        self.quotas.check_new_file(&mut self.db.read().await?, owner).await?;
         let mut made = Vec::new();
         loop {
             let mut tx = self.db.write().await?;
@@ -121,7 +122,7 @@ impl Server {
         let accepted =
             file.version == 0 && expected.is_some_and(|it| it.ct_eq(&request.response).into());
         if accepted {
-            discard(&mut tx, &file.holder).await?;
+            released::remove_now(&mut tx, &file.holder).await?;
             files::set_holder(&mut tx, file.id, &holder).await?;
             let charge = chunks::charge_of_all(&mut tx, &holder).await?;
             self.quotas.charge(&mut tx, &file, charge - file.charged).await?;
@@ -250,6 +251,7 @@ pub(crate) async fn share(
     let holder = Holder::shared(&file.scheme, version.commit().root);
     if file.holder != holder {
         shared::lock_or_add(tx, &holder, version).await?;
+        released::finish(tx, &holder).await?;
         chunks::transfer(tx, &file.holder, &holder).await?;
         attachments::transfer(tx, &file.holder, &holder).await?;
         files::set_holder(tx, file.id, &holder).await?;
@@ -263,17 +265,14 @@ pub(crate) async fn release(tx: &mut Conn, file: &File) -> Result<(), db::Error>
         shared::lock(tx, &file.holder).await?;
         files::set_holder(tx, file.id, &file.id.into()).await?;
         if shared::remove_if_unused(tx, &file.holder).await? {
-            discard(tx, &file.holder).await?;
+            released::remove_in_steps(tx, &file.holder).await?;
         }
     }
     shared::spend_challenge(tx, file.id).await?;
-    discard(tx, &file.id.into()).await?;
+    // Only a deleted file's id is never used again.
+    match file.deletion {
+        Some(_) => released::remove_in_steps(tx, &file.id.into()).await?,
+        None => released::remove_now(tx, &file.id.into()).await?,
+    }
     usage::add(tx, file, -file.charged).await.map(drop)
-}
-
-async fn discard(tx: &mut Conn, holder: &Holder) -> Result<(), db::Error> {
-    chunks::discard_all(tx, holder).await?;
-    attachments::remove_all(tx, holder).await?;
-    landmarks::remove_all(tx, holder).await?;
-    versions::remove_tables(tx, holder).await
 }

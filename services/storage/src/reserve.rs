@@ -6,7 +6,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use holdproof_runtime::{blocking, files};
+use holdproof_runtime::{blocking, files, sql};
 
 use crate::Server;
 
@@ -49,6 +49,14 @@ impl Server {
             _ => Ok(()),
         })
         .await;
+    }
+
+    /// While the reserve is given up, has SQLite write its log from the start again, and not grow it.
+    pub(crate) async fn spare_the_disk(&self) {
+        if self.reserve.as_ref().is_some_and(|reserve| !reserve.0.exists()) {
+            // If this fails, so may the write that follows, and that is logged.
+            let _ = self.db.run(sql!("PRAGMA wal_checkpoint(RESTART)")).await;
+        }
     }
 
     async fn with_reserve(&self, work: fn(&Reserve) -> io::Result<()>) {

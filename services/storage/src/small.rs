@@ -43,8 +43,8 @@ impl Server {
         let check =
             move || request.files.into_iter().map(|file| Small::check(owner, file)).collect();
         let files: Vec<Small> = blocking::<Result<_, RpcError>>(check).await?;
-        let used = usage::total(&mut self.db.read().await?, owner).await?;
-        self.quotas.check(owner, used + files.iter().map(Small::charge).sum::<i64>())?;
+        let charge = files.iter().map(Small::charge).sum();
+        self.quotas.admit(&mut self.db.read().await?, owner, charge).await?;
 
         let mut chunks: Vec<(Geometry, pb::Chunk)> = Vec::new();
         let mut last: Option<(&Commit, Geometry)> = None;
@@ -123,7 +123,8 @@ impl Server {
         rescue(&mut tx, written).await?;
         chunks::insert(&mut tx, &chunks, None).await?;
         versions::add_first(&mut tx, &versions).await?;
-        self.quotas.check(owner, usage::add_to_total(&mut tx, owner, charge).await?)?;
+        let total = usage::add_to_total(&mut tx, owner, charge).await?;
+        self.quotas.check(&mut tx, owner, total).await?;
         tx.commit().await?;
         Ok(signed.iter().map(|version| version.receipt().to_wire()).collect())
     }

@@ -58,9 +58,10 @@ impl Server {
             Some(file) if file.version > 0 || file.owner != owner => drop(target.check(file)?),
             _ => {
                 self.require_enabled(&target.scheme)?;
-                let used = usage::total(&mut self.db.read().await?, owner).await?;
                 // One that goes on may send only what replaces a damaged chunk.
-                self.quotas.check(owner, if known_id { 0 } else { used + usage::PER_CHUNK })?;
+                if !known_id {
+                    self.quotas.admit(&mut self.db.read().await?, owner, usage::PER_CHUNK).await?;
+                }
             }
         }
         let scheme = self.registry.for_id(&target.scheme);

@@ -208,6 +208,10 @@ impl Storage for State {
         not_served()
     }
 
+    async fn make_room(&self, _: Request<pb::MakeRoomRequest>) -> Reply<pb::MakeRoomResponse> {
+        not_served()
+    }
+
     async fn heal(&self, _: Request<pb::HealRequest>) -> Reply<pb::HealResponse> {
         not_served()
     }

@@ -14,7 +14,7 @@ use holdproof_client::{
 use holdproof_local::Cloud;
 use tempfile::TempDir;
 
-use super::{block_on, files_under, unique};
+use super::{Database, block_on, files_under, unique};
 
 pub(crate) struct Embedded {
     pub(crate) clock: Arc<ManualClock>,
@@ -88,6 +88,10 @@ impl Embedded {
         options.schemes = vec![scheme.into()];
         block_on(owner.put(&name, Input::Path(self.write(content)), &options))?;
         block_on(owner.file(&name))
+    }
+
+    pub(crate) fn auditors_database(&self) -> Database {
+        Database::new(self.dir.path().join("auditor/auditor.db"), false)
     }
 
     pub(crate) fn objects(&self) -> Vec<PathBuf> {

@@ -74,7 +74,7 @@ pub(crate) struct Post {
 pub(crate) struct Receiver {
     pub(crate) url: String,
     pub(crate) posts: Arc<Mutex<Vec<Post>>>,
-    /// The statuses to answer with, before 200.
+    /// The statuses to answer with, before 200. A 429 asks for two hours of quiet.
     pub(crate) script: Arc<Mutex<VecDeque<u16>>>,
 }
 
@@ -86,10 +86,15 @@ impl Receiver {
             let receiver = Self { url, ..Self::default() };
             let Self { posts, script, .. } = receiver.clone();
             let take = move |uri: Uri, headers: HeaderMap, body: String| async move {
-                let signature = headers["holdproof-signature"].to_str().unwrap().into();
+                let signature =
+                    headers.get("holdproof-signature").map_or("", |it| it.to_str().unwrap()).into();
                 posts.lock().unwrap().push(Post { path: uri.path().into(), signature, body });
                 let status = script.lock().unwrap().pop_front().unwrap_or(200);
-                (StatusCode::from_u16(status).unwrap(), [("location", "/redirected")])
+                let wait = if status == 429 { "7200" } else { "0" };
+                (
+                    StatusCode::from_u16(status).unwrap(),
+                    [("location", "/redirected"), ("retry-after", wait)],
+                )
             };
             tokio::spawn(axum::serve(listener, axum::Router::new().fallback(take)).into_future());
             receiver

@@ -3,9 +3,9 @@
 use aes_gcm::{AeadInOut, Aes256Gcm, KeyInit};
 use holdproof_proto::v1 as pb;
 use holdproof_records::{
-    Asked, BlockRun, Challenge, ChunkId, Commit, Deletion, Digest, Enrolment, FileId, Generation,
-    Grant, Listing, LogEntry, Manifest, Receipt, Response, Revocation, Row, Scope, Seal, Secret,
-    Signed, Statement, Table, TableBuilder, Version,
+    Asked, BlockRun, Challenge, Checkpoint, ChunkId, Commit, Deletion, Digest, Enrolment, FileId,
+    Generation, Grant, Listing, LogEntry, Manifest, Receipt, Response, Revocation, Row, Scope,
+    Seal, Secret, Signed, Statement, Table, TableBuilder, Version,
     chunk::{ChunkCodec, Chunking},
     oprf, parity,
 };
@@ -76,6 +76,7 @@ pub(crate) fn statement(which: u8, bytes: &[u8]) -> bool {
         reads_back::<Revocation>,
         reads_back::<Enrolment>,
         reads_back::<Seal>,
+        reads_back::<Checkpoint>,
     ];
     decoders[usize::from(which) % decoders.len()](bytes)
 }
@@ -83,6 +84,7 @@ pub(crate) fn statement(which: u8, bytes: &[u8]) -> bool {
 pub(crate) fn statement_seeds() -> Vec<Vec<u8>> {
     let bundle = evidence("secdpos");
     let (version, entry) = (bundle.version.unwrap(), bundle.auditor_log[0].entry.clone());
+    let checkpoint = Checkpoint::of(&Signed::verify(entry.clone()).unwrap());
     let response =
         Signed::<LogEntry>::verify(entry.clone()).unwrap().response.as_ref().map(Signed::to_wire);
     let signed = [version.commit.clone(), version.receipt.clone(), bundle.grant, entry, response];
@@ -92,6 +94,7 @@ pub(crate) fn statement_seeds() -> Vec<Vec<u8>> {
         Revocation { file: FILE, serial: 9 }.to_wire().encode_to_vec(),
         Enrolment { id: Digest([1; 32]), tls_key: [4; 65] }.to_wire().encode_to_vec(),
         Seal(Digest([1; 32])).to_wire().encode_to_vec(),
+        checkpoint.to_wire().encode_to_vec(),
     ];
     signed
         .map(|it| it.unwrap().body)

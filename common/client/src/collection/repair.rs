@@ -116,8 +116,10 @@ pub(super) async fn repair(
     let mut bytes_sent = overtake_lost_versions(&first).await?;
     let mut group = members::group(&first).await?;
     let (mut checked, mut was_damaged, mut chunks) = (Checked::nothing(), bytes_sent > 0, 0);
+    let mut hurt = None;
     for volume in group.all() {
         let mended = volume.load_latest().await?.mend(None).await?;
+        hurt = hurt.or((mended.checked.verdict != Verdict::Passed).then(|| volume.clone()));
         (was_damaged, chunks) = (was_damaged || mended.was_damaged, chunks + mended.chunks);
         bytes_sent += mended.bytes_sent;
         checked.add(mended.checked);
@@ -131,7 +133,8 @@ pub(super) async fn repair(
     }
     let noting = first.noting(Note { repaired: checked.damaged_chunks, accepted: 0 });
     let (lost, turn) = (checked.lost.clone(), Copies::take_turn_at(&first).await?);
-    let replaced = Work::run(move |work| {
+    let room = hurt.as_ref().unwrap_or(&first).load_latest().await?.room(|id| lost.contains(id));
+    let replace = move |work: Work| {
         let _turn = work.wait(first.take_turn())?;
         let mut sent = 0;
         let replaced = restarting(&work, || {
@@ -145,7 +148,8 @@ pub(super) async fn repair(
             Ok(()) | Err(Error::Damaged(_)) => Ok(sent),
             Err(error) => Err(error),
         }
-    });
+    };
+    let replaced = room.during(async { Work::run(replace).await });
     bytes_sent += replaced.await? + pass_on(&collection.first, turn).await;
     let last = Collection { first: noting, ..collection.clone() }.check(Method::Proofs).await?;
     chunks += checked.damaged_chunks.saturating_sub(last.damaged_chunks);
@@ -163,7 +167,7 @@ async fn overtake_lost_versions(first: &Volume) -> Result<u64, Error> {
         return Ok(0);
     }
     let (copy, first, turn) = (first, first.clone(), Copies::take_turn_at(first).await?);
-    let sent = Work::run(move |work| {
+    let overtake = move |work: Work| {
         let _turn = work.wait(first.take_turn())?;
         let mut writer = Writer::new(&work, &first, None, None)?;
         for number in 1..=writer.reader.head.volumes.len() as u32 {
@@ -172,7 +176,8 @@ async fn overtake_lost_versions(first: &Volume) -> Result<u64, Error> {
             }
         }
         writer.commit(&|_| ()).map(|()| writer.bytes_sent)
-    });
+    };
+    let sent = copy.load().await?.room(|_| false).during(async { Work::run(overtake).await });
     Ok(sent.await? + pass_on(copy, turn).await)
 }
 

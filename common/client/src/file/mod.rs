@@ -26,6 +26,7 @@ use crate::{
     },
     error::Error,
     name::Name,
+    remote::alerts::Destination,
     volume::{
         Site, Volume,
         audit::Audited,
@@ -208,6 +209,17 @@ impl File {
             return Err(Error::OutOfRange("a pause lasts at most a week"));
         }
         Copies::known(&self.volume).await?.pause(length).await?.ok_or(Error::NotDelegated)
+    }
+
+    /// Has the auditor send a test to each of its destinations now. Those with no failure have taken it.
+    pub async fn test_alerts(&self) -> Result<Vec<Destination>, Error> {
+        let copies = self.copies().await?;
+        let copy = copies
+            .iter()
+            .find(|it| it.volume.record.delegation.is_open())
+            .ok_or(Error::NotDelegated)?;
+        let tried = copy.volume.home.auditor.test_alerts(copy.volume.id()).await?;
+        if tried.is_empty() { Err(Error::NoDestination) } else { Ok(tried) }
     }
 
     /// Its newest audits, up to `limit`. The auditor's log is checked before any of it is given.

@@ -1,5 +1,6 @@
 //! The services that an owner calls.
 
+pub(crate) mod alerts;
 pub(crate) mod auditor;
 pub(crate) mod provider;
 

@@ -21,7 +21,7 @@ use super::{Volume, audit::check_confidence};
 use crate::{
     catalog::{self, Delegation},
     error::Error,
-    remote::auditor::Runway,
+    remote::{alerts::WebhookFormat, auditor::Runway},
 };
 
 /// What the auditor is to do. Start from [`Terms::every`]. A period is from a second to 100 years.
@@ -38,6 +38,12 @@ pub struct Terms {
     pub share_name: bool,
     /// Where it posts alerts. The URL may hold a secret.
     pub webhook: Option<String>,
+    /// The body that it posts there.
+    pub webhook_format: WebhookFormat,
+    /// Where it mails alerts.
+    pub emails: Vec<String>,
+    /// What it calls about once a period, while all that names this URL is intact. It may hold a secret.
+    pub heartbeat: Option<String>,
     /// Whether it mends a damaged copy from another. It then gets their masks, and still cannot decrypt.
     pub heal: bool,
 }
@@ -55,8 +61,17 @@ pub struct Delegated {
 impl Terms {
     /// A sample of the default strength this often, and nothing else.
     pub fn every(every: Duration) -> Self {
-        let strength = Strength::default();
-        Self { every, full_every: None, strength, share_name: false, webhook: None, heal: false }
+        Self {
+            every,
+            full_every: None,
+            strength: Strength::default(),
+            share_name: false,
+            webhook: None,
+            webhook_format: WebhookFormat::Json,
+            emails: Vec::new(),
+            heartbeat: None,
+            heal: false,
+        }
     }
 }
 
@@ -111,6 +126,9 @@ impl Volume {
             confidence: terms.strength.confidence.map(Share::billionths),
             name: if terms.share_name { name.to_vec() } else { Vec::new() },
             webhook: terms.webhook.clone().unwrap_or_default(),
+            webhook_format: terms.webhook_format.name().into(),
+            emails: terms.emails.clone(),
+            heartbeat: terms.heartbeat.clone().unwrap_or_default(),
             unpaid,
             collection: first.map(|id| id.to_vec()).unwrap_or_default(),
             provider: self.record.provider.to_string(),
@@ -142,6 +160,15 @@ impl Volume {
         let needs_copies = terms.heal || !self.record.provider.is_default();
         if needs_copies && status.as_ref().is_none_or(|it| it.provider.is_empty()) {
             return Err(Error::AuditorTooOld);
+        }
+        let is_formatted = terms.webhook.is_some() && terms.webhook_format != WebhookFormat::Json;
+        let needs_destinations =
+            is_formatted || !terms.emails.is_empty() || terms.heartbeat.is_some();
+        if needs_destinations
+            && first.is_none()
+            && status.as_ref().is_none_or(|it| it.destinations.is_empty())
+        {
+            return Err(Error::AlertsUnknown);
         }
         Ok(Delegated { auditor, runway: status.as_ref().and_then(Runway::of) })
     }

@@ -228,6 +228,7 @@ impl Group {
         for (number, volume) in (1..).zip(&self.others) {
             let mut next = volume.history(limit).await?;
             next.audits.iter_mut().for_each(|logged| logged.volume = number);
+            next.checkpoints.iter_mut().for_each(|folded| folded.volume = number);
             all = all.with(next, limit);
         }
         Ok(all)

@@ -1,11 +1,14 @@
 //! Reading a volume's two logs: our own, and the auditor's, which is checked first.
 
-use holdproof_records::{self as records, PartyId, Timestamp};
-use holdproof_runtime::{ProviderName, blocking, db};
+use std::ops::RangeInclusive;
+
+use holdproof_records::{self as records, Checkpoint, Counts, PartyId, Timestamp};
+use holdproof_runtime::{ProviderName, blocking, db, within};
 use holdproof_verifier::{
     SKEW, Watched, ledger,
     walk::{Distrust, Log, Seen, Walk},
 };
+use tonic::Code;
 
 use super::{Volume, audit::Audit};
 use crate::{
@@ -20,6 +23,8 @@ use crate::{
 pub struct History {
     /// Oldest first.
     pub audits: Vec<Logged>,
+    /// What stands among them for old audits of the auditor's, oldest first.
+    pub checkpoints: Vec<Folded>,
     /// Whether there are older ones.
     pub has_more: bool,
     /// Why the auditor's are missing, if the file has ever been delegated.
@@ -55,6 +60,22 @@ pub struct Logged {
     pub accepted_files: u64,
     /// If it is no audit, but the start or the end of a pause: when that is over.
     pub paused_until: Option<Timestamp>,
+}
+
+/// Entries that the auditor has folded into a signed checkpoint. None of them was a failure or a repair.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Folded {
+    /// Which copy they were of.
+    pub provider: ProviderName,
+    /// Which volume of a collection, from 0.
+    pub volume: u32,
+    /// Their places in its log.
+    pub numbers: RangeInclusive<u64>,
+    /// From the earliest to the latest.
+    pub time: RangeInclusive<Timestamp>,
+    /// How they ended. That is the auditor's word, but for those that this home had seen.
+    pub counts: Counts,
 }
 
 /// Who keeps a log.
@@ -103,9 +124,28 @@ impl History {
     pub(crate) fn with(mut self, other: Self, limit: usize) -> Self {
         self.audits.extend(other.audits);
         self.audits.sort_by_key(|it| it.audit.time);
-        let older = self.audits.drain(..self.audits.len().saturating_sub(limit)).count();
-        self.has_more |= other.has_more || older > 0;
+        self.checkpoints.extend(other.checkpoints);
+        self.has_more |= other.has_more;
         Self { no_auditors_log: self.no_auditors_log.or(other.no_auditors_log), ..self }
+            .newest(limit)
+    }
+
+    /// A checkpoint counts as one audit. The audits must be in order.
+    fn newest(mut self, limit: usize) -> Self {
+        self.checkpoints.sort_by_key(|it| *it.time.end());
+        let (mut audits, mut checkpoints) = (0, 0);
+        for _ in limit..self.audits.len() + self.checkpoints.len() {
+            match (self.audits.get(audits), self.checkpoints.get(checkpoints)) {
+                (Some(audit), Some(folded)) if *folded.time.end() <= audit.audit.time => {
+                    checkpoints += 1
+                }
+                (Some(_), _) => audits += 1,
+                (None, _) => checkpoints += 1,
+            }
+        }
+        self.has_more |=
+            self.audits.drain(..audits).count() + self.checkpoints.drain(..checkpoints).count() > 0;
+        self
     }
 }
 
@@ -115,13 +155,21 @@ impl Volume {
         let (ours, provider) = (self.own_log(&watched, most).await?.audits, &self.record.provider);
         let mut audits: Vec<Logged> =
             ours.into_iter().map(|it| Logged::of(Keeper::Owner, provider, it)).collect();
-        let mut no_auditors_log = None;
+        let (mut no_auditors_log, mut checkpoints) = (None, Vec::new());
         if self.record.delegation != Delegation::Never {
             match self.auditors_log(&watched, most, false).await {
                 Ok((_, log)) => {
                     if log.lacks_proof {
                         self.progress().notice(Notice::NoProofOfLatestPass);
                     }
+                    let folded = |Checkpoint { entries, time, counts, .. }| Folded {
+                        provider: provider.clone(),
+                        volume: 0,
+                        numbers: entries,
+                        time,
+                        counts,
+                    };
+                    checkpoints.extend(log.checkpoints.into_iter().map(folded));
                     audits.extend(
                         log.audits.into_iter().map(|it| Logged::of(Keeper::Auditor, provider, it)),
                     )
@@ -130,8 +178,7 @@ impl Volume {
             }
         }
         audits.sort_by_key(|it| (it.audit.time, it.number));
-        let has_more = audits.drain(..audits.len().saturating_sub(limit)).count() > 0;
-        Ok(History { audits, has_more, no_auditors_log })
+        Ok(History { audits, checkpoints, has_more: false, no_auditors_log }.newest(limit))
     }
 
     /// Forgets what has been seen of the auditor's log.
@@ -169,11 +216,22 @@ impl Volume {
         let seen = catalog::seen(&mut self.db().read().await?, self.id()).await?;
         let remote = &self.home.auditor;
         let auditor = remote.key().await?;
-        let walk = Walk::auditors(watched, auditor, seen, most);
-        let mut walk = if vouch { walk.vouching() } else { walk };
+        let start = || {
+            let walk = Walk::auditors(watched, auditor, seen.clone(), most);
+            if vouch { walk.vouching() } else { walk }
+        };
+        let (mut walk, mut restarts) = (start(), 0..4);
         while let Some(request) = walk.request() {
-            let page = remote.ask(remote.client().get_history(request)).await?.records;
-            walk.take(page, self.db().now()).map_err(distrusted)?;
+            match within(remote.patience, remote.client().get_history(request)).await {
+                Ok(page) => {
+                    walk.take(page.into_inner().records, self.db().now()).map_err(distrusted)?
+                }
+                // It has folded the entry that we had got to.
+                Err(status) if status.code() == Code::Aborted && restarts.next().is_some() => {
+                    walk = start()
+                }
+                Err(status) => return Err(remote.failure(&status)),
+            }
         }
         let log = blocking(move || walk.finish()).await.map_err(distrusted)?;
         catalog::set_seen(self.db(), self.id(), &log.seen).await?;

@@ -31,8 +31,26 @@ impl Stored {
             Some(copy) => self.compare(copy).await?,
             None => Vec::new(),
         };
-        let mut survey = self.look(tokens.pop(), true).await?;
-        let (was_damaged, at_first, mut bytes_sent) = (!survey.is_whole(), survey.damaged.len(), 0);
+        let survey = self.look(tokens.pop(), true).await?;
+        if survey.is_whole() {
+            return Ok(Repaired {
+                checked: survey.checked(self),
+                was_damaged: false,
+                chunks: 0,
+                bytes_sent: 0,
+            });
+        }
+        let room = self.room(|id| survey.damaged.contains(id));
+        room.during(Box::pin(self.restore(survey, copy, tokens))).await
+    }
+
+    async fn restore(
+        &mut self,
+        mut survey: Survey,
+        copy: Option<&Source>,
+        mut tokens: Vec<Token>,
+    ) -> Result<Repaired, Error> {
+        let (at_first, mut bytes_sent) = (survey.damaged.len(), 0);
         let mut records_restored = false;
         for _ in 0..ROUNDS {
             if survey.is_whole() {
@@ -70,7 +88,7 @@ impl Stored {
         }
         self.volume.note.repaired = 0;
         let chunks = at_first.saturating_sub(survey.damaged.len()) as u64;
-        Ok(Repaired { checked: survey.checked(self), was_damaged, chunks, bytes_sent })
+        Ok(Repaired { checked: survey.checked(self), was_damaged: true, chunks, bytes_sent })
     }
 
     /// Checks the copy against the record table. Where audits are counted, this also makes two tokens

@@ -22,6 +22,7 @@ pub(crate) mod placing;
 pub(crate) mod publish;
 pub(crate) mod rebuild;
 mod replica;
+mod room;
 mod sets;
 pub(crate) mod splice;
 pub(crate) mod status;

@@ -14,7 +14,7 @@ use super::{Volume, tokens::all_tokens};
 use crate::{
     catalog::{self, Delegation},
     error::Error,
-    remote::auditor::Runway,
+    remote::{alerts::Destination, auditor::Runway},
 };
 
 /// What is known of a file, from the auditor's audits and the owner's.
@@ -46,6 +46,8 @@ pub struct Status {
     pub paused_until: Option<Timestamp>,
     /// Whether it may mend one copy from another.
     pub heals: bool,
+    /// Where its alerts go, and its heartbeat.
+    pub destinations: Vec<Destination>,
     /// Why its log is not to be believed, if it is not.
     pub false_log: Option<String>,
     /// The owner's tokens and the auditor's together, if the scheme counts them.
@@ -179,6 +181,11 @@ impl Volume {
                 .filter(|it| !it.is_zero()),
             paused_until: auditing.and_then(|it| it.paused_until).map(Timestamp),
             heals: auditing.is_some_and(|it| it.heals),
+            destinations: auditing
+                .iter()
+                .flat_map(|it| &it.destinations)
+                .map(Destination::of)
+                .collect(),
             false_log,
             auditing: match auditing {
                 Some(status) => Auditing::Scheduled {

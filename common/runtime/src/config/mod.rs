@@ -21,8 +21,8 @@ use crate::{describe_setting, files, service::exit_with, setting_variable};
 
 const CONFIG: &str = "config";
 /// Flags that say what to do this once, and so have no variable and no key.
-const NOT_SETTINGS: [&str; 8] =
-    ["help", "role", "host", "out", "label", "invite-file", "name", "url"];
+const NOT_SETTINGS: [&str; 10] =
+    ["help", "role", "host", "out", "label", "invite-file", "name", "url", "overlap", "stolen"];
 
 /// Reads the program's arguments and settings, or exits with code 2 and the reason.
 pub fn parse<P: Parser>() -> P {

@@ -11,6 +11,7 @@ use holdproof_runtime::{
 use prost::Message;
 
 use super::{
+    fold::CHECKPOINT,
     open::Open,
     parts::{self, Part},
 };
@@ -74,7 +75,9 @@ pub async fn record(tx: &mut Conn, key: &SigningKey, finding: &Finding) -> Resul
                     audit.parts += 1;
                 }
             }
+            let was_damaged = head.tally.is_damaged();
             head.tally.pass(mark, finding.is_full());
+            audit.ends_damage = was_damaged && !head.tally.is_damaged();
             open.close(|id, _| ours(id));
             if finding.is_full() {
                 close_before(tx, file, &mut open, mark).await?;
@@ -258,8 +261,10 @@ pub async fn history(
                 "SELECT content FROM proofs WHERE file = $1 AND passed = 0 AND number = $2";
             proof = sql!(select, file, number).maybe(conn).await?;
         }
-        let entry = pb::Signed::decode(&entry[..]).ok();
-        let record = pb::LogRecord { entry, proof: proof.unwrap_or_default() };
+        let signed = pb::Signed::decode(&entry[..]).ok();
+        let (entry, checkpoint) =
+            if verdict == CHECKPOINT { (None, signed) } else { (signed, None) };
+        let record = pb::LogRecord { entry, proof: proof.unwrap_or_default(), checkpoint };
         bytes += record.encoded_len();
         if bytes > PAGE_BYTES && !records.is_empty() {
             break;

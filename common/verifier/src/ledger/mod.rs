@@ -5,6 +5,7 @@
 //! checksum. Damage to the ledger is then the verifier's own error, and never a verdict.
 
 pub mod batches;
+mod fold;
 mod log;
 pub(crate) mod open;
 pub(crate) mod parts;
@@ -23,6 +24,7 @@ use holdproof_schemes::{Layout, Plugin, Registry};
 use zeroize::Zeroizing;
 
 pub use self::{
+    fold::{fold, is_folded_across},
     log::{clear, history, newest, record, standing, vouch},
     open::{Silence, bequest, hand_back, inherit, owe, silence},
 };

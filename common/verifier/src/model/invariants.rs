@@ -8,13 +8,14 @@ use holdproof_schemes::{Layout, plan::Strength};
 
 use super::{
     server::Given,
-    world::{Conduct, PERIOD, World},
+    world::{Conduct, FILE, PERIOD, World},
 };
 use crate::{
     Coverage, Logged,
     evidence::{Case, Conclusion},
     health::PERIODS_OF_GRACE,
-    walk::Distrust,
+    ledger,
+    walk::{Distrust, Log},
 };
 
 /// How often each invariant had something to say. One that never does is no check.
@@ -30,6 +31,7 @@ enum Occasion {
     FullPassInParts,
     DebtIsListed,
     LogIsFalse,
+    LogIsFolded,
     HonestServerRecovers,
 }
 
@@ -96,6 +98,21 @@ impl World<'_> {
         if entry.audit.parts > 0 {
             self.tally.count(Occasion::FullPassInParts);
         }
+    }
+
+    /// An honest auditor's whole log accounts for every pass, and still has every failure.
+    pub(super) async fn check_counts(&self, Log { audits, checkpoints, .. }: &Log) {
+        if self.cast.auditor_lies || checkpoints.is_empty() {
+            return;
+        }
+        self.tally.count(Occasion::LogIsFolded);
+        let all = ledger::standing(&mut self.auditor.db.read().await.unwrap(), FILE).await.unwrap();
+        let count = |verdict| audits.iter().filter(|it| it.entry.verdict == verdict).count() as u64;
+        let folded: u64 = checkpoints.iter().map(|it| it.counts.passed).sum();
+        assert_eq!(
+            (count(Verdict::Passed) + folded, count(Verdict::Failed)),
+            (all.passed, all.failed)
+        );
     }
 
     pub(super) fn check_trust(&self, distrust: Option<&Distrust>) {

@@ -5,6 +5,7 @@
 
 mod auditor;
 mod file;
+mod folding;
 mod invariants;
 mod owner;
 mod scheme;
@@ -37,9 +38,10 @@ enum Step {
     Status,
     History,
     Export,
+    Fold,
 }
 
-const WEIGHTS: [(Step, usize); 14] = [
+const WEIGHTS: [(Step, usize); 15] = [
     (Step::ScheduledAudit, 10),
     (Step::OwnAudit, 4),
     (Step::Update, 6),
@@ -54,6 +56,7 @@ const WEIGHTS: [(Step, usize); 14] = [
     (Step::Status, 3),
     (Step::History, 1),
     (Step::Export, 1),
+    (Step::Fold, 3),
 ];
 
 impl World<'_> {
@@ -99,7 +102,8 @@ impl World<'_> {
             Step::Wait => self.pass(PERIOD * 3),
             Step::Status => self.check_health(self.health().await),
             Step::History => self.history().await,
-            Step::Export => self.export().await,
+            Step::Export => _ = self.export().await,
+            Step::Fold => self.fold(self.pick(&[PERIOD, PERIOD / 1000])).await,
         }
     }
 }

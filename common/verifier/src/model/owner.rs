@@ -170,6 +170,7 @@ impl World<'_> {
         let ours = self.read(&self.owner, Walk::own(&file, usize::MAX)).await.unwrap();
         ours.audits.iter().for_each(|audit| self.check_logged(audit, true));
         if let Some(Ok(theirs)) = self.auditors_log(usize::MAX, false).await {
+            self.check_counts(&theirs).await;
             theirs
                 .audits
                 .iter()
@@ -177,7 +178,7 @@ impl World<'_> {
         }
     }
 
-    pub(super) async fn export(&self) {
+    pub(super) async fn export(&self) -> Case {
         let (file, view) = (self.watched().await, self.view().await);
         let (version, pages) = (Some(file.version.to_wire()), file.table.pages().collect());
         let taken_over =
@@ -209,6 +210,7 @@ impl World<'_> {
             case = self.bundle(&file, view.as_ref(), parts).await;
         }
         self.check_case(&case);
+        case
     }
 
     async fn bundle(&self, file: &Watched, view: Option<&Report>, parts: pb::Evidence) -> Case {
@@ -252,7 +254,11 @@ impl World<'_> {
         checked.map(drop)
     }
 
-    async fn auditors_log(&self, most: usize, vouch: bool) -> Option<Result<Log, Distrust>> {
+    pub(super) async fn auditors_log(
+        &self,
+        most: usize,
+        vouch: bool,
+    ) -> Option<Result<Log, Distrust>> {
         if !self.has_an_auditor() || self.desk().is_away {
             return None;
         }

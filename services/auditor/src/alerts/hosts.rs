@@ -1,4 +1,4 @@
-//! Where webhooks may go. Owners choose the URL, and the auditor may be able to reach what they cannot.
+//! Where webhooks and heartbeats may go. Owners choose the URL, and the auditor may be able to reach what they cannot.
 
 use std::str::FromStr;
 
@@ -8,8 +8,8 @@ use url::{Host, Url};
 const MAX_URL: usize = 1024;
 
 #[derive(Args, Clone, Debug)]
-pub(crate) struct Hosts {
-    /// The hosts that owners' webhooks may go to, each with a port or for any [default: none]
+pub(super) struct Hosts {
+    /// The hosts that owners' webhooks and heartbeats may go to, each with a port or for any [default: none]
     #[arg(long, value_name = "HOST[:PORT],...", value_delimiter = ',')]
     webhook_hosts: Vec<Allowed>,
 }
@@ -22,15 +22,12 @@ struct Allowed {
 
 impl Hosts {
     /// The URL as it will be used, if it is allowed. The error does not repeat it: it may hold a secret.
-    pub(crate) fn admit(&self, webhook: &str) -> Result<Url, String> {
+    pub(super) fn admit(&self, webhook: &str) -> Result<Url, String> {
         let url = Url::parse(webhook.trim()).ok().filter(|url| {
-            matches!(url.scheme(), "http" | "https")
-                && url.username().is_empty()
-                && url.password().is_none()
-                && url.as_str().len() <= MAX_URL
+            matches!(url.scheme(), "http" | "https") && url.as_str().len() <= MAX_URL
         });
-        let url = url
-            .ok_or("a webhook is an http or https URL of at most 1,024 bytes, with no user name")?;
+        let url =
+            url.ok_or("a webhook or a heartbeat is an http or https URL of at most 1,024 bytes")?;
         let (host, port) = (url.host().map(|host| host.to_owned()), url.port_or_known_default());
         let listed = |it: &Allowed| {
             Some(&it.host) == host.as_ref() && it.port.is_none_or(|it| Some(it) == port)
@@ -40,7 +37,7 @@ impl Hosts {
         }
         let place = format!("{}:{}", url.host_str().unwrap_or_default(), port.unwrap_or_default());
         Err(format!(
-            "webhooks may not go to {place}; ask its operator to add that to `webhook-hosts`"
+            "webhooks and heartbeats may not go to {place}; ask its operator to add that to `webhook-hosts`"
         ))
     }
 }
@@ -73,6 +70,7 @@ mod tests {
             "http://HOOKS.example.org:81",
             "https://pager.example:8443",
             "http://[::1]:9/",
+            "https://user:secret@hooks.example.org/",
         ] {
             assert!(hosts.admit(url).is_ok(), "{url}");
             assert!(Hosts { webhook_hosts: Vec::new() }.admit(url).is_err(), "{url}");
@@ -81,7 +79,7 @@ mod tests {
             "https://hooks.example.org.other.example/secret",
             "https://sub.hooks.example.org/secret",
             "https://hooks.example.org@other.example/secret",
-            "https://user:secret@hooks.example.org/",
+            "https://user:secret@other.example/",
             "https://other.example\\@hooks.example.org/secret",
             "https://other.example/#hooks.example.org",
             "https://pager.example/secret",

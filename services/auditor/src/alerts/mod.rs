@@ -1,17 +1,24 @@
 //! Telling owners when a file's health changes.
 //!
 //! A change is stored in the transaction that causes it. Like changes are then gathered into one
-//! alert, which stays in the outbox until its webhook has taken it.
+//! alert, which stays in the outbox until each of its destinations has taken it.
 
 mod deliver;
+mod destination;
+pub(crate) mod failures;
+mod formats;
 mod gather;
+pub(crate) mod heartbeat;
 mod hosts;
+mod mail;
+mod trial;
+mod web;
 mod words;
 
 use std::{sync::Arc, time::Duration};
 
 use clap::Args;
-use holdproof_records::{FileId, Timestamp};
+use holdproof_records::{FileId, SigningKey, Timestamp};
 use holdproof_runtime::{
     Shutdown,
     db::{Conn, Error},
@@ -20,6 +27,7 @@ use holdproof_runtime::{
 use serde_json::Value;
 use tokio::task::JoinSet;
 
+pub(crate) use self::destination::{Destination, Destinations};
 use crate::Auditor;
 
 const TICK: Duration = Duration::from_millis(500);
@@ -28,10 +36,30 @@ const TICK: Duration = Duration::from_millis(500);
 #[group(id = "alerts")]
 pub(crate) struct Settings {
     #[command(flatten)]
-    pub(crate) hosts: hosts::Hosts,
+    hosts: hosts::Hosts,
+    #[command(flatten)]
+    mail: mail::Settings,
     /// How long an alert waits for more changes like its own
     #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = text::parse_period)]
     alert_delay: Duration,
+}
+
+/// The ways out that the operator allows.
+pub(crate) struct Channels {
+    hosts: hosts::Hosts,
+    mail: mail::Mail,
+    /// Signs what is posted.
+    key: SigningKey,
+    delay: Duration,
+    tests: trial::Allowances,
+}
+
+/// Why a destination did not take something.
+struct Refusal {
+    /// It holds no secret.
+    reason: String,
+    /// How long it asked to be left alone.
+    wait: Duration,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -41,6 +69,20 @@ pub(crate) enum Event {
     LowTokens,
     Recovered,
     Healed,
+    Test,
+}
+
+impl Settings {
+    pub(crate) fn open(&self, key: SigningKey) -> Result<Channels, holdproof_runtime::Error> {
+        let (hosts, mail, delay) = (self.hosts.clone(), self.mail.open()?, self.alert_delay);
+        Ok(Channels { hosts, mail, key, delay, tests: Default::default() })
+    }
+}
+
+impl From<String> for Refusal {
+    fn from(reason: String) -> Self {
+        Self { reason, wait: Duration::ZERO }
+    }
 }
 
 impl Event {
@@ -51,11 +93,12 @@ impl Event {
             Self::LowTokens => "low_tokens",
             Self::Recovered => "recovered",
             Self::Healed => "healed",
+            Self::Test => "test",
         }
     }
 }
 
-/// Queues `event`, unless it is what the file's webhook heard last. A file that was reported with an
+/// Queues `event`, unless it is what the file's destinations heard last. A file that was reported with an
 /// outage has not recovered while its audits still go `unanswered`.
 pub(crate) async fn note(
     tx: &mut Conn,
@@ -67,7 +110,7 @@ pub(crate) async fn note(
 ) -> Result<(), Error> {
     let update = sql!(
         "UPDATE delegations SET told = $2
-         WHERE file = $1 AND webhook IS NOT NULL AND told <> $2
+         WHERE file = $1 AND destinations IS NOT NULL AND told <> $2
            AND NOT (told = 'overdue' AND $3 = 1 AND $2 <> 'damaged')",
         file,
         event.name(),
@@ -99,23 +142,30 @@ async fn queue(
     healing: Option<&Value>,
     time: Timestamp,
 ) -> Result<(), Error> {
-    let insert = "INSERT INTO changes SELECT owner, webhook, $2, file, name, $3, provider, item, $4
-                  FROM delegations WHERE file = $1 AND webhook IS NOT NULL";
+    let insert =
+        "INSERT INTO changes SELECT owner, destinations, $2, file, name, $3, provider, item, $4
+                  FROM delegations WHERE file = $1 AND destinations IS NOT NULL";
     let healing = healing.map(Value::to_string);
     sql!(insert, file, event.name(), time, healing.as_deref()).run(tx).await.map(drop)
 }
 
 impl Auditor {
     pub(crate) async fn send_alerts(self: Arc<Self>, shutdown: Shutdown) {
-        let (mut posting, clock) = (JoinSet::new(), self.verifier.db.clock());
+        let (mut posting, mut beating) = (JoinSet::new(), JoinSet::new());
+        let clock = self.verifier.db.clock();
         while shutdown.run_until_cancelled(clock.pause(TICK)).await.is_some() {
-            while posting.try_join_next().is_some() {}
-            if let Err(error) =
-                async { self.gather().await.and(self.post_due(&mut posting).await) }.await
+            while posting.try_join_next().or_else(|| beating.try_join_next()).is_some() {}
+            let posted = self.gather().await.and(self.post_due(&mut posting).await);
+            // A heartbeat says that all is well, which it is not while alerts cannot be sent.
+            if let Err(error) = async {
+                posted?;
+                self.beat_due(&mut beating).await
+            }
+            .await
             {
                 tracing::error!(%error, "cannot look for alerts to send");
             }
         }
-        while posting.join_next().await.is_some() {}
+        tokio::join!(posting.join_all(), beating.join_all());
     }
 }

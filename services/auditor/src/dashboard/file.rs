@@ -18,8 +18,11 @@ use super::{
     page::{self, ago, badge, file_name, from_now, number, roughly, tally},
 };
 use crate::{
-    Auditor, collections,
+    Auditor,
+    alerts::failures,
+    collections,
     copies::{self, Copy},
+    delegations,
     heal::queue::Healing,
     health::{RANKED, assess, owned},
 };
@@ -60,8 +63,11 @@ pub(super) async fn show(
         sql!("SELECT name, COALESCE(item, file) FROM delegations WHERE file = $1", first)
             .one(&mut conn)
             .await?;
+    let (_, destinations) = delegations::described(&mut conn, first).await?;
+    let destinations = failures::states(&mut conn, owner, &destinations).await?;
     let records = ledger::history(&mut conn, file, 0, false).await?.into_iter();
     let log = records
+        .take_while(|record| record.checkpoint.is_none())
         .map(|record| Signed::<LogEntry>::verify(record.entry))
         .filter(|entry| {
             !entry.as_ref().is_ok_and(|it| it.audit.is_part || it.audit.pause.is_some())
@@ -74,6 +80,7 @@ pub(super) async fn show(
         #file data-live {
             p.back { a href="/" { "← All files" } }
             .heading { h1 { (file_name(item, name.as_deref())) } (badge(worst)) }
+            (page::failing(&destinations, now))
             @if let Some(healing) = &healing { (healing_card(healing, now)) }
             @if let Some(advice) = advice(health, &status, in_place) { section.card.advice.(health) { h2 { "What to do" } (advice) } }
             @if copies.len() > 1 { (copy_list(&copies, first)) }

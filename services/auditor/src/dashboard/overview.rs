@@ -21,6 +21,7 @@ use super::{
 };
 use crate::{
     Auditor,
+    alerts::failures,
     copies::{self, Copy},
     health::RANKED,
 };
@@ -85,11 +86,12 @@ pub(super) async fn show(
 ) -> Result<Html<String>, Trouble> {
     let (view, mut conn) = (View::parse(query.as_deref()), auditor.verifier.db.read().await?);
     let (totals, rows) = (totals(&mut conn, owner).await?, rows(&mut conn, owner, &view).await?);
-    let now = conn.now();
+    let (failing, now) = (failures::of_owner(&mut conn, owner).await?, conn.now());
     let (health, headline, detail) = totals.verdict(now);
     let content = html! {
         #summary data-live {
             section.hero.(health) { i aria-hidden="true" { (symbol(health)) } div { h1 { (headline) } p { (detail) } } }
+            (page::failing(&failing, now))
             nav.tiles aria-label="Files by health" {
                 @for ((rank, health), count) in (0..).zip(RANKED).zip(totals.files) {
                     @let chosen = view.health == Some(rank);

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use axum::response::Html;
+use holdproof_proto::v1 as pb;
 use holdproof_records::{FileId, Health, PartyId, Timestamp};
 use holdproof_runtime::text;
 use maud::{DOCTYPE, Markup, html};
@@ -108,5 +109,23 @@ pub(super) fn number(number: u64) -> String {
     match number {
         ..1000 => number.to_string(),
         _ => format!("{},{:03}", self::number(number / 1000), number % 1000),
+    }
+}
+
+/// A warning of those destinations that are failing, if any is.
+pub(super) fn failing(destinations: &[pb::Destination], now: Timestamp) -> Markup {
+    const SHOWN: usize = 10;
+    let failing = Vec::from_iter(destinations.iter().filter(|it| it.failing_since.is_some()));
+    html! {
+        @if !failing.is_empty() {
+            section.card.advice.overdue {
+                h2 { "Alerts are not getting through" }
+                @for it in failing.iter().take(SHOWN) {
+                    p { "The " (it.kind) " to " b { (it.to) } " began to fail " (ago(it.failing_since.map(Timestamp), now)) ": " (it.reason) "." }
+                }
+                @if failing.len() > SHOWN { p { (failing.len() - SHOWN) " more are failing." } }
+                p { code { "holdproof alerts test NAME" } " tries again now." }
+            }
+        }
     }
 }

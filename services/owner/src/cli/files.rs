@@ -162,9 +162,8 @@ pub(crate) struct Delegate {
     /// Let the auditor know the files' names
     #[arg(long)]
     pub(crate) share_names: bool,
-    /// Post a signed alert here when a file is damaged, overdue or low on tokens, and when it recovers
-    #[arg(long, value_name = "URL", env = "HOLDPROOF_WEBHOOK", hide_env_values = true)]
-    pub(crate) webhook: Option<String>,
+    #[command(flatten)]
+    pub(crate) destinations: super::alerts::Destinations,
 }
 
 #[derive(Args)]

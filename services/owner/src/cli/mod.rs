@@ -1,5 +1,6 @@
 //! The command line, as users type it.
 
+mod alerts;
 mod collection;
 mod copies;
 mod files;
@@ -15,6 +16,7 @@ use holdproof_runtime::{
 };
 
 pub(crate) use self::{
+    alerts::Alerts,
     collection::{Diff, Forget, Snapshot},
     copies::{Copy, Rm},
     files::{Audit, Delegate, Edit, Export, Get, History, Ls, Put, Renew, Repair, Update},
@@ -221,6 +223,9 @@ pub(crate) enum FileCommand {
     Audit(Audit),
     /// Hand audits to the auditor
     Delegate(Delegate),
+    /// Try the places that alerts go to
+    #[command(subcommand)]
+    Alerts(Alerts),
     /// End a delegation and any publication, at the auditor and at the server
     Revoke(Chosen),
     /// Show each file's health, from the auditor's audits and your own

@@ -18,8 +18,11 @@ pub(super) async fn delegate(session: &Session<'_>, delegate: Delegate) -> Resul
     session.owner.auditor_key().await?;
     let mut terms = Terms::every(delegate.every);
     (terms.full_every, terms.strength) = (delegate.full_every, delegate.sample.into());
-    (terms.share_name, terms.webhook) = (delegate.share_names, delegate.webhook);
-    terms.heal = delegate.heal;
+    (terms.share_name, terms.heal) = (delegate.share_names, delegate.heal);
+    // A variable that is set and empty names nothing.
+    let (to, given) = (delegate.destinations, |url: &String| !url.is_empty());
+    (terms.webhook, terms.heartbeat) = (to.webhook.filter(given), to.heartbeat.filter(given));
+    (terms.webhook_format, terms.emails) = (to.webhook_format.unwrap_or_default(), to.email);
     let work = async |file: &File| {
         let (mut report, copies) =
             (delegated(file, &terms, file.delegate(&terms).await?), file.copy_states().await?);
@@ -51,6 +54,12 @@ fn delegated(file: &File, terms: &Terms, Delegated { auditor, runway, .. }: Dele
     }
     if terms.webhook.is_some() {
         text += &format!(", with alerts signed by {auditor}");
+    }
+    if !terms.emails.is_empty() {
+        text += ", with alerts by email";
+    }
+    if terms.heartbeat.is_some() {
+        text += ", with a heartbeat";
     }
     let fields = json!({
         "delegated": true,

@@ -2,7 +2,7 @@
 
 use std::sync::{Mutex, PoisonError};
 
-use holdproof_client::{File, History, Keeper, Logged, Verdict};
+use holdproof_client::{File, Folded, History, Keeper, Logged, ProviderName, Verdict};
 use holdproof_runtime::text;
 use serde_json::{Value, json};
 
@@ -91,6 +91,13 @@ fn report(file: &File, history: &History, asked: &cli::History, columns: &[&str]
         ));
     }
 
+    let folded =
+        history.checkpoints.iter().fold(0, |sum: u64, it| sum.saturating_add(it.counts.audits()));
+    if (asked.csv || asked.premis) && folded > 0 {
+        let folded = text::count(folded, "older audit");
+        report.warnings.push(format!("this leaves out {folded} that the auditor has folded into checkpoints; --json has their counts"));
+    }
+
     let list = audits.iter().map(|logged| {
         let mut fields = fields(&logged.audit);
         (fields["by"], fields["number"]) = (keeper(logged).into(), logged.number.into());
@@ -108,12 +115,58 @@ fn report(file: &File, history: &History, asked: &cli::History, columns: &[&str]
         list.iter().map(|fields| csv_row(&name, fields, columns)).collect()
     } else {
         let heading = format!("{name}: {}", text::count(audits.len() as u64, "audit"));
-        [heading]
-            .into_iter()
-            .chain(audits.iter().map(|it| line(it, columns.len() > COLUMNS.len())))
-            .collect()
+        let is_spread = columns.len() > COLUMNS.len();
+        let checkpoints =
+            history.checkpoints.iter().map(|it| (*it.time.end(), checkpoint_line(it, is_spread)));
+        let mut lines = Vec::from_iter(
+            checkpoints.chain(audits.iter().map(|it| (it.audit.time, line(it, is_spread)))),
+        );
+        lines.sort_by_key(|(time, _)| *time);
+        [heading].into_iter().chain(lines.into_iter().map(|(_, line)| line)).collect()
     };
-    Report { text: lines.join("\n"), fields: json!({ "audits": list }), ..report }
+    let checkpoints: Value = history.checkpoints.iter().map(checkpoint_fields).collect();
+    Report {
+        text: lines.join("\n"),
+        fields: json!({ "audits": list, "checkpoints": checkpoints }),
+        ..report
+    }
+}
+
+fn checkpoint_fields(Folded { provider, volume, numbers, time, counts, .. }: &Folded) -> Value {
+    json!({
+        "first": numbers.start(),
+        "last": numbers.end(),
+        "from": time.start().to_string(),
+        "to": time.end().to_string(),
+        "passed": counts.passed,
+        "full_passes": counts.full,
+        "unanswered": counts.unanswered,
+        "superseded": counts.superseded,
+        "volume": volume,
+        "provider": provider.as_str(),
+    })
+}
+
+fn checkpoint_line(
+    Folded { provider, volume, time, counts, .. }: &Folded,
+    is_spread: bool,
+) -> String {
+    format!(
+        "{}  checkpoint      auditor  {}since {}: {} passed, {} of them in full; {} unanswered; {} superseded",
+        time.end(),
+        place(provider, *volume, is_spread),
+        time.start(),
+        counts.passed,
+        counts.full,
+        counts.unanswered,
+        counts.superseded,
+    )
+}
+
+/// Which copy and which volume, where that needs saying.
+fn place(provider: &ProviderName, volume: u32, is_spread: bool) -> String {
+    let at = is_spread.then(|| format!("at {provider}: "));
+    at.into_iter().chain((volume > 0).then(|| format!("volume {volume}: "))).collect()
 }
 
 pub(super) fn keeper(logged: &Logged) -> &'static str {
@@ -131,9 +184,7 @@ fn line(logged: &Logged, is_spread: bool) -> String {
         _ => text::from_peer(&audit.reason),
     };
     let late = if audit.late { "asked again: " } else { "" };
-    let volume =
-        if logged.volume > 0 { format!("volume {}: ", logged.volume) } else { String::new() };
-    let at = if is_spread { format!("at {}: ", logged.provider) } else { String::new() };
+    let place = place(&logged.provider, logged.volume, is_spread);
     let healed = logged.healed.as_ref().map_or(String::new(), |(chunks, from)| {
         format!(
             "healed {} from {}: ",
@@ -148,7 +199,7 @@ fn line(logged: &Logged, is_spread: bool) -> String {
     };
     let verdict = logged.paused_until.map_or(audit.verdict.to_string(), |_| "pause".into());
     format!(
-        "{}  {verdict:<10}  v{}  {by:<7}  {at}{volume}{work}{late}{detail}",
+        "{}  {verdict:<10}  v{}  {by:<7}  {place}{work}{late}{detail}",
         audit.time, audit.version
     )
 }

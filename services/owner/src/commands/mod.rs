@@ -2,6 +2,7 @@
 //! the library, and words the result.
 
 mod adopt;
+mod alerts;
 mod audit;
 mod check;
 mod copies;
@@ -29,7 +30,7 @@ use clap::CommandFactory;
 use holdproof_client::{Edit, Owner, Registry, Upkeep};
 
 use crate::{
-    cli::{Cli, Command, Evidence, FileCommand, Update},
+    cli::{Alerts, Cli, Command, Evidence, FileCommand, Update},
     console::Console,
     error::Error,
     session::Session,
@@ -116,6 +117,7 @@ async fn on_files(session: &Session<'_>, command: FileCommand) -> Result<(), Err
         FileCommand::Audit(audit) => audit::audit(session, audit).await,
         FileCommand::Publish(publish) => audit::publish(session, publish).await,
         FileCommand::Delegate(delegate) => delegate::delegate(session, delegate).await,
+        FileCommand::Alerts(Alerts::Test { name }) => alerts::test(session, &name).await,
         FileCommand::Revoke(files) => delegate::revoke(session, &files.names).await,
         FileCommand::Status(it) => status::status(session, &it.files.names).await,
         FileCommand::History(history) => history::history(session, history).await,

@@ -7,6 +7,7 @@ use holdproof_runtime::text;
 use serde_json::json;
 
 use super::{
+    alerts::with_destinations,
     copies::{label, merge, to_check},
     tokens::{FEW_TOKENS, with_runway},
 };
@@ -110,6 +111,7 @@ fn report(file: &File, label: &str, status: Status) -> Report {
         }
     }
     report.text += advice;
+    report = with_destinations(report, &status.destinations);
     report.warnings.extend(status.false_log);
     report.despite_losing(status.lost_version.map(match file.collection() {
         Some(_) => holdproof_client::Error::CollectionRolledBack,

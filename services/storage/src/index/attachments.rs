@@ -81,7 +81,3 @@ pub(crate) async fn transfer(tx: &mut Conn, from: &Holder, to: &Holder) -> Resul
     equal.run(tx).await?;
     sql!("UPDATE attachments SET holder = $2 WHERE holder = $1", from, to).run(tx).await.map(drop)
 }
-
-pub(crate) async fn remove_all(tx: &mut Conn, holder: &Holder) -> Result<(), Error> {
-    sql!("DELETE FROM attachments WHERE holder = $1", holder).run(tx).await.map(drop)
-}

@@ -42,6 +42,11 @@ impl File {
         Ok(self)
     }
 
+    /// Whether its row will stay, with nothing stored.
+    pub(crate) fn is_left_over(&self) -> bool {
+        self.deletion.is_some() || (self.version == 0 && self.revoked > 0)
+    }
+
     fn from_row((id, owner, scheme, version, revoked, deletion, holder, charged): Row) -> Self {
         Self { id, owner, scheme, version, revoked, deletion, holder: Holder(holder), charged }
     }
@@ -144,7 +149,7 @@ pub(crate) async fn pin(db: &Db, id: FileId, time: Timestamp) -> Result<(), Erro
 pub(crate) async fn lock_with_expired(tx: &mut Conn) -> Result<Option<File>, Error> {
     let lock = sql!(
         "SELECT id, owner, scheme, version, revoked, deletion, holder, charged FROM files
-         WHERE read_until < $1 AND id IN (SELECT holder FROM chunks WHERE expires < $1)
+         WHERE read_until < $1 AND deletion IS NULL AND id IN (SELECT holder FROM chunks WHERE expires < $1)
          LIMIT 1 FOR UPDATE SKIP LOCKED",
         tx.now(),
     );

@@ -53,10 +53,13 @@ pub(crate) async fn claim(tx: &mut Conn, retry: Timestamp) -> Result<Vec<ObjectN
     claim.all(tx).await
 }
 
-/// Counts the objects that are due, or that have been claimed and are still here.
+/// Counts the objects that are due, that a released holder has, or that have been claimed and are still here.
 pub(crate) async fn count_due(db: &Db) -> Result<i64, Error> {
-    let count =
-        sql!("SELECT COUNT(*) FROM garbage WHERE claimed = 1 OR not_before <= $1", db.now());
+    let count = sql!(
+        "SELECT (SELECT COUNT(*) FROM garbage WHERE claimed = 1 OR not_before <= $1)
+              + (SELECT COUNT(*) FROM chunks WHERE holder IN (SELECT holder FROM released))",
+        db.now(),
+    );
     count.one(&mut db.read().await?).await
 }
 

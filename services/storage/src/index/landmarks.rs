@@ -38,7 +38,3 @@ pub(crate) async fn are_held_by(conn: &mut Conn, holder: &Holder) -> Result<bool
     let select = sql!("SELECT mark FROM landmarks WHERE holder = $1 LIMIT 1", holder);
     Ok(select.maybe::<Digest>(conn).await?.is_some())
 }
-
-pub(crate) async fn remove_all(tx: &mut Conn, holder: &Holder) -> Result<(), Error> {
-    sql!("DELETE FROM landmarks WHERE holder = $1", holder).run(tx).await.map(drop)
-}

@@ -8,6 +8,7 @@ pub(crate) mod chunks;
 pub(crate) mod files;
 pub(crate) mod garbage;
 pub(crate) mod landmarks;
+pub(crate) mod released;
 pub(crate) mod shared;
 pub(crate) mod store;
 pub(crate) mod usage;
@@ -23,6 +24,7 @@ pub(crate) const SCHEMA: Schema = Schema {
         include_str!("../../migrations/0002_store.sql"),
         include_str!("../../migrations/0003_healed.sql"),
         include_str!("../../migrations/0004_places.sql"),
+        include_str!("../../migrations/0005_bounds.sql"),
     ],
 };
 

@@ -103,7 +103,7 @@ pub(crate) async fn put_table(
     number: u64,
     table: &Table,
 ) -> Result<(), Error> {
-    remove_tables(tx, holder).await?;
+    sql!("DELETE FROM table_pages WHERE holder = $1", holder).run(tx).await?;
     for (page, rows) in (0u64..).zip(table.pages()) {
         sql!("INSERT INTO table_pages VALUES ($1, $2, $3, $4)", holder, number, page, rows)
             .run(tx)
@@ -124,8 +124,4 @@ pub(crate) async fn table(
         commit.version,
     );
     Ok(Table::from_pages(commit, pages.all(conn).await?).ok())
-}
-
-pub(crate) async fn remove_tables(tx: &mut Conn, holder: &Holder) -> Result<(), Error> {
-    sql!("DELETE FROM table_pages WHERE holder = $1", holder).run(tx).await.map(drop)
 }

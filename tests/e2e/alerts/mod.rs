@@ -1,8 +1,14 @@
-//! Webhooks, to a receiver of the test's own.
+//! Alerts, to receivers of the test's own.
+
+mod heartbeat;
+mod services;
 
 use std::process::Command;
 
-use crate::harness::{Backends, Cloud, Output, amount, eventually, provided, web::Receiver};
+use crate::harness::{
+    Backends, Cloud, Output, amount, eventually, provided,
+    web::{self, Receiver},
+};
 
 fn set_up() -> (Cloud, Receiver) {
     let cloud = Cloud::start_with(Backends::from_environment(), |cloud| {
@@ -42,6 +48,11 @@ fn damage_and_recovery_are_each_posted_once_and_signed() {
     let (alert, post) = (receiver.alerts().remove(0), receiver.posts.lock().unwrap()[0].clone());
     assert!(
         alert["files"][0]["name"] == "f" && alert["files"][0]["id"] == owner.file_id().to_string()
+    );
+    let text = alert["text"].as_str().unwrap();
+    assert!(
+        text.contains("Intact now: 0 of your 1") && text.contains("`holdproof repair NAME`"),
+        "{text}"
     );
     let check = |body: &str| {
         let mut python = Command::new(provided("TEST_PYTHON"));
@@ -142,12 +153,55 @@ fn a_files_last_alert_is_its_last_change() {
     owner.store(1000, "");
     owner.file(&format!("delegate f --webhook {}", receiver.url), 0);
     let change = |event, time| {
-        format!("SELECT owner, webhook, '{event}', file, name, {time} FROM delegations")
+        format!("SELECT owner, destinations, '{event}', file, name, {time} FROM delegations")
     };
     let changes = [change("damaged", 1), change("recovered", 2), change("damaged", 3)];
     cloud.auditor.database.run(&format!(
-        "INSERT INTO changes (owner, webhook, event, file, name, time) {}",
+        "INSERT INTO changes (owner, destinations, event, file, name, time) {}",
         changes.join(" UNION ALL ")
     ));
     assert_eq!(settled(&cloud, &receiver, 2), ["damaged", "recovered", "damaged"]);
+}
+
+#[test]
+fn a_refusal_is_shown_without_its_secret_and_its_wait_is_honoured() {
+    let (mut cloud, receiver) = set_up();
+    let (owner, database) = (cloud.owner(), cloud.auditor.database.clone());
+    owner.store(1000, "--scheme sampling --tokens 20");
+    owner.run("alerts test f").expect(1).says("not delegated");
+    owner.file("delegate f", 0);
+    owner.run("alerts test f").expect(1).says("--webhook");
+    owner.run("delegate f --email a@example.org").expect(1).says("smtp-url");
+    receiver.script.lock().unwrap().extend([429, 404]);
+    owner.file(&format!("delegate f --webhook {}", receiver.url), 0);
+    eventually("it is refused", || {
+        database.number("SELECT COUNT(*) FROM outbox WHERE attempts = 1") == 1
+    });
+    assert!(database.number("SELECT due_at - began FROM outbox") >= 7_200_000);
+
+    let (site, cookie) = crate::dashboard::log_in(&owner);
+    let shown = || {
+        let page = |path: &str| web::get(&format!("{site}{path}"), &cookie).body;
+        let status = |flag: &str| owner.run(&format!("status {flag}")).expect(0).text();
+        [status(""), status("--json"), page("/"), page(&format!("/files/{}", owner.file_id()))]
+    };
+    assert!(
+        shown().iter().all(|it| it.contains("429 Too Many") && !it.contains("hook-secret")),
+        "{:?}",
+        shown()
+    );
+    let tried = owner.file("alerts test f", 4)["destinations"][0].clone();
+    assert!(tried["kind"] == "webhook" && tried["delivered"] == false, "{tried}");
+    assert!(tried["reason"].as_str().unwrap().contains("404"));
+    assert_eq!(owner.file("alerts test f", 0)["destinations"][0]["delivered"], true);
+    assert!(shown().iter().all(|it| !it.contains("it answered")));
+    assert_eq!(receiver.events(), ["low_tokens", "test", "test"]);
+
+    // A failure is forgotten with its destination.
+    receiver.script.lock().unwrap().push_back(404);
+    owner.file("alerts test f", 4);
+    owner.file("delegate f", 0);
+    assert!(shown().iter().all(|it| !it.contains("it answered")));
+    cloud.auditor.restart();
+    eventually("its row has gone", || database.number("SELECT COUNT(*) FROM failures") == 0);
 }
