@@ -2,7 +2,7 @@
 groups:
   - name: holdproof
     rules:
-      # An auditor that has stopped sends no webhook, so this is the rule that matters most.
+      # An auditor that has stopped sends no alert, so this is the rule that matters most.
       - alert: HoldproofAuditorQuiet
         expr: >-
           time() - max(holdproof_auditor_last_poll_timestamp_seconds) > 120
