@@ -1,13 +1,13 @@
 //! Replacing the CA.
 
-use std::fs;
+use std::{fs, process::Command};
 
 use holdproof_proto::v1::{self as pb, auditor_client::AuditorClient, keys_client::KeysClient};
 use holdproof_records::{Digest, Enrolment, Secret, Signed, SigningKey};
 use holdproof_runtime::{Credentials, Identity, Link, Peer, Role, Trust};
 use rcgen::{CertificateParams, Issuer, KeyPair, SanType};
 
-use crate::harness::{Cloud, Owner, block_on, clock, eventually};
+use crate::harness::{Cloud, Output, Owner, block_on, clock, eventually, provided};
 
 fn has_moved(cloud: &Cloud, party: &Identity) -> bool {
     party.trust.credentials().ca == cloud.keys.identity().trust.credentials().ca
@@ -88,6 +88,19 @@ fn a_stolen_key_gets_nothing_once_it_is_replaced() {
     let victim = owner.identity().trust.holder();
     let open = connect(&forge(&victim));
     assert!(is_served(open.clone()));
+    // A ticket would let its holder back in with no certificate.
+    let script = "import socket, ssl, sys
+tls = ssl.create_default_context(cafile='ca.pem'); tls.load_cert_chain('tls.pem'); tls.set_alpn_protocols(['h2'])
+link = tls.wrap_socket(socket.create_connection(('127.0.0.1', sys.argv[1])), server_hostname=sys.argv[2])
+link.recv(1); print(link.session.has_ticket)";
+    let (mut python, auditor) = (Command::new(provided("TEST_PYTHON")), &cloud.auditor);
+    python.args([
+        "-c",
+        script,
+        &auditor.port.to_string(),
+        &auditor.identity().trust.holder().hosts[0],
+    ]);
+    Output::of(python.current_dir(owner.home())).expect(0).says("False");
 
     replace(&cloud, "--stolen", 1);
     assert!(!is_served(open) && !is_served(connect(&forge(&victim))));

@@ -55,6 +55,8 @@ fn an_owner_over_its_quota_repairs_a_collection_a_lost_row_and_a_lost_file() {
     let access =
         Some(pb::Access { receipt: Some(owner.version().receipt().to_wire()), grant: None });
     let content = owner.store(1000, "");
+    // As an earlier repair would have left it, when there was little.
+    cloud.storage.database.run("UPDATE usage SET before_repair = 1, quota_then = 1000000000");
     cloud.storage.set("quota", "1MiB");
     cloud.storage.restart();
     let database = &cloud.storage.database;

@@ -42,6 +42,11 @@ pub enum Notice {
     /// The auditor's latest pass rests on its word. A new pass may just have replaced its proof.
     #[error("the auditor sent no proof of its latest pass; if it does so again, distrust it")]
     NoProofOfLatestPass,
+    /// This home remembers only the head of the auditor's log, as 0.1.0 did.
+    #[error(
+        "the auditor has folded audits that you last read with 0.1.0, so it is its word that none of them failed"
+    )]
+    FoldedUnchecked,
     /// The auditor's clock is this far from ours.
     #[error("clock skew: the auditor's is {} from ours", text::period(*.0))]
     AuditorClockSkew(Duration),

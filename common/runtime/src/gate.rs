@@ -2,14 +2,10 @@
 
 use std::{sync::Arc, time::Duration};
 
-use holdproof_records::{PartyId, Timestamp};
+use holdproof_records::{Digest, PartyId, Timestamp};
 use tonic::Status;
 
-use crate::{
-    Peer, Ration, Rations, Role, Trust,
-    authorities::{Authorities, Chain},
-    connection::Connection,
-};
+use crate::{Peer, Ration, Rations, Role, Trust, authorities::Chain, connection::Connection};
 
 /// The one call that the holder of an invite may make.
 const ENROL: &str = "/holdproof.v1.Keys/Enrol";
@@ -42,9 +38,10 @@ pub(crate) struct Visit {
     place: Option<Ration>,
 }
 
-/// Marks a call whose certificate is from a retired CA. That CA's key may be in other hands.
+/// Marks a call whose certificate is from a retired CA. That CA's key may be in other hands, so
+/// nothing in the certificate is believed, and it goes by its hash.
 #[derive(Clone, Copy)]
-pub(crate) struct Retired;
+pub(crate) struct Retired(Digest);
 
 impl Gate {
     pub(crate) fn new(trust: Trust) -> Self {
@@ -56,20 +53,14 @@ impl Gate {
         }
     }
 
-    pub(crate) fn accepted(&self) -> Arc<Authorities> {
-        self.trust.accepted()
-    }
-
-    /// `before` are the CAs that were accepted when the handshake began.
     pub(crate) fn connect<S: Unpin>(
         &self,
         stream: S,
         (peer, chain): (Peer, Chain),
-        before: &Arc<Authorities>,
     ) -> Connection<S, Arc<Visit>> {
+        // The handshake may have let in a retired CA, or have begun before one was retired.
         let accepted = self.trust.accepted();
-        let is_checked = Arc::ptr_eq(before, &accepted) && self.trust.retired().is_none();
-        let retired = (!is_checked && !accepted.accept(&chain)).then_some(Retired);
+        let retired = (!accepted.accept(&chain)).then(|| Retired(Digest::of(&chain[0])));
         let mut visit = Visit { peer, retired, place: None };
         visit.place = self.connections.take_one(self.account(&visit));
         let welcome = visit.place.is_some() && self.check(&visit, ENROL).is_ok();
@@ -126,10 +117,10 @@ impl Gate {
         Ok(())
     }
 
-    /// A certificate that is an invite, expired, revoked or retired counts under its enrolment. So a thief
+    /// A certificate that is an invite, expired or revoked counts under its enrolment. So a thief
     /// who has been revoked cannot use up the places of the party that has come back.
     fn account(&self, visit: &Visit) -> PartyId {
         let party = visit.peer.party.filter(|_| self.check(visit, ENROL).is_ok());
-        party.unwrap_or(PartyId(visit.peer.enrolment.0))
+        party.unwrap_or(PartyId(visit.retired.map_or(visit.peer.enrolment, |it| it.0).0))
     }
 }

@@ -138,8 +138,7 @@ async fn accept(
 
 async fn greet(stream: TcpStream, tls: TlsAcceptor, gate: &Gate) -> io::Result<Client> {
     stream.set_nodelay(true)?;
-    let accepted = gate.accepted();
     let stream = tokio::time::timeout(HANDSHAKE, tls.accept(stream)).await??;
     let peer = tls::peer(stream.get_ref().1)?;
-    Ok(gate.connect(stream, peer, &accepted))
+    Ok(gate.connect(stream, peer))
 }

@@ -13,7 +13,7 @@ use rustls::{
     },
     pki_types::{CertificateDer, UnixTime},
     server::{
-        ClientHello, ResolvesServerCert,
+        ClientHello, NoServerSessionStorage, ResolvesServerCert,
         danger::{ClientCertVerified, ClientCertVerifier},
     },
     sign::CertifiedKey,
@@ -45,6 +45,8 @@ pub(crate) fn server_config(trust: &Trust) -> Result<ServerConfig, Error> {
         .with_client_cert_verifier(Arc::new(trust.clone()))
         .with_cert_resolver(Arc::new(trust.clone()));
     config.alpn_protocols = vec![b"h2".to_vec()];
+    // A resumed session shows no certificate, so it would outlive a retired CA.
+    (config.session_storage, config.send_tls13_tickets) = (Arc::new(NoServerSessionStorage {}), 0);
     Ok(config)
 }
 

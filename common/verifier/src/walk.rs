@@ -60,6 +60,8 @@ pub struct Log {
     pub seen: Seen,
     /// Whether the latest pass came without its proof, as it may if a new one took its place meanwhile.
     pub lacks_proof: bool,
+    /// Whether entries that were seen have been folded, with nothing remembered to hold that to.
+    pub is_folded_unchecked: bool,
     /// A full pass whose every proof has been checked again: its version and time as logged, and the
     /// earliest time that the server has signed in it.
     pub vouched: Option<(Mark, Timestamp)>,
@@ -75,6 +77,8 @@ pub struct Walk {
     /// That sum, with the new entries.
     sum: pb::SeenLog,
     unconfirmed: Option<(u64, Digest)>,
+    /// The number of the entry that was newest last time.
+    seen_before: u64,
     totals: Option<Totals>,
     /// The audits and checkpoints that the caller wants.
     most: usize,
@@ -112,6 +116,7 @@ impl Walk {
             known: None,
             sum: pb::SeenLog::default(),
             unconfirmed: None,
+            seen_before: 0,
             totals: None,
             most,
             oldest: u64::MAX,
@@ -132,6 +137,7 @@ impl Walk {
         Self {
             reader: Self::reader(file, auditor),
             unconfirmed: seen.head,
+            seen_before: seen.head.map_or(0, |(number, _)| number),
             totals: Some(Totals::new(counted, sum.totals)),
             oldest: counted.max(1),
             known: Some((counted, sum)),
@@ -272,6 +278,7 @@ impl Walk {
     /// Its passes are the auditor's word, and so count for nothing in the file's health.
     fn cross(&mut self, checkpoint: Checkpoint) {
         let (first, last) = checkpoint.entries.clone().into_inner();
+        self.log.is_folded_unchecked |= self.sum.totals.is_none() && self.seen_before >= first;
         // Of an entry that is inside it, the totals are all that is left to compare.
         self.unconfirmed
             .take_if(|head| (first..last).contains(&head.0) || *head == (last, checkpoint.head));

@@ -70,6 +70,9 @@ enum Command {
         whom: Whom,
     },
     /// Put a new certificate authority in the place of the old. Every party moves to it by itself
+    #[command(
+        after_help = "First upgrade any service that still runs 0.1.0, since that would refuse the new certificates."
+    )]
     ReplaceCa {
         /// The key server's folder
         #[arg(long, value_name = "DIR")]

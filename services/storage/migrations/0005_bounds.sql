@@ -6,8 +6,10 @@ UPDATE usage SET deleted = (
     WHERE files.owner = usage.owner AND (deletion IS NOT NULL OR (version = 0 AND revoked > 0))
 );
 
--- The total that room for repairs is reckoned from. It never rises while the owner is over its quota.
+-- The total that room for repairs is reckoned from, and the quota then. While that quota holds and the
+-- owner is over it, the total never rises, so one repair's room is no base for the next.
 ALTER TABLE usage ADD COLUMN before_repair BIGINT;
+ALTER TABLE usage ADD COLUMN quota_then BIGINT;
 
 -- The repairs under way. Each lets its owner pass its quota.
 CREATE TABLE repairs (

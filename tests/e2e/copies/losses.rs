@@ -156,3 +156,24 @@ fn a_copy_that_was_removed_while_away_is_kept_if_another_home_has_changed_it() {
     owner.run("audit f").expect(0).says("was not deleted");
     recover(&cloud, &owner, 4).0.assert_holds("f", b"one two");
 }
+
+#[test]
+fn a_repair_from_a_folder_reaches_every_copy_though_each_is_over_its_quota() {
+    let (mut cloud, mut second, owner) = set_up();
+    owner.grow(1, 30, 100_000);
+    let snapshot = owner.snapshot(BOTH);
+    for store in [&cloud.store, &second.store] {
+        store
+            .list()
+            .iter()
+            .filter(|it| store.read(it).len() > 500_000)
+            .for_each(|it| store.delete(it));
+    }
+    for service in [&mut cloud.storage, &mut second.service] {
+        service.set("quota", "1MiB");
+        service.restart();
+    }
+    let repaired = owner.file("repair t --from t", 0);
+    assert_eq!(of_each(&repaired, "behind"), [false, false]);
+    owner.assert_restores(&format!("{snapshot} --provider b"), &owner.dir.join("t"));
+}

@@ -107,7 +107,16 @@ pub(crate) async fn refill(copy: &Volume) -> Result<u64, Error> {
         _ => {}
     }
     for source in copies.current().await?.iter().filter(|it| it.id() != copy.id()) {
-        result = catch_up(copy, source).await;
+        result = match catch_up(copy, source).await {
+            // What it lacks may be another copy's repair, which its quota has kept out.
+            Err(Error::Refused(_)) if copy.record.version > 0 => {
+                async {
+                    Group::known(copy).await?.room().await?.during(catch_up(copy, source)).await
+                }
+                .await
+            }
+            result => result,
+        };
         if result.is_ok() {
             break;
         }

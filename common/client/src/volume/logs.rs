@@ -234,6 +234,9 @@ impl Volume {
             }
         }
         let log = blocking(move || walk.finish()).await.map_err(distrusted)?;
+        if log.is_folded_unchecked {
+            self.progress().notice(Notice::FoldedUnchecked);
+        }
         catalog::set_seen(self.db(), self.id(), &log.seen).await?;
         Ok((auditor, log))
     }

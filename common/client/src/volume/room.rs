@@ -3,7 +3,8 @@
 use holdproof_proto::v1 as pb;
 use holdproof_records::ChunkId;
 
-use super::{Volume, stored::Stored};
+use super::{Volume, group::Group, stored::Stored};
+use crate::error::Error;
 
 const MAX_SUSPECTS: usize = 64;
 
@@ -18,6 +19,21 @@ impl Stored {
         let chunks = suspects.take(MAX_SUSPECTS).map(|id| id.to_vec()).collect();
         let access = Some(self.watched.access(&self.watched.version));
         Room(self.volume.clone(), pb::MakeRoomRequest { access, chunks, done: false })
+    }
+}
+
+impl Group {
+    /// The same for some volume that its server does not list as whole, or else for the first.
+    pub(crate) async fn room(&self) -> Result<Room, Error> {
+        for volume in self.all().filter(|it| it.record.version > 0) {
+            let stored = volume.load().await?;
+            let whole = volume.chunks_held_of(stored.table()).await?;
+            let room = stored.room(|id| !whole.contains(id));
+            if !room.1.chunks.is_empty() {
+                return Ok(room);
+            }
+        }
+        Ok(self.first.load().await?.room(|_| false))
     }
 }
 

@@ -53,7 +53,8 @@ impl<'a> World<'a> {
 
     async fn log_a_failure(&self) {
         self.pass(PERIOD);
-        let (version, mut tx) = (self.server().newest().0, self.auditor.db.write().await.unwrap());
+        let (version, _) = self.server().newest();
+        let mut tx = self.auditor.db.write().await.unwrap();
         let failure = Finding::damage_at(&version, "a wrong proof".into(), tx.now());
         ledger::record(&mut tx, &self.auditor.key, &failure).await.unwrap();
         tx.commit().await.unwrap();
@@ -209,4 +210,17 @@ async fn an_entry_that_is_not_in_the_chain_is_not_signed_into_a_checkpoint() {
     world.fold(Duration::ZERO).await;
     assert_eq!(world.number("SELECT MIN(number) FROM audit_log WHERE verdict = 5").await, 2);
     assert_eq!(world.number("SELECT COUNT(*) FROM audit_log").await, 3);
+}
+
+#[tokio::test]
+async fn a_home_that_remembers_only_the_head_is_told_once_that_it_cannot_check_a_checkpoint() {
+    let (stage, tally) = (Stage::new().await, Tally::default());
+    let world = World::calm(&stage, &tally).await;
+    world.pass_after(PERIOD, SAMPLE).await;
+    world.read_all().await.unwrap();
+    world.home().seen.log = None;
+    world.pass_after(PERIOD, SAMPLE).await;
+    world.fold(Duration::ZERO).await;
+    assert!(world.read_all().await.unwrap().is_folded_unchecked);
+    assert!(!world.read_all().await.unwrap().is_folded_unchecked);
 }

@@ -23,7 +23,7 @@ pub(super) struct Home {
     pub(super) is_delegated: bool,
     final_status: Option<pb::FileStatus>,
     delegated_at: Option<Timestamp>,
-    seen: Seen,
+    pub(super) seen: Seen,
     /// Nothing more will happen during an audit.
     pub(super) is_calm: bool,
 }

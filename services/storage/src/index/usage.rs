@@ -59,9 +59,10 @@ pub(crate) async fn begin_repair(
     ends: Timestamp,
     of_loss: bool,
 ) -> Result<(), Error> {
-    let note = "INSERT INTO usage (owner, charged, before_repair) VALUES ($1, 0, 0)
-                ON CONFLICT (owner) DO UPDATE SET before_repair = CASE
-                    WHEN usage.charged > $2 AND usage.charged > usage.before_repair THEN usage.before_repair
+    let note = "INSERT INTO usage (owner, charged, before_repair, quota_then) VALUES ($1, 0, 0, $2)
+                ON CONFLICT (owner) DO UPDATE SET quota_then = $2, before_repair = CASE
+                    WHEN usage.quota_then = $2 AND usage.charged > $2 AND usage.charged > usage.before_repair
+                    THEN usage.before_repair
                     ELSE usage.charged END";
     sql!(note, owner, quota).run(tx).await?;
     end_repair(tx, owner, file).await?;
