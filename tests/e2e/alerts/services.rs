@@ -157,6 +157,8 @@ fn email_goes_over_tls_and_only_where_the_operator_allows() {
             && mail["headers"].as_str().unwrap().contains("Subject: Holdproof: this is a test\n")
     );
 
+    assert!(mail["headers"].as_str().unwrap().contains("MIME-Version: 1.0"));
+
     owner.file("delegate f --email ward@example.org", 0);
     let [starttls, within_tls] = [1, 2].map(|i| &receivers.ports[i]);
     for (key, value, code, words) in [

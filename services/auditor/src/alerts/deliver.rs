@@ -6,7 +6,7 @@ use holdproof_records::{PartyId, Timestamp};
 use holdproof_runtime::{db::Error, sql};
 use tokio::task::JoinSet;
 
-use super::{Destination, Refusal, failures};
+use super::{Destination, Refusal, failures, formats::Message};
 use crate::{Auditor, schedule::back_off};
 
 const AT_ONCE: usize = 8;
@@ -64,7 +64,7 @@ impl Auditor {
 
     async fn attempt(self: Arc<Self>, (id, owner, line, body, began, attempts): Alert) {
         let (db, to) = (&self.verifier.db, Destination::parse(&line));
-        let (alert, done) = (hex::encode(id), sql!("DELETE FROM outbox WHERE id = $1", id));
+        let (alert, done) = (Message::of(&body).id, sql!("DELETE FROM outbox WHERE id = $1", id));
         let next = match self.deliver(owner, &to, &body).await {
             Ok(()) => {
                 tracing::info!(alert, %to, "an alert was delivered");

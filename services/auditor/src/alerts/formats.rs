@@ -24,6 +24,7 @@ pub(crate) enum Format {
 
 /// What a person reads of an alert.
 pub(super) struct Message {
+    pub(super) id: String,
     event: String,
     text: String,
     names: Vec<String>,
@@ -99,7 +100,7 @@ impl Format {
         let body = match self {
             Self::Json | Self::Ntfy => return message.plain(shown),
             Self::Slack => json!({
-                "text": message.title(),
+                "text": text,
                 "blocks": [
                     { "type": "section", "text": { "type": "mrkdwn", "text": text, "verbatim": true } },
                     { "type": "section", "text": { "type": "plain_text", "text": names.replace('&', "&amp;"), "emoji": false } },
@@ -134,6 +135,7 @@ impl Message {
         let files = alert["files"].as_array().into_iter().flatten().take(FILES_SHOWN);
         let names = files.filter_map(|file| file["name"].as_str().or(file["id"].as_str()));
         Self {
+            id: field("id"),
             event: field("event"),
             text: field("text"),
             names: names.map(inert).collect(),

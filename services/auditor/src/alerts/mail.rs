@@ -7,8 +7,8 @@ use holdproof_runtime::{Error, files, text};
 use lettre::{
     Address, AsyncSmtpTransport, AsyncTransport, Tokio1Executor,
     message::{
-        Mailbox,
-        header::{ContentType, HeaderName, HeaderValue},
+        Mailbox, SinglePart,
+        header::{HeaderName, HeaderValue},
     },
     transport::smtp::{
         authentication::Credentials,
@@ -110,14 +110,9 @@ impl Mail {
             .from(from.clone())
             .to(to.into())
             .subject(message.title())
-            .message_id(Some(format!(
-                "<{}@{}>",
-                hex::encode(holdproof_records::random::<16>()),
-                from.email.domain()
-            )))
+            .message_id(Some(format!("<{}@{}>", message.id, from.email.domain())))
             .raw_header(automatic)
-            .header(ContentType::TEXT_PLAIN)
-            .body(message.plain(usize::MAX));
+            .singlepart(SinglePart::plain(message.plain(usize::MAX)));
         let sent =
             tokio::time::timeout(PATIENCE, server.send(mail.map_err(|error| error.to_string())?));
         let sent = sent.await.map_err(|_| "the auditor's mail server did not answer in time")?;
