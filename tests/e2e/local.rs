@@ -65,7 +65,9 @@ fn up_serves_and_starts_again_from_its_folder() {
     }
     owner.run("providers").expect(0).says(&format!("storage2  https://127.0.0.1:{}", ports[4]));
     drop(up);
-    let _up = Up::start(&dir, &[]);
+    let _up = Up::start(&dir, &["--auditor", "webhook-hosts=127.0.0.2"]);
+    owner.file("delegate f --every 1s --webhook http://127.0.0.2:1/", 0);
+    owner.file("delegate f --every 1s", 0);
     owner.await_passes(2);
     owner.assert_holds("f", &content);
 }

@@ -15,7 +15,7 @@ use holdproof_runtime::{
 };
 use holdproof_schemes::Registry;
 
-use crate::{Cloud, demo};
+use crate::{Cloud, cloud::Options, demo};
 
 /// All of Holdproof's services in one process, on this machine.
 #[derive(Parser)]
@@ -35,6 +35,9 @@ enum Command {
         /// Let every owner adopt this folder where it lies, at `storage`. It is only read
         #[arg(long, value_name = "PLACE=PATH", value_parser = parse_place)]
         in_place: Vec<(String, PathBuf)>,
+        /// A setting of the auditor, such as webhook-hosts=hooks.slack.com; see `holdproof-auditor serve --help`
+        #[arg(long, value_name = "KEY=VALUE")]
+        auditor: Vec<String>,
         /// What to log: error, warn, info or debug
         #[arg(long, value_name = "LEVEL", env = "HOLDPROOF_LOG", default_value = "warn")]
         #[arg(value_parser = telemetry::parse_filter)]
@@ -60,9 +63,9 @@ pub fn main() -> ExitCode {
     let command = Command::try_parse().unwrap_or_else(|message| service::exit_with(message));
     service::main(async {
         match command {
-            Command::Up { dir, port, providers, in_place, log } => {
+            Command::Up { dir, port, providers, in_place, auditor, log } => {
                 telemetry::start_logs(&log, LogFormat::Text);
-                up(&dir, port, providers, &in_place).await?;
+                up(&dir, port, &Options { providers, places: in_place, auditor }).await?;
             }
             Command::Invite { dir } => print(&*Cloud::invite(&dir)?.to_text())?,
             Command::Demo { file } => {
@@ -89,22 +92,10 @@ fn parse_place(text: &str) -> Result<(String, PathBuf), String> {
     Ok((name.into(), path))
 }
 
-async fn up(
-    dir: &Path,
-    port: Option<u16>,
-    providers: Option<u8>,
-    places: &[(String, PathBuf)],
-) -> Result<(), Error> {
+async fn up(dir: &Path, port: Option<u16>, options: &Options) -> Result<(), Error> {
     let interrupted = service::shutdown_on_signal()?;
-    let cloud = Cloud::start_with_providers(
-        dir,
-        port,
-        providers,
-        places,
-        Registry::standard(),
-        Arc::new(SystemClock),
-    )
-    .await?;
+    let cloud =
+        Cloud::start_with(dir, port, options, Registry::standard(), Arc::new(SystemClock)).await?;
     let further =
         String::from_iter(cloud.further().iter().map(|(name, url)| format!(", {name} {url}")));
     let Endpoints { keys_url, storage_url, auditor_url } = cloud.endpoints();

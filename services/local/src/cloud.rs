@@ -27,6 +27,18 @@ pub struct Cloud {
     _lock: File,
 }
 
+/// What a cloud may have beyond the least.
+#[derive(Default)]
+pub(crate) struct Options {
+    /// `storage`, `storage2` and so on; with `None`, those that it has. The further ones take the ports
+    /// after the dashboard's.
+    pub(crate) providers: Option<u8>,
+    /// What `storage` offers to every owner.
+    pub(crate) places: Vec<(String, PathBuf)>,
+    /// Settings of the auditor, each as `KEY=VALUE`.
+    pub(crate) auditor: Vec<String>,
+}
+
 impl Cloud {
     /// Starts from `dir`, after making whatever it lacks. The services and the dashboard take `port`
     /// and the three after it; with 0, any free ones; with `None`, the ones they had.
@@ -41,16 +53,13 @@ impl Cloud {
         registry: Registry,
         clock: Arc<dyn Clock>,
     ) -> Result<Self, Error> {
-        Self::start_with_providers(dir, port, None, &[], registry, clock).await
+        Self::start_with(dir, port, &Options::default(), registry, clock).await
     }
 
-    /// The same with this many providers, or with `None` those that it has: `storage`, `storage2` and
-    /// so on. The further ones take the ports after the dashboard's. `storage` offers `places` to every owner.
-    pub(crate) async fn start_with_providers(
+    pub(crate) async fn start_with(
         dir: &Path,
         port: Option<u16>,
-        providers: Option<u8>,
-        places: &[(String, PathBuf)],
+        Options { providers, places, auditor: asked }: &Options,
         registry: Registry,
         clock: Arc<dyn Clock>,
     ) -> Result<Self, Error> {
@@ -132,7 +141,9 @@ impl Cloud {
                 stop,
             ));
         }
-        let flags = [flags(folder(Role::Auditor)), watching.map(OsString::from).into()].concat();
+        let watching =
+            watching.into_iter().chain(asked.iter().map(|setting| format!("--{setting}")));
+        let flags = [flags(folder(Role::Auditor)), watching.map(OsString::from).collect()].concat();
         let (settings, stop) = (
             config::from_flags::<holdproof_auditor::Settings>(flags)?.with_clock(clock),
             Shutdown::new(),

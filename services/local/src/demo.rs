@@ -46,11 +46,11 @@ pub(crate) async fn run(file: Option<PathBuf>) -> Result<(), Error> {
     let demo = Demo { scratch: scratch.path().into(), patience };
 
     print("1. Start a key server, two storage servers and an auditor, and join them")?;
-    let cloud = Cloud::start_with_providers(
+    let options = crate::cloud::Options { providers: Some(2), ..Default::default() };
+    let cloud = Cloud::start_with(
         &demo.cloud(),
         Some(0),
-        Some(2),
-        &[],
+        &options,
         Registry::standard(),
         Arc::new(SystemClock),
     )
