@@ -75,13 +75,14 @@ fn opens_whole(fixture: &std::path::Path, age: i64) {
     owner.run("evidence verify evidence/lost").expect(3).says("server_at_fault");
 
     // The auditor goes on by itself, with its old keys and tokens, and each log goes on from its head.
+    // Decades on, the old pass is folded.
     let auditors_passes = |file: &serde_json::Value| {
-        file["audits"]
-            .as_array()
-            .unwrap()
-            .iter()
-            .filter(|it| it["by"] == "auditor" && it["verdict"] == "passed")
-            .count()
+        let [audits, checkpoints] =
+            ["audits", "checkpoints"].map(|it| file[it].as_array().unwrap());
+        let folded: u64 = checkpoints.iter().map(|it| it["passed"].as_u64().unwrap()).sum();
+        folded
+            + audits.iter().filter(|it| it["by"] == "auditor" && it["verdict"] == "passed").count()
+                as u64
     };
     eventually("each passes again", || {
         owner.files("history d", 0).iter().all(|file| auditors_passes(file) >= 2)

@@ -18,18 +18,22 @@ pub(crate) fn literal(database: &Database, bytes: &[u8]) -> String {
 pub(crate) fn rewrite(cloud: &Cloud, entries: Vec<LogEntry>) {
     let (database, key, mut previous) =
         (&cloud.auditor.database, cloud.auditor.identity().key, None);
-    database.run("DELETE FROM audit_log");
+    let mut rows = Vec::new();
     for (number, mut entry) in (1..).zip(entries) {
         (entry.audit.number, entry.previous) = (number, previous);
         entry.audit.set_verdict(entry.verdict.to_wire());
         let signed = Signed::new(entry, &key);
-        let (bytes, head) = (
-            literal(database, &signed.encode()),
-            literal(database, &previous.insert(signed.digest()).0),
-        );
+        previous = Some(signed.digest());
+        let bytes = literal(database, &signed.encode());
+        rows.push(format!("((SELECT file FROM watched), {number}, 0, 0, 0, {bytes})"));
+    }
+    database.run("DELETE FROM audit_log");
+    if let Some(head) = previous {
+        database.run(&format!("INSERT INTO audit_log VALUES {}", rows.join(", ")));
         database.run(&format!(
-            "INSERT INTO audit_log SELECT file, {number}, 0, 0, 0, {bytes} FROM watched"
+            "UPDATE watched SET entries = {}, head = {}",
+            rows.len(),
+            literal(database, &head.0)
         ));
-        database.run(&format!("UPDATE watched SET entries = {number}, head = {head}"));
     }
 }
