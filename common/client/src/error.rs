@@ -293,8 +293,8 @@ pub enum Error {
     /// A bag's manifest cannot name this file.
     #[error("{} has a name that is not UTF-8, so no bag can list it", shown(.0))]
     NotUnicode(PathBuf),
-    /// Only the auditor's audits can be paused.
-    #[error("it is not delegated, so there is nothing to pause")]
+    /// Only a delegation can be paused, or have its alerts tested.
+    #[error("it is not delegated")]
     NotDelegated,
 
     // Copies.

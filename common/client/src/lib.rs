@@ -46,7 +46,7 @@ mod recover;
 mod owner;
 
 pub use holdproof_records::{Counts, FileId, Health, PartyId, Share, Timestamp, Verdict};
-pub use holdproof_runtime::{Clock, ProviderName, ServiceUrl};
+pub use holdproof_runtime::{Clock, ProviderName, ServiceUrl, WebhookFormat};
 pub use holdproof_schemes::{Registry, plan::Strength};
 pub use holdproof_verifier::evidence::{Case, Conclusion};
 
@@ -84,7 +84,7 @@ pub use crate::{
     recover::Recovered,
     recovery_key::RecoveryKey,
     remote::{
-        alerts::{Destination, WebhookFormat},
+        alerts::Destination,
         auditor::{DashboardLink, Runway},
     },
     volume::{

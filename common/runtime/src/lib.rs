@@ -33,6 +33,7 @@ pub mod text;
 mod tls;
 mod trust;
 mod upkeep;
+mod webhook;
 
 use std::{io, path::PathBuf};
 
@@ -47,6 +48,7 @@ pub use rpc::{MAX_REPLY, MAX_REQUEST, RpcError, blocking, detached, next_message
 pub use tls::install_tls_provider;
 pub use tokio_util::sync::CancellationToken as Shutdown;
 pub use trust::{Credentials, Trust};
+pub use webhook::WebhookFormat;
 
 /// Why a party could not start, or join.
 #[derive(Debug, thiserror::Error)]

@@ -74,12 +74,9 @@ impl Collection {
         let Some(root) = from.map(Path::to_owned) else { return repair(self, None).await };
         let fence = self.first.home.fence.clone();
         let original = blocking(move || {
-            fence.check(&root)?;
-            if !root.metadata().map_err(Error::at(&root))?.is_dir() {
-                return Err(Error::FolderNeeded(root));
-            }
+            fence.check_folder(&root)?;
             let excluded = Gitignore::empty();
-            Ok(Original { root, excluded, one_file_system: false, is_as_stored: false })
+            Ok::<_, Error>(Original { root, excluded, one_file_system: false, is_as_stored: false })
         });
         repair(self, Some(original.await?.into())).await
     }

@@ -110,10 +110,7 @@ pub(crate) async fn refill(copy: &Volume) -> Result<u64, Error> {
         result = match catch_up(copy, source).await {
             // What it lacks may be another copy's repair, which its quota has kept out.
             Err(Error::Refused(_)) if copy.record.version > 0 => {
-                async {
-                    Group::known(copy).await?.room().await?.during(catch_up(copy, source)).await
-                }
-                .await
+                catch_up_with_room(copy, source).await
             }
             result => result,
         };
@@ -123,6 +120,10 @@ pub(crate) async fn refill(copy: &Volume) -> Result<u64, Error> {
     }
     copies.reread().await?.remember_tables().await?;
     result.or_else(|error| if copy.record.version > 0 { Ok(0) } else { Err(error) })
+}
+
+async fn catch_up_with_room(copy: &Volume, source: &Volume) -> Result<u64, Error> {
+    Group::known(copy).await?.room().await?.during(catch_up(copy, source)).await
 }
 
 /// Brings the copy that begins with `first` up to the one that begins with `source`.

@@ -60,6 +60,13 @@ impl Fence {
         }
     }
 
+    /// The same for a folder that must be there.
+    pub(crate) fn check_folder(&self, path: &Path) -> Result<(), Error> {
+        self.check(path)?;
+        let is_folder = path.metadata().map_err(Error::at(path))?.is_dir();
+        is_folder.then_some(()).ok_or_else(|| Error::FolderNeeded(path.into()))
+    }
+
     /// The same for a file that is open, and goes by `name`.
     pub(crate) fn check_open(&self, file: BorrowedFd<'_>, name: &str) -> Result<(), Error> {
         #[allow(clippy::unnecessary_cast, reason = "the types differ between platforms")]

@@ -1,32 +1,13 @@
 //! Where the auditor sends alerts, and how that goes.
 
-use std::{fmt, str::FromStr};
+use std::fmt;
 
 use holdproof_proto::v1 as pb;
 use holdproof_records::{FileId, Timestamp};
-use holdproof_runtime::text;
+use holdproof_runtime::{WebhookFormat, text};
 
 use super::auditor::Auditor;
 use crate::error::Error;
-
-/// The body that a webhook takes.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum WebhookFormat {
-    /// Holdproof's own, for programs.
-    #[default]
-    Json,
-    /// An incoming webhook of Slack.
-    Slack,
-    /// A webhook of Discord.
-    Discord,
-    /// A workflow of Microsoft Teams.
-    Teams,
-    /// An incoming webhook of Google Chat.
-    GoogleChat,
-    /// A topic of ntfy.
-    Ntfy,
-}
 
 /// One place that a file's alerts go to, or its heartbeat. It holds no secret.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -40,36 +21,6 @@ pub struct Destination {
     pub to: String,
     /// If the latest attempt failed: since when they all have, and why that one did.
     pub failure: Option<(Timestamp, String)>,
-}
-
-impl WebhookFormat {
-    /// All that there are.
-    pub const ALL: &[Self] =
-        &[Self::Json, Self::Slack, Self::Discord, Self::Teams, Self::GoogleChat, Self::Ntfy];
-
-    /// As it is typed.
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Json => "json",
-            Self::Slack => "slack",
-            Self::Discord => "discord",
-            Self::Teams => "teams",
-            Self::GoogleChat => "google-chat",
-            Self::Ntfy => "ntfy",
-        }
-    }
-}
-
-impl FromStr for WebhookFormat {
-    type Err = &'static str;
-
-    fn from_str(name: &str) -> Result<Self, Self::Err> {
-        Self::ALL
-            .iter()
-            .copied()
-            .find(|it| it.name() == name)
-            .ok_or("no webhook format has that name")
-    }
 }
 
 impl Destination {

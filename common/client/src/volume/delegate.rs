@@ -5,7 +5,7 @@ use std::time::Duration;
 use futures::stream;
 use holdproof_proto::v1::{self as pb, advance_request, delegate_request::Part};
 use holdproof_records::{Grant, PartyId, Revocation, Share, Signed, Table, Timestamp};
-use holdproof_runtime::{text::PERIODS, within};
+use holdproof_runtime::{WebhookFormat, text::PERIODS, within};
 use holdproof_schemes::plan::Strength;
 use holdproof_verifier::{
     Watched,
@@ -21,7 +21,7 @@ use super::{Volume, audit::check_confidence};
 use crate::{
     catalog::{self, Delegation},
     error::Error,
-    remote::{alerts::WebhookFormat, auditor::Runway},
+    remote::auditor::Runway,
 };
 
 /// What the auditor is to do. Start from [`Terms::every`]. A period is from a second to 100 years.

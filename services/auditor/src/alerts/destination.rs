@@ -4,9 +4,10 @@ use std::fmt;
 
 use holdproof_proto::v1 as pb;
 use holdproof_records::Digest;
+use holdproof_runtime::WebhookFormat as Format;
 use url::Url;
 
-use super::{Channels, formats::Format};
+use super::Channels;
 
 const MAX_EMAILS: usize = 8;
 
@@ -31,9 +32,7 @@ impl Destination {
     pub(super) fn parse(line: &str) -> Self {
         match line.split_once(' ') {
             Some(("email", address)) => Self::Email(address.into()),
-            Some((format, url)) => {
-                Self::Webhook(Format::parse(format).unwrap_or_default(), url.into())
-            }
+            Some((format, url)) => Self::Webhook(format.parse().unwrap_or_default(), url.into()),
             None => Self::Webhook(Format::Json, line.into()),
         }
     }
@@ -82,8 +81,10 @@ impl Channels {
     /// What a delegation asks for, if the operator allows all of it.
     pub(crate) fn admit(&self, asked: &pb::Delegation) -> Result<Destinations, String> {
         let url = |text: &str| (!text.is_empty()).then(|| self.hosts.admit(text).map(String::from));
-        let format =
-            Format::parse(&asked.webhook_format).ok_or("that webhook format is unknown")?;
+        let format = match asked.webhook_format.as_str() {
+            "" => Format::default(),
+            name => name.parse()?,
+        };
         let webhook = url(&asked.webhook).transpose()?.map(|url| Destination::Webhook(format, url));
         if asked.emails.len() > MAX_EMAILS {
             return Err(format!("alerts go to at most {MAX_EMAILS} email addresses"));

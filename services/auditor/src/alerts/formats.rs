@@ -3,6 +3,7 @@
 //! Its sentence is our own words. The names of its files are not, so they go where the service reads no
 //! markup, and what some service would obey even there is escaped.
 
+use holdproof_runtime::WebhookFormat as Format;
 use serde_json::{Value, json};
 
 const FILES_SHOWN: usize = 20;
@@ -10,17 +11,6 @@ const FILES_SHOWN: usize = 20;
 const NAME_CHARS: usize = 160;
 /// Discord's flag for showing no preview of a link.
 const SUPPRESS_EMBEDS: u32 = 1 << 2;
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-pub(crate) enum Format {
-    #[default]
-    Json,
-    Slack,
-    Discord,
-    Teams,
-    GoogleChat,
-    Ntfy,
-}
 
 /// What a person reads of an alert.
 pub(super) struct Message {
@@ -31,100 +21,79 @@ pub(super) struct Message {
     count: usize,
 }
 
-impl Format {
-    const ALL: [Self; 6] =
-        [Self::Json, Self::Slack, Self::Discord, Self::Teams, Self::GoogleChat, Self::Ntfy];
-
-    /// An empty name is the default.
-    pub(super) fn parse(name: &str) -> Option<Self> {
-        Self::ALL.into_iter().find(|it| name.is_empty() || it.name() == name)
+/// The body for an alert, with as many of its names as fit.
+pub(super) fn body(format: Format, alert: &str) -> String {
+    if format == Format::Json {
+        return alert.into();
     }
+    let message = Message::of(alert);
+    let mut bodies = (0..=message.names.len()).rev().map(|shown| render(format, &message, shown));
+    bodies.find(|body| body.len() <= limit(format)).unwrap_or_else(|| render(format, &message, 0))
+}
 
-    pub(super) fn name(self) -> &'static str {
-        match self {
-            Self::Json => "json",
-            Self::Slack => "slack",
-            Self::Discord => "discord",
-            Self::Teams => "teams",
-            Self::GoogleChat => "google-chat",
-            Self::Ntfy => "ntfy",
+pub(super) fn headers(format: Format, alert: &str) -> Vec<(&'static str, String)> {
+    if format != Format::Ntfy {
+        return vec![("content-type", "application/json".into())];
+    }
+    let message = Message::of(alert);
+    let (priority, tag) = match message.event.as_str() {
+        "damaged" => ("5", "rotating_light"),
+        "overdue" | "low_tokens" => ("4", "warning"),
+        _ => ("3", "white_check_mark"),
+    };
+    vec![
+        ("content-type", "text/plain; charset=utf-8".into()),
+        ("x-title", message.title()),
+        ("x-priority", priority.into()),
+        ("x-tags", tag.into()),
+    ]
+}
+
+/// In bytes of the whole body, which is never less than what the service counts.
+fn limit(format: Format) -> usize {
+    match format {
+        // The characters of one text object.
+        Format::Slack => 3000,
+        // The characters of `content`.
+        Format::Discord => 2000,
+        Format::Teams => 28_000,
+        // Google Chat documents 32,000 bytes for a message with its cards, and takes less as text.
+        // A longer body becomes an attachment in ntfy.
+        Format::GoogleChat | Format::Ntfy => 4000,
+        _ => usize::MAX,
+    }
+}
+
+fn render(format: Format, message: &Message, shown: usize) -> String {
+    let (text, names) = (&message.text, message.names(shown));
+    let fenced = format!("{text}\n```\n{names}\n```");
+    let body = match format {
+        Format::Slack => json!({
+            "text": text,
+            "blocks": [
+                { "type": "section", "text": { "type": "mrkdwn", "text": text, "verbatim": true } },
+                { "type": "section", "text": { "type": "plain_text", "text": names.replace('&', "&amp;"), "emoji": false } },
+            ],
+        }),
+        Format::Discord => {
+            json!({ "content": fenced, "allowed_mentions": { "parse": [] }, "flags": SUPPRESS_EMBEDS })
         }
-    }
-
-    /// The body for an alert, with as many of its names as fit.
-    pub(super) fn body(self, alert: &str) -> String {
-        if self == Self::Json {
-            return alert.into();
+        Format::GoogleChat => json!({ "text": fenced }),
+        Format::Teams => {
+            // Unlike a `TextBlock`, this reads no Markdown.
+            let block = |line| json!({ "type": "RichTextBlock", "inlines": [{ "type": "TextRun", "text": line }] });
+            let card = json!({
+                "$schema": "http://adaptivecards.io/schemas/adaptive-card.json",
+                "type": "AdaptiveCard",
+                "version": "1.2",
+                "body": text.lines().chain(names.lines()).map(block).collect::<Value>(),
+            });
+            let kind = "application/vnd.microsoft.card.adaptive";
+            json!({ "type": "message", "attachments": [{ "contentType": kind, "contentUrl": null, "content": card }] })
         }
-        let message = Message::of(alert);
-        let mut bodies = (0..=message.names.len()).rev().map(|shown| self.render(&message, shown));
-        bodies.find(|body| body.len() <= self.limit()).unwrap_or_else(|| self.render(&message, 0))
-    }
-
-    pub(super) fn headers(self, alert: &str) -> Vec<(&'static str, String)> {
-        if self != Self::Ntfy {
-            return vec![("content-type", "application/json".into())];
-        }
-        let message = Message::of(alert);
-        let (priority, tag) = match message.event.as_str() {
-            "damaged" => ("5", "rotating_light"),
-            "overdue" | "low_tokens" => ("4", "warning"),
-            _ => ("3", "white_check_mark"),
-        };
-        vec![
-            ("content-type", "text/plain; charset=utf-8".into()),
-            ("x-title", message.title()),
-            ("x-priority", priority.into()),
-            ("x-tags", tag.into()),
-        ]
-    }
-
-    /// In bytes of the whole body, which is never less than what the service counts.
-    fn limit(self) -> usize {
-        match self {
-            Self::Json => usize::MAX,
-            // The characters of one text object.
-            Self::Slack => 3000,
-            // The characters of `content`.
-            Self::Discord => 2000,
-            Self::Teams => 28_000,
-            // Google Chat documents 32,000 bytes for a message with its cards, and takes less as text.
-            // A longer body becomes an attachment in ntfy.
-            Self::GoogleChat | Self::Ntfy => 4000,
-        }
-    }
-
-    fn render(self, message: &Message, shown: usize) -> String {
-        let (text, names) = (&message.text, message.names(shown));
-        let fenced = format!("{text}\n```\n{names}\n```");
-        let body = match self {
-            Self::Json | Self::Ntfy => return message.plain(shown),
-            Self::Slack => json!({
-                "text": text,
-                "blocks": [
-                    { "type": "section", "text": { "type": "mrkdwn", "text": text, "verbatim": true } },
-                    { "type": "section", "text": { "type": "plain_text", "text": names.replace('&', "&amp;"), "emoji": false } },
-                ],
-            }),
-            Self::Discord => {
-                json!({ "content": fenced, "allowed_mentions": { "parse": [] }, "flags": SUPPRESS_EMBEDS })
-            }
-            Self::GoogleChat => json!({ "text": fenced }),
-            Self::Teams => {
-                // Unlike a `TextBlock`, this reads no Markdown.
-                let block = |line| json!({ "type": "RichTextBlock", "inlines": [{ "type": "TextRun", "text": line }] });
-                let card = json!({
-                    "$schema": "http://adaptivecards.io/schemas/adaptive-card.json",
-                    "type": "AdaptiveCard",
-                    "version": "1.2",
-                    "body": text.lines().chain(names.lines()).map(block).collect::<Value>(),
-                });
-                let kind = "application/vnd.microsoft.card.adaptive";
-                json!({ "type": "message", "attachments": [{ "contentType": kind, "contentUrl": null, "content": card }] })
-            }
-        };
-        body.to_string()
-    }
+        _ => return message.plain(shown),
+    };
+    body.to_string()
 }
 
 impl Message {
@@ -206,7 +175,7 @@ mod tests {
         let live =
             ["<!channel>", "<users/all>", "@everyone", "```", "](", "https:/", "WWW.", "{{DATE"];
         for format in &Format::ALL[1..] {
-            let body = format.body(&alert(live.iter().map(|it| format!("a{it}b"))));
+            let body = body(*format, &alert(live.iter().map(|it| format!("a{it}b"))));
             assert_eq!(body.matches("- a").count(), live.len(), "{body}");
             assert!(live.iter().all(|it| !body.contains(&format!("a{it}b"))), "{body}");
         }
@@ -217,9 +186,9 @@ mod tests {
         for (format, c) in
             Format::ALL[1..].iter().flat_map(|it| ["x", "&", "<", "\"", "😀"].map(|c| (it, c)))
         {
-            let body = format.body(&alert((0..100).map(|_| c.repeat(4096))));
+            let body = body(*format, &alert((0..100).map(|_| c.repeat(4096))));
             let shown = body.matches("- …").count();
-            assert!(body.len() <= format.limit() && shown > 0, "{format:?} {c}");
+            assert!(body.len() <= limit(*format) && shown > 0, "{format:?} {c}");
             assert!(body.contains(&format!("and {} more", 500 - shown)), "{body}");
         }
     }

@@ -155,14 +155,12 @@ impl Auditor {
         let clock = self.verifier.db.clock();
         while shutdown.run_until_cancelled(clock.pause(TICK)).await.is_some() {
             while posting.try_join_next().or_else(|| beating.try_join_next()).is_some() {}
-            let posted = self.gather().await.and(self.post_due(&mut posting).await);
             // A heartbeat says that all is well, which it is not while alerts cannot be sent.
-            if let Err(error) = async {
-                posted?;
-                self.beat_due(&mut beating).await
-            }
-            .await
-            {
+            let sent = match self.gather().await.and(self.post_due(&mut posting).await) {
+                Ok(()) => self.beat_due(&mut beating).await,
+                failure => failure,
+            };
+            if let Err(error) = sent {
                 tracing::error!(%error, "cannot look for alerts to send");
             }
         }

@@ -2,10 +2,10 @@
 
 use std::time::{Duration, SystemTime};
 
-use holdproof_runtime::blocking;
+use holdproof_runtime::{WebhookFormat as Format, blocking};
 use reqwest::{Client, RequestBuilder, StatusCode, header::RETRY_AFTER, redirect::Policy};
 
-use super::{Channels, Refusal, formats::Format};
+use super::{Channels, Refusal, formats};
 
 const PATIENCE: Duration = Duration::from_secs(10);
 const LONGEST_WAIT: Duration = Duration::from_secs(86_400);
@@ -19,10 +19,10 @@ impl Channels {
         if format == Format::Discord && !url.query_pairs().any(|(key, _)| key == "wait") {
             url.query_pairs_mut().append_pair("wait", "true");
         }
-        let body = format.body(alert);
+        let body = formats::body(format, alert);
         let signature = hex::encode(self.key.sign_alert(body.as_bytes()));
         let request = client().await?.post(url).header("holdproof-signature", signature).body(body);
-        let headers = format.headers(alert).into_iter();
+        let headers = formats::headers(format, alert).into_iter();
         send(headers.fold(request, |request, (name, value)| request.header(name, value))).await
     }
 

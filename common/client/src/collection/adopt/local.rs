@@ -29,10 +29,7 @@ pub(super) struct Local {
 
 impl Local {
     pub(super) fn open(root: &Path, fence: Arc<Fence>) -> Result<Self, Error> {
-        fence.check(root)?;
-        if !root.metadata().map_err(Error::at(root))?.is_dir() {
-            return Err(Error::FolderNeeded(root.into()));
-        }
+        fence.check_folder(root)?;
         Ok(Self { root: root.into(), dir: Dir::open(root).map_err(Error::at(root))?, fence })
     }
 
