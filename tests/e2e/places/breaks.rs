@@ -32,6 +32,22 @@ fn an_adoption_carries_on_after_a_break_and_one_that_is_refused_leaves_nothing_u
 }
 
 #[test]
+fn a_place_that_is_unmounted_during_an_adoption_changes_no_baseline() {
+    let (cloud, mut owner) = set_up();
+    let meter = Meter::start(&cloud, &mut owner);
+    owner.shell("mkdir place/a place/b away; echo 1 > place/a/1; echo 2 > place/b/2");
+    for flags in ["", "", "--accept"] {
+        let (place, away) = (cloud.path("place"), owner.dir.join("away"));
+        let hide = move |name| std::fs::rename(place.join(name), away.join(name)).unwrap();
+        meter.before_a_folder(move || ["a", "b"].into_iter().for_each(hide));
+        owner.run(&format!("adopt f {flags}")).expect(4).says("is it mounted?");
+        owner.shell("mv away/* place");
+        assert_eq!(owner.file("adopt f", 0)["entries"], 4);
+    }
+    assert!(!owner.verdicts().contains(&"failed".into()));
+}
+
+#[test]
 fn adopting_again_makes_up_for_lost_recipes_and_with_accept_for_a_lost_listing_or_index() {
     let (cloud, owner) = set_up();
     plant(&owner);

@@ -108,7 +108,7 @@ fn a_change_is_damage_until_it_is_accepted_and_only_new_files_and_neighbours_are
     assert_eq!((&owner.file("adopt f", 0)["added"], meter.downloaded()), (&1.into(), 6));
 
     flip(&owner.dir.join("place/old/00"), 7);
-    owner.shell("rm place/old/11; echo 1 > place/newer");
+    owner.shell("touch place/old/00; rm place/old/11; echo 1 > place/newer");
     for _ in 0..2 {
         assert_eq!(named(&owner.file("adopt f", 3)), ["old/00", "old/11"]);
     }
@@ -146,6 +146,7 @@ fn with_a_local_copy_nothing_is_downloaded_and_each_difference_is_named() {
     owner.file("adopt f --from mine", 0);
     // Here the copy has what the baseline has, so none of it is sent.
     flip(&owner.dir.join("place/big/one"), 0);
+    owner.shell("touch place/big/one");
     assert_eq!(named(&owner.file("adopt f --from mine --accept", 3)), ["big/one"]);
     assert_eq!(owner.status()["health"], "damaged");
     flip(&owner.dir.join("place/big/one"), 0);
@@ -157,20 +158,39 @@ fn with_a_local_copy_nothing_is_downloaded_and_each_difference_is_named() {
 
 #[test]
 fn rot_is_not_accepted_along_with_a_change_that_was_meant() {
-    let (cloud, mut owner) = set_up();
-    let meter = Meter::start(&cloud, &mut owner);
-    meter.freeze_stamps();
-    // So small that a sample has every block.
-    owner.shell("for name in a b z; do echo $name > place/$name; done");
-    owner.file("adopt f", 0);
-    flip(&owner.dir.join("place/z"), 0);
-    // The first has not heard of any damage, and the second has something else to accept.
-    for accepted in [None, Some("a")] {
-        accepted.inspect(|name| owner.shell(&format!("rm place/{name}")));
-        let adopted = owner.file("adopt f --accept", 3);
-        assert_eq!(named(&adopted), ["z"]);
-        assert_eq!(each(&adopted["accepted_files"], "path"), Vec::from_iter(accepted));
+    // Rot itself moves no stamp. A `chmod` or a move to another disk does, and keeps the time.
+    for moves_stamps in [false, true] {
+        let (cloud, mut owner) = set_up();
+        let meter = Meter::start(&cloud, &mut owner);
+        if !moves_stamps {
+            meter.freeze_stamps();
+        }
+        // So small that a sample has every block.
+        owner.shell("for name in a b y z; do echo $name > place/$name; done");
+        owner.file("adopt f", 0);
+        flip(&owner.dir.join("place/z"), 0);
+        owner.shell("touch -r place/y time; truncate -s 1 place/y; touch -r time place/y");
+        // The first has not heard of any damage, and the second has something else to accept.
+        for accepted in [None, Some("a")] {
+            accepted.inspect(|name| owner.shell(&format!("rm place/{name}")));
+            let adopted = owner.file("adopt f --accept", 3);
+            assert_eq!(named(&adopted), ["y", "z"]);
+            assert_eq!(each(&adopted["accepted_files"], "path"), Vec::from_iter(accepted));
+        }
+        assert_eq!(each(&owner.file("adopt f --accept", 0)["accepted_files"], "path"), ["y", "z"]);
+        assert_restores(&owner, "", "place");
     }
-    assert_eq!(each(&owner.file("adopt f --accept", 0)["accepted_files"], "path"), ["z"]);
-    assert_restores(&owner, "", "place");
+}
+
+#[test]
+fn a_neighbour_that_cannot_be_read_is_not_named_and_holds_up_what_was_accepted() {
+    let (_cloud, owner) = set_up();
+    owner.shell("echo 1 > place/a; echo 2 > place/b");
+    owner.file("adopt f", 0);
+    owner.shell("rm place/a; chmod 0 place/b");
+    assert_eq!(named(&owner.file("locate f", 3)), ["a"]);
+    owner.run("adopt f --accept").expect(3).says("run this again once");
+    owner.shell("chmod 644 place/b");
+    owner.file("adopt f", 0);
+    assert_eq!(owner.status()["health"], "intact");
 }

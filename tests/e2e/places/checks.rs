@@ -86,6 +86,19 @@ fn bags_are_checked_as_they_are_adopted_and_those_that_get_writes_are_valid() {
 }
 
 #[test]
+fn a_tag_file_of_many_short_lines_takes_little_memory() {
+    let cloud = Cloud::shared();
+    let owner = cloud.owner();
+    owner.write("bag/a", b"1");
+    bagit(&owner, "--md5 bag").expect(0);
+    owner.shell("rm bag/tagmanifest*");
+    owner.write("bag/bag-info.txt", &b"a\n".repeat(4 << 20));
+    let (output, peak) = owner.run_measured("snapshot bag --check bagit --dry-run");
+    output.expect(0);
+    assert!(peak < 128 << 20, "{peak}");
+}
+
+#[test]
 fn premis_has_each_check_and_repair_and_a_name_stays_text() {
     const NAME: &str = "<event>&amp;]]>\u{1}\u{FFFF}";
     let cloud = Cloud::on_a_folder();

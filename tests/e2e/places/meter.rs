@@ -25,6 +25,7 @@ struct State {
     /// Which calls are counted, and how many of them are still passed on.
     left: Mutex<Option<(&'static str, u64)>>,
     freezes_stamps: AtomicBool,
+    before_a_folder: Mutex<Option<Box<dyn FnOnce() + Send>>>,
 }
 
 impl Meter {
@@ -54,6 +55,12 @@ impl Meter {
                         page.entries.iter_mut().for_each(|entry| entry.stamp = 1);
                         return reply_once(page.encode_to_vec());
                     }
+                    "ListPlace" => {
+                        let asked = call.message::<pb::ListPlaceRequest>().await.unwrap();
+                        let is_below = !asked.folder.unwrap().path.is_empty();
+                        let change = state.before_a_folder.lock().unwrap().take_if(|_| is_below);
+                        change.into_iter().for_each(|change| change());
+                    }
                     _ => {}
                 }
                 call.pass().await
@@ -79,6 +86,11 @@ impl Meter {
         let result = work();
         *self.state.left.lock().unwrap() = None;
         result
+    }
+
+    /// Makes this change once, when the top has been listed and a folder below it is about to be.
+    pub(super) fn before_a_folder(&self, change: impl FnOnce() + Send + 'static) {
+        *self.state.before_a_folder.lock().unwrap() = Some(Box::new(change));
     }
 
     /// From now on any change looks like rot, which moves no time of a file.

@@ -14,7 +14,7 @@ use super::{
     cache::{Marks, Place},
     pack::{first_of, laid_out, packs_of},
     piece::{Found, PieceId},
-    place::{InPlace, Piece},
+    place::{Flaw, InPlace, Piece},
     read::Reader,
     tree::{Next, Nodes, Parts},
     walk::{Step, Walk},
@@ -168,8 +168,10 @@ impl Search<'_> {
                     self.damage.hurts_any(stripe, packs.clone())
                 };
                 let suspects = laid_out(stripe, frames).filter(is_suspect).map(|it| it.0);
-                for (path, _) in place.compare(suspects.flat_map(Piece::of).collect())? {
-                    self.hurt.files.insert(path, snapshots.clone());
+                for (path, flaw) in place.compare(suspects.flat_map(Piece::of).collect())? {
+                    if !matches!(flaw, Flaw::Unreadable(_)) {
+                        self.hurt.files.insert(path, snapshots.clone());
+                    }
                 }
             }
         }

@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use super::{
     Findings, MAX_LIST, Read,
     hash::Algorithm,
-    list::{hash_and_name, lines},
+    list::{decoded, hash_and_name, lines},
     listed::{Claim, Claims, latin1},
 };
 use crate::error::Error;
@@ -40,8 +40,6 @@ struct Declared {
     is_rfc: bool,
     is_latin1: bool,
 }
-
-type Lines = Vec<(usize, Vec<u8>)>;
 
 /// Whether a folder with these names in it is meant to be a bag.
 pub(super) fn is_bag(names: &[&[u8]]) -> bool {
@@ -92,10 +90,10 @@ impl Opening<'_> {
         algorithm: Algorithm,
         declared: Declared,
     ) -> Result<bool, Error> {
-        let Some(lines) = self.lines(name, declared)? else { return Ok(false) };
+        let Some(text) = self.text(name, declared)? else { return Ok(false) };
         let (is_of_payload, mut seen) = (name.starts_with(b"manifest-"), HashSet::new());
-        for (number, line) in lines {
-            let Some((hash, path)) = hash_and_name(&line).filter(|(hash, _)| hash.0 == algorithm)
+        for (number, line) in lines(&text) {
+            let Some((hash, path)) = hash_and_name(line).filter(|(hash, _)| hash.0 == algorithm)
             else {
                 self.fail(name, format!("line {number} is not a checksum with a file's name"));
                 continue;
@@ -114,8 +112,8 @@ impl Opening<'_> {
     }
 
     fn oxum(&mut self, name: &[u8], declared: Declared) -> Result<Option<[u64; 2]>, Error> {
-        for (_, line) in self.lines(name, declared)?.unwrap_or_default() {
-            let line = String::from_utf8_lossy(&line);
+        for (_, line) in lines(&self.text(name, declared)?.unwrap_or_default()) {
+            let line = String::from_utf8_lossy(line);
             let Some((label, value)) = line.split_once(':') else { continue };
             if label.trim_end().eq_ignore_ascii_case("Payload-Oxum") {
                 let parse =
@@ -132,12 +130,12 @@ impl Opening<'_> {
 
     /// Nothing is fetched, so a bag is complete only if these files are there.
     fn fetch_list(&mut self, declared: Declared) -> Result<(), Error> {
-        for (number, line) in self.lines(b"fetch.txt", declared)?.unwrap_or_default() {
+        for (number, line) in lines(&self.text(b"fetch.txt", declared)?.unwrap_or_default()) {
             let after = |rest: &[u8]| {
                 let at = rest.iter().position(u8::is_ascii_whitespace).unwrap_or(rest.len());
                 rest[at..].trim_ascii_start().to_vec()
             };
-            let path = Claim::new(&unescape(&after(&after(&line))), Vec::new()).path;
+            let path = Claim::new(&unescape(&after(&after(line))), Vec::new()).path;
             if !path.starts_with(PAYLOAD)
                 || self.claims.get(&[self.prefix, &path].concat()).is_none()
             {
@@ -147,10 +145,10 @@ impl Opening<'_> {
         Ok(())
     }
 
-    fn lines(&mut self, name: &[u8], declared: Declared) -> Result<Option<Lines>, Error> {
+    fn text(&mut self, name: &[u8], declared: Declared) -> Result<Option<Vec<u8>>, Error> {
         Ok(self.bytes(name)?.map(|bytes| match declared.is_latin1 {
-            true => lines(latin1(&bytes).as_bytes()),
-            false => lines(&bytes),
+            true => latin1(&bytes).into_bytes(),
+            false => decoded(&bytes),
         }))
     }
 
@@ -179,7 +177,8 @@ impl Declared {
         const FORM: &str = "it is not the two lines that begin `BagIt-Version: ` and \
                             `Tag-File-Character-Encoding: `, in UTF-8 with no byte-order mark";
         let text = str::from_utf8(bytes).map_err(|_| FORM)?;
-        let lines = Vec::from_iter(text.split(['\r', '\n']).filter(|line| !line.is_empty()));
+        let lines =
+            Vec::from_iter(text.split(['\r', '\n']).filter(|line| !line.is_empty()).take(3));
         let [version, encoding] = lines[..] else { return Err(FORM) };
         let version = version.strip_prefix("BagIt-Version: ").ok_or(FORM)?;
         let encoding = encoding.strip_prefix("Tag-File-Character-Encoding: ").ok_or(FORM)?;

@@ -7,37 +7,38 @@ use super::{
     listed::{Claim, loosely},
 };
 
-/// The lines of a file as any editor saves it, each with its number. Only UTF-16 is decoded, since a
-/// list has the bytes of its names, whatever those are.
-pub(super) fn lines(bytes: &[u8]) -> Vec<(usize, Vec<u8>)> {
+/// A file as any editor saves it. Only UTF-16 is decoded, since a list has the bytes of its names, whatever
+/// those are.
+pub(super) fn decoded(bytes: &[u8]) -> Vec<u8> {
     let utf16 = |unit: fn([u8; 2]) -> u16| {
         let units = bytes.as_chunks().0.iter().copied().map(unit);
         String::from_iter(char::decode_utf16(units).map(|it| it.unwrap_or('\u{FFFD}'))).into_bytes()
     };
-    let text = match bytes {
-        [0xFF, 0xFE, ..] | [1..=255, 0, ..] => &utf16(u16::from_le_bytes),
-        [0xFE, 0xFF, ..] | [0, 1..=255, ..] => &utf16(u16::from_be_bytes),
-        _ => bytes,
-    };
-    let (text, mut lines) = (text.strip_suffix(b"\x1A").unwrap_or(text), Vec::new());
+    match bytes {
+        [0xFF, 0xFE, ..] | [1..=255, 0, ..] => utf16(u16::from_le_bytes),
+        [0xFE, 0xFF, ..] | [0, 1..=255, ..] => utf16(u16::from_be_bytes),
+        _ => bytes.into(),
+    }
+}
+
+/// Those that are not blank, each with its number.
+pub(super) fn lines(text: &[u8]) -> impl Iterator<Item = (usize, &[u8])> {
+    let text = text.strip_suffix(b"\x1A").unwrap_or(text);
     let end = if text.contains(&b'\n') { b'\n' } else { b'\r' };
-    for (number, mut line) in (1..).zip(text.split(|byte| *byte == end)) {
+    (1..).zip(text.split(move |byte| *byte == end)).filter_map(|(number, mut line)| {
         // Lists that have been joined have a mark at the start of each.
         while let Some(rest) = line.strip_prefix("\u{FEFF}".as_bytes()).or(line.strip_suffix(b"\r"))
         {
             line = rest;
         }
-        if !line.trim_ascii().is_empty() {
-            lines.push((number, line.into()));
-        }
-    }
-    lines
+        (!line.trim_ascii().is_empty()).then_some((number, line))
+    })
 }
 
 /// Fails with the words for what is wrong.
 pub(super) fn parse(bytes: &[u8]) -> Result<Vec<Claim>, String> {
     let (mut claims, mut columns) = (Vec::new(), None);
-    for (number, line) in lines(bytes) {
+    for (number, line) in lines(&decoded(bytes)) {
         let line = line.trim_ascii_start();
         if let Some(heading) = line.strip_prefix(b"%%%%").map(<[u8]>::trim_ascii) {
             let names = heading.strip_prefix(b"size,").and_then(|it| it.strip_suffix(b",filename"));

@@ -27,7 +27,8 @@ impl Claim {
     /// The path loses any `./`, and any `/` too many.
     pub(super) fn new(path: &[u8], hashes: Vec<Hash>) -> Self {
         let names = path.split(|byte| *byte == b'/').filter(|name| !matches!(*name, b"" | b"."));
-        Self { path: Vec::from_iter(names).join(&b'/'), size: None, hashes }
+        let path = names.flat_map(|name| [b"/", name]).skip(1).flatten().copied().collect();
+        Self { path, size: None, hashes }
     }
 
     /// How a file is not as this says, if it is not.

@@ -151,7 +151,11 @@ impl Checker {
         };
         let fault = match &mut self.rule {
             // A list cannot have its own checksum.
-            Rule::List(_, list) if list.fault(size, checksums).is_none() => None,
+            Rule::List(_, list)
+                if list.path == name_of(path) && list.fault(size, checksums).is_none() =>
+            {
+                None
+            }
             Rule::List(..) => listed(),
             Rule::Restic(has_any) => match named_hash(path) {
                 Some((algorithm, hash)) => {

@@ -122,6 +122,8 @@ fn a_list_names_what_is_absent_unlisted_or_listed_in_two_ways_and_not_itself() {
         ("extra", ""),
     ];
     assert_eq!(by_list(&list, &tree(&files)), ["extra", "gone", "old/SUMS", "twice"]);
+    let list = format!("{}  a\n", sum(Algorithm::Sha256, "1"));
+    assert_eq!(by_list(&list, &tree(&[("a", &list)])), ["a"]);
     let sized = format!("%%%% size,md5,filename\n2,{one},a\n");
     assert_eq!(by_list(sized, &tree(&[("a", "1")])), ["a"]);
     // One line does not vouch for two files whose names are only alike.

@@ -21,6 +21,8 @@ use crate::{
 const IN_PLACE: &str = "nothing writes to a place, so put the files back yourself: `holdproof locate NAME` \
                         names them, and `holdproof get` has them if there is another copy. Then run \
                         `holdproof adopt PLACE --name NAME`, with --accept if the change was meant";
+const HELD_UP: &str = "an accepted change goes on failing audits while a file in the same chunks cannot be \
+                       read; run this again once the server can read what was left out";
 
 /// Files, each with what is wrong with it.
 struct Mismatches<'a>(&'a [Mismatch]);
@@ -129,6 +131,9 @@ fn report(adopted: &Adopted, place: &[u8]) -> Report {
             let found = check::checked(&name.to_string(), checked, "passed");
             report.exit = report.exit.max(found.exit);
             report.warnings.push(format!("it is not whole:\n{}", found.text));
+            if snapshot.partial && !accepted.0.is_empty() {
+                report.warnings.push(HELD_UP.into());
+            }
             if damaged.0.is_empty() {
                 report = report.with("damaged_files", found.fields["damaged_files"].clone());
             }

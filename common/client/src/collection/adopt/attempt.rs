@@ -34,7 +34,7 @@ use crate::{
 pub(super) struct Round {
     /// The chunks that a check has found damaged.
     pub(super) lost: HashSet<ChunkId>,
-    /// Whether to accept a file that has other bytes under the same stamp, which nobody is likely to
+    /// Whether to accept a file that has other bytes under the same time, which nobody is likely to
     /// have meant.
     pub(super) accepts_rot: bool,
 }
@@ -102,6 +102,7 @@ impl<'a> Adopting<'a> {
         self.gather()?;
         self.mismatches.extend(self.checker.take().map(Checker::finish).unwrap_or_default());
         self.move_neighbours()?;
+        self.check_still_mounted()?;
         if !self.mismatches.is_empty() {
             return self.refuse(first);
         }

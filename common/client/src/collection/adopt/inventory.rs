@@ -141,6 +141,11 @@ impl Inventory {
         self.all(select, params![after, before, folder.depth() as i64 + 1], name)
     }
 
+    /// Whether it has nothing but the top folder.
+    pub(super) fn is_empty(&self) -> Result<bool, Error> {
+        Ok(!self.0.prepare("SELECT 1 FROM items WHERE depth > 0")?.exists([])?)
+    }
+
     /// Whether the baseline has entries at its top, and the place none of those.
     pub(super) fn lacks_all_at_top(&self) -> Result<bool, Error> {
         let select =

@@ -59,6 +59,7 @@ pub struct AdoptOptions {
     /// Who offers the place. For a new collection it is `storage` by default.
     pub provider: Option<ProviderName>,
     /// A local copy of the folder, to read in place of a download. The two must have the same files.
+    /// Those that an earlier run has adopted are not read again, and so are not compared.
     pub from: Option<PathBuf>,
     /// What to leave out, as in the lines of a `.gitignore`. The collection keeps these until it is given others.
     pub exclude: Vec<String>,

@@ -52,6 +52,19 @@ impl Adopting<'_> {
         }
     }
 
+    /// A place that is unmounted midway shows the rest of its files as missing.
+    pub(super) fn check_still_mounted(&self) -> Result<(), Error> {
+        let stop_if_known = |entry: pb::PlaceEntry| match self.inventory.get(&entry.name)? {
+            Some(_) => Err(Error::Stopped),
+            None => Ok(()),
+        };
+        match self.place.list(b"", stop_if_known) {
+            Err(Error::Stopped) => self.place.work.check(),
+            Ok(None) if self.inventory.is_empty()? => Ok(()),
+            listed => Err(listed?.map_or(Error::Unmounted, unread)),
+        }
+    }
+
     fn list(&mut self, folder: &[u8], listed: &mut u64) -> Result<(), Error> {
         let (place, mut repeats) = (self.place.clone(), 0);
         let unreadable = place.list(folder, |entry| {
@@ -127,7 +140,7 @@ impl Adopting<'_> {
                 now.checksums.clone_from(&old.checksums);
                 State::Listed
             }
-            Some(_) if !self.accepts(&path, CHANGED) => State::Kept,
+            Some(old) if !self.accepts_change(&path, old, &now) => State::Kept,
             _ if now.kind() == Kind::File => State::Wanted,
             _ => self.inventory.drop_pieces(&path).map(|()| State::Listed)?,
         };
@@ -154,15 +167,12 @@ impl Adopting<'_> {
             return Ok(());
         };
         item.now.iter_mut().for_each(|now| now.checksums.clear());
-        let stamp = |entry: &Option<pb::Entry>| entry.as_ref().map(|it| it.stamp);
-        let is_rot = stamp(&item.old) == stamp(&item.now);
+        let both = item.old.as_ref().zip(item.now.as_ref());
         item.state = match flaw {
-            Flaw::Changed if is_rot && !self.round.accepts_rot => {
-                self.flawed.add(path, ROTTED);
-                State::Kept
-            }
             Flaw::Missing => return self.note_missing(Item { now: None, ..item }),
-            Flaw::Changed if self.accepts(path, CHANGED) => State::Wanted,
+            Flaw::Changed if both.is_some_and(|(old, now)| self.accepts_change(path, old, now)) => {
+                State::Wanted
+            }
             Flaw::Changed => State::Kept,
             Flaw::Unreadable(why) => self.skip(path, unread(why)).map(|()| State::Kept)?,
         };
@@ -173,6 +183,16 @@ impl Adopting<'_> {
     fn accepts(&mut self, path: &[u8], why: &str) -> bool {
         self.flawed.add(path, why);
         self.job.options.accept
+    }
+
+    /// The same for an entry that is still there. Rot goes by the time alone, since a `chmod` or a move to
+    /// another disk changes a file's stamp too.
+    fn accepts_change(&mut self, path: &[u8], old: &pb::Entry, now: &pb::Entry) -> bool {
+        let time = |it: &pb::Entry| (it.kind(), it.modified, it.modified_nanos);
+        match old.kind() == Kind::File && time(old) == time(now) {
+            true => self.accepts(path, ROTTED) && self.round.accepts_rot,
+            false => self.accepts(path, CHANGED),
+        }
     }
 }
 
