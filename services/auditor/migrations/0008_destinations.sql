@@ -5,7 +5,7 @@ ALTER TABLE changes RENAME COLUMN webhook TO destinations;
 ALTER TABLE outbox RENAME COLUMN webhook TO destination;
 
 ALTER TABLE delegations ADD COLUMN heartbeat TEXT;
-CREATE INDEX delegations_by_heartbeat ON delegations (owner, heartbeat) WHERE heartbeat IS NOT NULL;
+CREATE INDEX delegations_by_heartbeat ON delegations (heartbeat) WHERE heartbeat IS NOT NULL;
 
 -- A row goes at the first look that finds no delegation with its URL.
 CREATE TABLE heartbeats (

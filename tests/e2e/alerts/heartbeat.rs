@@ -57,7 +57,7 @@ fn it_is_called_once_a_period_and_at_most_once_a_minute() {
 }
 
 #[test]
-fn damage_in_a_later_volume_of_one_item_stops_it() {
+fn damage_in_a_later_volume_of_one_item_stops_it_for_every_owner() {
     let (cloud, receiver) = set_up();
     let (owner, database) = (cloud.owner(), &cloud.auditor.database);
     owner.grow(1, 3, 1_000_000);
@@ -81,6 +81,10 @@ fn damage_in_a_later_volume_of_one_item_stops_it() {
         database.number("SELECT look_at - not_before FROM heartbeats") > 0
     });
     owner.run("alerts test f").expect(4).says("not called, since a file that names it is damaged");
+    let other = cloud.owner();
+    other.store(1000, "");
+    other.files(&format!("delegate f --heartbeat {}", receiver.url), 0);
+    other.run("alerts test f").expect(4).says("a file that names it is damaged");
     assert_eq!(calls(), before);
 
     owner.files("revoke t", 0);

@@ -26,14 +26,16 @@ pub(crate) async fn enter(tx: &mut Conn, owner: PartyId, url: &str) -> Result<()
     sql!(upsert, owner, url).run(tx).await.map(drop)
 }
 
-/// The worst health and the shortest period of the volumes that name a heartbeat, if any does.
+/// If any of the owner's volumes names a heartbeat: the worst health of all that do, and the shortest period
+/// of the owner's. A monitor cannot tell whose call it gets, so one owner's must not hide another's damage.
 pub(super) async fn assess(
     conn: &mut Conn,
     owner: PartyId,
     url: &str,
 ) -> Result<Option<(Health, Duration)>, Error> {
-    let select = "WITH named AS (SELECT file FROM delegations WHERE owner = $1 AND heartbeat = $2)
-                  SELECT MIN(CASE WHEN health > 1 AND overdue_at < $3 THEN 1 ELSE health END), MIN(every_ms)
+    let select = "WITH named AS (SELECT file FROM delegations WHERE heartbeat = $2)
+                  SELECT MIN(CASE WHEN health > 1 AND overdue_at < $3 THEN 1 ELSE health END),
+                         MIN(CASE WHEN owner = $1 THEN every_ms END)
                   FROM delegations WHERE active = 1 AND file IN (
                       SELECT file FROM named UNION ALL
                       SELECT file FROM delegations WHERE collection IN (SELECT file FROM named)
