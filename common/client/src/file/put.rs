@@ -33,7 +33,7 @@ use crate::{
     },
 };
 
-/// How often a file that changes while it is read is read again.
+/// How many times in all a file that changes while it is read is tried.
 const ATTEMPTS: u32 = 3;
 /// Of this many files, the small ones go first, and then all are reported in order.
 const WINDOW: usize = 4096;
