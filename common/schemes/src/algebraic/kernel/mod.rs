@@ -96,7 +96,7 @@ mod tests {
         #[cfg(target_arch = "x86_64")]
         assert_eq!(vector_kernels().next().is_some(), is_x86_feature_detected!("pclmulqdq"));
         let mut noise = blake3::Hasher::new().finalize_xof();
-        for count in [0, 1, 3, 4, 5, 8, 11] {
+        for count in [0, 1, 3, 4, 5, 8, 11, 19] {
             let mut blocks = vec![[[0; 16]; SECTORS]; count];
             let mut v = vec![[0; 16]; count];
             noise.fill(blocks.as_flattened_mut().as_flattened_mut());
