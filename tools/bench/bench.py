@@ -5,15 +5,19 @@ import sys
 from adopted import adopted
 from conditions import changes, dashboard, places, sizes, steps
 from copies import copies
-from targets import fleet, large, rulers, small
-from trees import million, tree
+from rows import rows
+from targets import fleet, large, rulers, schemes, small
+from trees import distant, million, tree
 
 PARTS = {
     part.__name__: part
     for part in (
         rulers,
+        schemes,
         tree,
+        distant,
         million,
+        rows,
         copies,
         adopted,
         small,

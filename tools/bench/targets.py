@@ -4,9 +4,10 @@ import filecmp
 import os
 import shutil
 import time
+from pathlib import Path
 from statistics import median
 
-from cloud import GIB, MIB, Cloud
+from cloud import GIB, MIB, Cloud, clear
 from show import Times, compare, comparison_header, header, row, size, span
 
 PUT_TARGETS = {"sampling": 1.5, "secdpos": 1.5, "zss": 2.5, "bls": 2.5}
@@ -16,54 +17,65 @@ ROUNDS = 3
 
 def rulers() -> None:
     times = Times()
+    with Cloud() as cloud:
+        cloud.noise("f", GIB)
+        for _ in range(ROUNDS):
+            cloud.restic("init")
+            times.note("backup", cloud.restic("backup", "--compression=off", "f"))
+            times.note("restore", cloud.restic("restore", "latest", "--target=restored"))
+            clear(cloud.dir / "restored")
+            for _ in range(2):
+                times.note("check", cloud.restic("check", "--read-data-subset=1%"))
+            clear(cloud.dir / "repo")
+            cloud.time("b3sum", "f")
+            times.note("put", cloud.owner("put", "f").seconds)
+            for _ in range(5):
+                times.note("audit", cloud.owner("audit", "f").seconds)
+                times.note("b3sum", cloud.time("b3sum", "f"))
+                times.note("full", cloud.owner("audit", "f", "--full").seconds)
+            times.note("get", cloud.owner("get", "f", "-o", "copy").seconds)
+            clear(cloud.dir / "copy")
+            times.note("dd", cloud.time("dd", "if=f", "of=copy", "bs=1M", "conv=fsync"))
+            clear(cloud.dir / "copy")
+            cloud.remove("f")
+
+    took = times.medians()
+    has_wide_multiplier = "vpclmulqdq" in Path("/proc/cpuinfo").read_text()
+    comparison_header()
+    compare("`audit --full`", took["full"], "`b3sum`", took["b3sum"], 0.35 if has_wide_multiplier else 1)
+    compare("`audit`", took["audit"], "`restic check`, 1%", took["check"], 0.04)
+    compare("`put`", took["put"], "`dd conv=fsync`", took["dd"], 1.1)
+    compare("`get`", took["get"], "`dd conv=fsync`", took["dd"], 1.1)
+    compare("`put`", took["put"], "`restic backup`", took["backup"], 0.5)
+    compare("`get`", took["get"], "`restic restore`", took["restore"], 0.6)
+
+
+def schemes() -> None:
+    times = Times()
     proofs = {}
     with Cloud() as cloud:
         cloud.noise("f", GIB)
         (cloud.dir / "one").write_text("1")
         for scheme in SCHEMES:
             cloud.owner("put", "one", f"--name=first-{scheme}", f"--scheme={scheme}")
-        for _ in range(ROUNDS):
-            cloud.restic("init")
-            times.note("backup", cloud.restic("backup", "--compression=off", "f"))
-            times.note("restore", cloud.restic("restore", "latest", "--target=restored"))
-            shutil.rmtree(cloud.dir / "restored")
-            os.sync()
-            for _ in range(2):
-                times.note("check", cloud.restic("check", "--read-data-subset=1%"))
-            shutil.rmtree(cloud.dir / "repo")
-            os.sync()
-            for scheme in SCHEMES:
-                put = cloud.owner("put", "f", f"--scheme={scheme}")
-                times.note(f"put {scheme}", put.seconds)
-                times.note(f"processor {scheme}", put.cpu_seconds)
-                for _ in range(1 if scheme == "capdp" else 5):
-                    audit = cloud.owner("audit", "f")
-                    times.note(f"audit {scheme}", audit.seconds)
-                proofs[scheme] = audit.files[0]["proof_bytes"]
-                if scheme == "algebraic":
-                    for _ in range(3):
-                        times.note("b3sum", cloud.time("b3sum", "f"))
-                        times.note("full algebraic", cloud.owner("audit", "f", "--full").seconds)
-                    times.note("get", cloud.owner("get", "f", "-o", "copy").seconds)
-                    (cloud.dir / "copy").unlink()
-                    os.sync()
-                    times.note("dd", cloud.time("dd", "if=f", "of=copy", "bs=1M", "conv=fsync"))
-                    (cloud.dir / "copy").unlink()
-                elif "own_tokens_left" not in audit.files[0] and f"full {scheme}" not in times:
-                    times.note(f"full {scheme}", cloud.owner("audit", "f", "--full").seconds)
-                cloud.remove("f")
+        for scheme in SCHEMES * ROUNDS:
+            put = cloud.owner("put", "f", f"--scheme={scheme}")
+            times.note(f"put {scheme}", put.seconds)
+            times.note(f"processor {scheme}", put.cpu_seconds)
+            for _ in range(1 if scheme == "capdp" else 5):
+                audit = cloud.owner("audit", "f")
+                times.note(f"audit {scheme}", audit.seconds)
+            proofs[scheme] = audit.files[0]["proof_bytes"]
+            if "own_tokens_left" not in audit.files[0] and f"full {scheme}" not in times:
+                times.note(f"full {scheme}", cloud.owner("audit", "f", "--full").seconds)
+            cloud.remove("f")
         times.note("multiply", cloud.baseline("multiply", "f"))
 
     took = times.medians()
     comparison_header()
-    compare("`audit --full`", took["full algebraic"], "`b3sum`", took["b3sum"], 0.5)
-    compare("`audit`", took["audit algebraic"], "`restic check`, 1%", took["check"], 0.04)
-    compare("`put`", took["put algebraic"], "`restic backup`", took["backup"], 0.5)
-    compare("`get`", took["get"], "`restic restore`", took["restore"], 0.6)
     for scheme, target in PUT_TARGETS.items():
         compare(f"`put`, `{scheme}`", took[f"put {scheme}"], "`put`", took["put algebraic"], target)
     compare("`audit`, `capdp`", took["audit capdp"], "a `rug` loop", took["multiply"], 0.4)
-    print(f"\n`dd` copies and flushes the file in {span(took['dd'])}.")
 
     header("scheme", "`put`", "owner's processor time", "`audit`", "proof", "`audit --full`")
     for scheme in SCHEMES:

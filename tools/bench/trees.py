@@ -6,7 +6,7 @@ import subprocess
 import time
 from pathlib import Path
 
-from cloud import BIN, MIB, ROLES, Cloud
+from cloud import BIN, MIB, ROLES, Cloud, clear
 from show import Times, compare, comparison_header, header, row, size, span
 
 ROUNDS = 3
@@ -25,14 +25,15 @@ def unpack(folder: Path) -> None:
     os.sync()
 
 
+def warm(cloud: Cloud) -> None:
+    """Some machines drop from the page cache what has not been read for a minute."""
+    subprocess.run("tar -c t | wc -c", shell=True, cwd=cloud.dir, capture_output=True, check=True)
+    os.sync()
+
+
 def assert_same(cloud: Cloud, copy: str) -> None:
     compared = ["rsync", "-aHXnc", "--delete", "-i", "t/", f"{copy}/"]
     assert subprocess.check_output(compared, cwd=cloud.dir) == b""
-
-
-def clear(path: Path) -> None:
-    shutil.rmtree(path)
-    os.sync()
 
 
 def tree() -> None:
@@ -41,11 +42,12 @@ def tree() -> None:
         unpack(cloud.dir)
         for _ in range(ROUNDS):
             cloud.restic("init")
+            warm(cloud)
             times.note("backup", cloud.restic("backup", "t"))
             theirs = sum(
                 it.stat().st_size for it in (cloud.dir / "repo").rglob("*") if it.is_file()
             )
-            os.sync()
+            warm(cloud)
             first = cloud.owner("snapshot", "t")
             times.note("snapshot", first.seconds)
             ours = sum(path.stat().st_size for path in cloud.objects())
@@ -58,6 +60,7 @@ def tree() -> None:
             # restic leaves its files to be flushed later, and `get` does not.
             times.note("restore", cloud.restic("restore", "latest", "--target=restored"))
             clear(cloud.dir / "restored")
+            cloud.warm()
             times.note("get", cloud.owner("get", "t", "-o", "copy").seconds)
             assert_same(cloud, "copy")
             clear(cloud.dir / "copy")
@@ -66,48 +69,84 @@ def tree() -> None:
 
     took, taken = times.medians(), first.files[0]
     comparison_header()
-    compare("first `snapshot`", took["snapshot"], "`restic backup`", took["backup"], 0.5)
+    compare("first `snapshot`", took["snapshot"], "`restic backup`", took["backup"], 0.33)
     compare(
-        "unchanged `snapshot`", took["snapshot again"], "`restic backup`", took["backup again"], 0.3
+        "unchanged `snapshot`", took["snapshot again"], "`restic backup`", took["backup again"], 0.2
     )
-    compare("`get`", took["get"], "`restic restore`", took["restore"], 0.8)
-    verdict = "met" if ours <= theirs else "**missed**"
+    compare("`get`", took["get"], "`restic restore`", took["restore"], 0.6)
+    verdict = "met" if ours <= 0.9 * theirs else "**missed**"
     row(
         "space",
         size(ours),
         "its repository",
         size(theirs),
         f"{ours / theirs:.3g}",
-        "≤ 1.0",
+        "≤ 0.9",
         verdict,
     )
-    compare("`audit`", took["audit"], "`restic check`, 1%", took["check"], 0.04)
+    compare("`audit`", took["audit"], "`restic check`, 1%", took["check"], 0.025)
     proof = size(audit.files[0]["proof_bytes"])
     print(f"\n{taken['entries']:,} entries of {size(taken['size'])}; the proof has {proof}.")
 
 
-def million() -> None:
-    """Half of the files are in one folder, and the rest in 500."""
+def distant() -> None:
+    """The tree, with the storage server 50 ms of round trip away. Both cases go through the relay."""
+    times = Times()
     with Cloud() as cloud:
-        for number in range(1_000_000):
-            folder = cloud.dir / "t" / ("flat" if number % 2 else str(number // 2000))
-            if number % 2000 < 2:
-                folder.mkdir(parents=True, exist_ok=True)
-            (folder / f"record-{number}.dcm").write_bytes(os.urandom(200))
-        os.sync()
+        unpack(cloud.dir)
+        for delay in (0, 50) * ROUNDS:
+            warm(cloud)
+            with cloud.relay(delay) as (relayed, _):
+                for work in ("first `snapshot`", "unchanged `snapshot`"):
+                    times.note(f"{work} {delay}", cloud.owner("snapshot", "t", relayed).seconds)
+                clear(cloud.dir / "home/cache")
+                times.note(f"`get` {delay}", cloud.owner("get", "t", "-o", "copy", relayed).seconds)
+            clear(cloud.dir / "copy")
+            cloud.remove("t")
+    took = times.medians()
+    header("work", "50 ms of round trip", "none", "ratio")
+    for work in ("first `snapshot`", "unchanged `snapshot`", "`get`"):
+        far, near = took[f"{work} 50"], took[f"{work} 0"]
+        row(work, span(far), span(near), f"{far / near:.3g}")
+
+
+def plant(cloud: Cloud, files: int) -> None:
+    """Half of the files are in one folder, and the rest in folders of 1,000."""
+    for number in range(files):
+        folder = cloud.dir / "t" / ("flat" if number % 2 else str(number // 2000))
+        if number % 2000 < 2:
+            folder.mkdir(parents=True, exist_ok=True)
+        (folder / f"record-{number}.dcm").write_bytes(os.urandom(200))
+    os.sync()
+
+
+def million() -> None:
+    few, many = Times(), {}
+    with Cloud() as cloud:
+        plant(cloud, 100_000)
+        for _ in range(ROUNDS):
+            for work in ("first `snapshot`", "unchanged `snapshot`"):
+                few.note(work, cloud.owner("snapshot", "t").seconds)
+            clear(cloud.dir / "home/cache")
+            few.note("`get`, with no cache", cloud.owner("get", "t", "-o", "copy").seconds)
+            clear(cloud.dir / "copy")
+            cloud.remove("t")
+    with Cloud() as cloud:
+        plant(cloud, 1_000_000)
         header("1,000,000 files of 200 bytes", "time", "owner's peak memory")
 
         def measure(work: str, *words: str, code: int = 0) -> None:
             run = cloud.owner(*words, code=code)
+            many[work] = run.seconds
             row(work, span(run.seconds), size(run.peak_bytes))
 
         measure("first `snapshot`", "snapshot", "t")
-        cloud.owner("delegate", "t", "--every=1s", "--full-every=2s")
         measure("unchanged `snapshot`", "snapshot", "t")
         shutil.rmtree(cloud.dir / "home/cache")
         measure("`get`, with no cache", "get", "t", "-o", "copy")
         assert_same(cloud, "copy")
         clear(cloud.dir / "copy")
+        cloud.owner("delegate", "t", "--every=1s", "--full-every=2s")
         measure("`ls`", "ls", "t")
         while cloud.number("auditor", "SELECT COUNT(*) - COUNT(last_cleared) FROM watched"):
             time.sleep(1)
@@ -127,3 +166,6 @@ def million() -> None:
         tables = cloud.run("auditor", "SELECT tablename FROM pg_tables WHERE schemaname = 'public'")
         kept = size(cloud.table_bytes("auditor", *tables.split()))
         print(f"\nPeak memory: {peaks}. All tables of the auditor's database take {kept}.")
+    comparison_header()
+    for work, took in few.medians().items():
+        compare(work, many[work], "100,000 files", took, 12)

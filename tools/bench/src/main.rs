@@ -2,6 +2,7 @@
 
 mod baselines;
 mod network;
+mod rows;
 mod steps;
 
 use std::{error::Error, net::SocketAddr, path::PathBuf, time::Duration};
@@ -20,6 +21,8 @@ enum Command {
     Calls { home: PathBuf },
     /// Relay connections with a round-trip delay. Print the port, and for each line read, the bytes so far
     Relay { to: SocketAddr, milliseconds: u64 },
+    /// Add so many rows of tiny chunks to the only volume of the owner with this home
+    Rows { home: PathBuf, count: usize },
     /// Print a line for each step of each scheme: the scheme, the step, and its seconds
     Steps,
 }
@@ -33,6 +36,9 @@ fn main() -> Fallible<()> {
         Command::Calls { home } => println!("{}", baselines::calls(&home)?),
         Command::Relay { to, milliseconds } => {
             network::relay(to, Duration::from_millis(milliseconds))?
+        }
+        Command::Rows { home, count } => {
+            tokio::runtime::Runtime::new()?.block_on(rows::add(&home, count))?
         }
         Command::Steps => steps::time_all()?,
     }
