@@ -1,4 +1,4 @@
-.PHONY: demo test test-compose test-package test-release lint fuzz bench package build build-tools test-tools
+.PHONY: demo test test-compose test-package test-release lint fuzz faults bench package build build-tools test-tools
 
 # The whole story on this machine. `make demo FILE=path` uses a folder or file of your own. Only the
 # cryptography is optimised, which about halves the wait; `PROFILE=release` optimises it all.
@@ -24,6 +24,7 @@ test-release: test-tools
 	cargo clippy --locked -p holdproof-client --lib --examples -- -D warnings
 	MODEL_SEEDS=0..10000 cargo test --locked --workspace --lib -- model::
 	scripts/test --thorough
+	scripts/test-older
 	scripts/test-package --from-source
 	scripts/test-compose --from-source
 
@@ -39,7 +40,11 @@ lint: build-tools
 fuzz:
 	scripts/fuzz $(TARGETS)
 
-# The tables of docs/performance.md. It needs 36 GiB of disk. `make bench PARTS=rulers` runs one.
+# Ten thousand seeded faults, against the release programs. `make faults FAULTS=500` injects fewer.
+faults: test-tools
+	scripts/faults
+
+# The tables of docs/performance.md. It needs 40 GiB of disk. `make bench PARTS=rulers` runs one.
 bench: build-tools
 	@scripts/need /usr/bin/time=time restic=restic b3sum=b3sum rsync=rsync xz=xz-utils
 	cargo build --locked --release --workspace --exclude holdproof-fuzz

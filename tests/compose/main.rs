@@ -13,7 +13,7 @@ const SERVICES: [&str; 3] = ["keys", "storage", "auditor"];
 fn up_gives_a_confined_cloud_whose_data_survives_down() {
     let cloud = Project::up(&[]);
 
-    // The README's commands, with the command line on the host and then in a container.
+    // The commands of docs/guides/deploy.md, with the command line on the host and then in a container.
     cloud.shell("$COMPOSE exec -T keys holdproof-keys invite | holdproof init --invite -");
     cloud.shell("holdproof put README.md && holdproof delegate README.md --every 1s");
     cloud.shell(

@@ -45,7 +45,7 @@ fn replayed_cut_and_disowned_answers_fail() {
         said.answer = Answer::Proof(Digest::of(proof));
     });
     audit(0, "passed");
-    audit(3, "do not match");
+    audit(3, "the proof is wrong");
 
     cheat.sign(|said, proof| {
         proof.pop();

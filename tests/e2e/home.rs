@@ -9,7 +9,7 @@ use std::{
 
 use crate::harness::{Cloud, Output, disk::Disk, files_under};
 
-const REFUSED: &str = "belongs to the home in use";
+const REFUSED: &str = "is inside your Holdproof home";
 
 #[test]
 fn a_folder_with_the_home_in_it_is_stored_without_it_while_others_use_the_catalog() {

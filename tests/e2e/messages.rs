@@ -11,8 +11,11 @@ use crate::harness::{Cloud, Output, Owner, binary, noise};
 /// That of a command, and of each under it.
 fn help(program: &str, words: &[&str]) -> String {
     let text = Output::of(binary(program).args(words).arg("--help")).expect(0).text();
-    let listed = text.lines().skip_while(|line| *line != "Commands:").skip(1);
-    let listed = listed.take_while(|line| !line.is_empty()).filter(|line| !line.starts_with("   "));
+    // The owner's first page has a heading for each task.
+    let is_by_task = program == "holdproof" && words.is_empty();
+    let sections = text.split("\n\n").take_while(|it| !it.starts_with("Options"));
+    let sections = sections.filter(|it| is_by_task || it.starts_with("Commands:"));
+    let listed = sections.flat_map(|it| it.lines().skip(1)).filter(|line| !line.starts_with("   "));
     let names = listed.filter_map(|line| line.split_whitespace().next()).filter(|it| *it != "help");
     let below: String = names.map(|name| help(program, &[words, &[name]].concat())).collect();
     // The options of every command are pinned once.

@@ -31,7 +31,7 @@ fn the_key_and_an_invite_bring_back_every_file_under_every_scheme() {
         .expect(0)
         .says("key export");
     owner.run("key export -o key").expect(0);
-    owner.run("key export -o key").expect(1).says("never written over");
+    owner.run("key export -o key").expect(1).says("never overwrites");
     assert_eq!(fs::metadata(owner.dir.join("key")).unwrap().permissions().mode() & 0o777, 0o600);
 
     let schemes: Vec<&str> = Registry::standard().profiles().map(|profile| profile.name).collect();

@@ -129,7 +129,7 @@ fn a_folder_gains_new_files_and_keeps_those_that_are_gone() {
     owner.assert_holds("d/gone", b"gone");
     owner.assert_holds("d/changed", b"other");
     for typo in ["update d d/same", "update d nothing"] {
-        assert!(!owner.run(typo).expect(1).says("is no folder").text().contains("holdproof rm"));
+        assert!(!owner.run(typo).expect(1).says("is not a folder").text().contains("holdproof rm"));
     }
     owner.run("append d d/same").expect(2).says("one file");
 }

@@ -24,8 +24,8 @@ fn each_kind_of_loss_fails_and_put_mends_it() {
     let content = owner.store(6 * MIB, "");
     let (store, index) = (&cloud.store, &cloud.storage.database);
     let losses: [(&str, &dyn Fn()); 6] = [
-        ("do not match", &|| drop(store.flip_a_bit())),
-        ("do not match", &|| drop(store.damage(|object| *object.last_mut().unwrap() ^= 1))),
+        ("the proof is wrong", &|| drop(store.flip_a_bit())),
+        ("the proof is wrong", &|| drop(store.damage(|object| *object.last_mut().unwrap() ^= 1))),
         ("lacks chunk", &|| drop(store.damage(|object| _ = object.pop()))),
         ("lacks chunk", &|| drop(store.damage(Vec::clear))),
         ("lacks chunk", &|| store.delete(&store.list()[0])),

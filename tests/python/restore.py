@@ -88,7 +88,7 @@ class Collection:
 
     def content(self, volume, stripe):
         pages = self.db.execute(
-            "SELECT content FROM table_pages JOIN files USING (holder, version) "
+            "SELECT content FROM table_pages JOIN files USING (holder) "
             "WHERE id = ? ORDER BY page",
             [volume],
         )

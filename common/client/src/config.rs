@@ -15,7 +15,7 @@ use crate::{error::Error, progress::Progress};
 pub struct Config {
     /// The folder with the keys and the catalog. Several processes may share one.
     pub home: PathBuf,
-    /// How long a service has to answer, before the allowance for what it must read. From a second
+    /// How long a service has to answer, plus extra time for the data that it must read. From a second
     /// to 100 years.
     pub timeout: Duration,
     /// Where the key server is, if not where the invite said.

@@ -43,7 +43,7 @@ pub enum Error {
     #[error("the catalog: {0}")]
     Catalog(#[from] db::Error),
     /// There is a file where the recovery key was to go.
-    #[error("{} exists, and a key is never written over anything", shown(.0))]
+    #[error("{} exists, and `key export` never overwrites a file", shown(.0))]
     KeyExists(PathBuf),
     /// This file is no recovery key, for this reason.
     #[error("{}: {}", shown(.0), .1)]
@@ -69,7 +69,7 @@ pub enum Error {
     #[error("skipped: {} is not a regular file", shown(.0))]
     SkippedSpecial(PathBuf),
     /// It is the home in use, lies in it, or is a link to one of its files.
-    #[error("{} belongs to the home in use, which is never read or written as data", shown(.0))]
+    #[error("{} is inside your Holdproof home, which is never stored or overwritten", shown(.0))]
     InHome(PathBuf),
     /// This program could not be run.
     #[error("cannot run {}: {}", shown(.0), .1)]
@@ -79,7 +79,7 @@ pub enum Error {
     CommandFailed(PathBuf, ExitStatus),
     /// Another file of the same restore is at the target, as on a disk that ignores case.
     #[error(
-        "{} has just been written under another name, which this disk does not tell from this one",
+        "{} was just restored under another name that this file system treats as the same",
         shown(.0)
     )]
     SamePlace(PathBuf),
@@ -98,6 +98,11 @@ pub enum Error {
     /// It has more chunks than a record table can hold.
     #[error("it is larger than the limit of about 2 TiB")]
     TooLarge,
+    /// Its head, an index or one folder's listing would be more than a reader accepts.
+    #[error(
+        "it has too many snapshots or volumes, or a folder with too many entries; forget some, or split it"
+    )]
+    CollectionTooLarge,
     /// The copy that was given has other content than the stored file.
     #[error("the local file is not the stored one")]
     Differs,
@@ -119,7 +124,7 @@ pub enum Error {
     #[error("other content is stored under this name")]
     NameTaken,
     /// The name lies under this stored file, or this one under it.
-    #[error("it and the stored {0} would make one name a file and a folder")]
+    #[error("this name conflicts with the stored {0}: one name cannot be both a file and a folder")]
     NameClash(Name),
     /// Another process has signed a commit for the name.
     #[error("another command is storing this name")]
@@ -180,7 +185,7 @@ pub enum Error {
     #[error("it is a folder")]
     IsFolder,
     /// A stored folder can only be made equal to a folder, and this is none.
-    #[error("that name is a stored folder, and {} is no folder", shown(.0))]
+    #[error("that name is a stored folder, but {} is not a folder", shown(.0))]
     FolderExpected(PathBuf),
     /// A file cannot turn into an empty folder, nor the other way round.
     #[error("one is a file and the other a folder")]
@@ -256,7 +261,7 @@ pub enum Error {
     #[error("it is adopted in place")]
     IsAdopted,
     /// The name is that of something else than the adoption of this folder at this provider.
-    #[error("that name is not the adoption of this folder at this provider")]
+    #[error("that name is already used for something other than this folder at this provider")]
     OtherPlace,
     /// There is nothing that could be audited.
     #[error("there is no such folder in the place, or it has no file")]
@@ -273,7 +278,7 @@ pub enum Error {
     #[error("{0}")]
     NotRead(String),
     /// The server of a place has lost what only an adoption can make again.
-    #[error("nothing heals a place")]
+    #[error("adopted files cannot be repaired, because Holdproof never writes to a place")]
     PlaceNotHealed,
     /// It cannot be known whether the files of a place are the ones that were adopted.
     #[error("the server has lost some of the list of adopted files")]
@@ -285,7 +290,9 @@ pub enum Error {
     #[error("{}: {}", shown(.0), .1)]
     InvalidList(PathBuf, String),
     /// A list or a manifest is past the limits.
-    #[error("a list or a manifest has more than 256 MiB, or more than 4 million files")]
+    #[error(
+        "a list or a manifest has more than 256 MiB or 4 million files, or another tag file has more than 16 MiB"
+    )]
     TooManyListed,
     /// A bag is only written into a new or empty folder.
     #[error("{} is not empty, and a bag needs a folder of its own", shown(.0))]
@@ -308,23 +315,23 @@ pub enum Error {
     #[error("its copy at `{0}` is behind")]
     Behind(ProviderName),
     /// Each of the copies at these providers has a change that the other lacks.
-    #[error("conflict: its copies at `{0}` and `{1}` were changed apart from each other")]
+    #[error("conflict: its copies at `{0}` and `{1}` were changed independently, and have forked")]
     Forked(ProviderName, ProviderName),
     /// The server with this name is not the one that took the copy.
     #[error("`{0}` is now a server with other keys, which never had this copy")]
     ProviderReplaced(ProviderName),
     /// Dropping the copy could lose something, for this reason.
-    #[error("no other copy is both current and whole: {0}")]
+    #[error("no other copy is both up to date and intact: {0}")]
     CopyNeeded(String),
     /// Under this scheme an auditor cannot make tags.
     #[error("the auditor cannot heal a file under `{0}`")]
     CannotHeal(&'static str),
     /// The auditor has taken a delegation, and is too old to know of providers or of healing.
-    #[error("the auditor knows nothing of copies, and has to be upgraded")]
+    #[error("the auditor is too old to support copies; it must be upgraded")]
     AuditorTooOld,
     /// It has taken a delegation, and knows of no destination but a webhook with the body `json`.
     #[error(
-        "the auditor audits it, but knows no webhook formats, email or heartbeats until it is upgraded"
+        "it is delegated, but the auditor must be upgraded to support webhook formats, email and heartbeats"
     )]
     AlertsUnknown,
     /// The delegation names nowhere to send a test to.
@@ -388,7 +395,7 @@ pub enum Error {
     CollectionRolledBack(u64),
     /// Every change builds on the head, so none can be made from a home that knows a lost one.
     #[error(
-        "the server has gone back to an older state of the collection, which this home cannot build on"
+        "the server has gone back to an older state of the collection, so this home cannot add to it"
     )]
     HeadLost,
     /// A recovery found this file listed, without what it takes to read it.

@@ -99,6 +99,16 @@ pub use crate::{
     },
 };
 
+/// The harness of `tests/fuzz`. It is no part of the library.
+#[cfg(feature = "fuzz")]
+#[doc(hidden)]
+pub mod fuzz {
+    pub use super::{
+        collection::fuzz::*,
+        fixity::fuzz::{bag, bag_seeds, list, list_seeds},
+    };
+}
+
 #[cfg(test)]
 mod tests {
     use std::{fs, path::Path};

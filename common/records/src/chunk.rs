@@ -19,6 +19,11 @@ pub const MAX_PLAINTEXT: usize = 2 << 20;
 /// The most ciphertext in any chunk.
 pub const MAX_LEN: usize = MAX_PLAINTEXT + OVERHEAD;
 
+/// How many blocks of so many bits a chunk of `len` bytes has. The last may be short.
+pub fn blocks(len: u32, block_bits: u32) -> u64 {
+    (u64::from(len) * 8).div_ceil(block_bits.into())
+}
+
 /// Where a file is cut. An empty file is one empty chunk, so there is always something to audit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Chunking {

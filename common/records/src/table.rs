@@ -1,11 +1,14 @@
 //! The record table: the ordered chunks of one version.
 
+use std::sync::Arc;
+
 use foldhash::{HashMap, HashMapExt, HashSet, HashSetExt};
 use holdproof_proto::v1 as pb;
 
 use crate::{ChunkId, Commit, Error, Root, chunk};
 
 const ROW_LEN: usize = 36;
+/// In a message or a file. A database has [smaller ones](crate::Outline).
 const PAGE_ROWS: usize = 16_384;
 
 /// One chunk of a version.
@@ -36,6 +39,11 @@ impl Row {
         (self.len as usize).saturating_sub(chunk::OVERHEAD)
     }
 
+    /// How many blocks of so many bits the chunk has.
+    pub fn blocks(&self, block_bits: u32) -> u64 {
+        chunk::blocks(self.len, block_bits)
+    }
+
     fn encode(&self) -> [u8; ROW_LEN] {
         let mut bytes = [0; ROW_LEN];
         bytes[..32].copy_from_slice(&self.id.0);
@@ -43,17 +51,26 @@ impl Row {
         bytes
     }
 
-    fn decode(bytes: &[u8; ROW_LEN]) -> Self {
+    pub(crate) fn decode(bytes: &[u8; ROW_LEN]) -> Self {
         let [id @ .., a, b, c, d] = *bytes;
         Self { id: ChunkId(id), len: u32::from_le_bytes([a, b, c, d]) }
     }
 }
 
-/// The rows of one version, at least one and at most [`Table::MAX_ROWS`].
-#[derive(Clone, Debug, PartialEq, Eq)]
+/// The rows of one version, at least one and at most [`Table::MAX_ROWS`]. A clone shares them.
+#[derive(Clone, Debug)]
 pub struct Table {
-    rows: Vec<Row>,
+    rows: Arc<Vec<Row>>,
+    root: Root,
 }
+
+impl PartialEq for Table {
+    fn eq(&self, other: &Self) -> bool {
+        self.root == other.root
+    }
+}
+
+impl Eq for Table {}
 
 impl Table {
     /// The most rows in a table, which makes the largest file about 2 TiB.
@@ -65,15 +82,15 @@ impl Table {
         if rows.is_empty() || rows.len() as u64 > Self::MAX_ROWS || !rows.iter().all(valid) {
             return Err(Error::Malformed("record table"));
         }
-        Ok(Self { rows })
+        let mut hasher = blake3::Hasher::new_derive_key("holdproof v1 record table");
+        rows.chunks(PAGE_ROWS).for_each(|page| _ = hasher.update(&encode(page)));
+        Ok(Self { rows: rows.into(), root: Root(hasher.finalize().into()) })
     }
 
     /// The table that `commit` names, from its stored pages.
     pub fn from_pages(commit: &Commit, pages: Vec<Vec<u8>>) -> Result<Self, Error> {
         let mut builder = TableBuilder::new(commit);
-        pages.into_iter().try_for_each(|rows| {
-            builder.push(&pb::TablePage { rows, ..Default::default() }, None)
-        })?;
+        pages.into_iter().for_each(|page| builder.push_stored(page));
         builder.finish()
     }
 
@@ -87,19 +104,35 @@ impl Table {
         self.rows.iter().map(|row| row.plaintext_len() as u64).sum()
     }
 
-    /// The distinct chunks that `other` does not have.
+    /// The distinct rows that `other` does not have.
     pub fn without(&self, other: &Self) -> Vec<Row> {
-        let theirs: HashSet<ChunkId> = other.rows.iter().map(|row| row.id).collect();
-        self.distinct().filter(|row| !theirs.contains(&row.id)).collect()
+        let changed = &self.rows[self.common_start(other)..];
+        let mut only: HashSet<&Row> = changed.iter().collect();
+        let sieve = Sieve::of(changed);
+        other.rows.iter().filter(|row| sieve.may_have(row)).for_each(|row| _ = only.remove(row));
+        changed.iter().filter(|row| only.remove(row)).copied().collect()
     }
 
     /// Each chunk once, in order of first appearance.
     pub fn distinct(&self) -> impl Iterator<Item = Row> + '_ {
-        let mut seen = HashSet::with_capacity(self.rows.len());
-        self.rows.iter().filter(move |row| seen.insert(&row.id)).copied()
+        let mut repeats = self.repeats().into_iter().peekable();
+        (0..).zip(self.rows()).filter_map(move |(at, row)| match repeats.next_if_eq(&at) {
+            None => Some(*row),
+            Some(_) => None,
+        })
     }
 
-    /// The table as it is stored.
+    /// The numbers of the rows whose chunk an earlier row has, in order.
+    pub fn repeats(&self) -> Vec<u32> {
+        let mut once = Sieve::new(self.rows.len());
+        let twice =
+            Sieve::of(&Vec::from_iter(self.rows.iter().filter(|row| once.add(row)).copied()));
+        let mut seen = HashSet::new();
+        let is_repeat = |(_, row): &(u32, &Row)| twice.may_have(row) && !seen.insert(row.id);
+        (0..).zip(self.rows()).filter(is_repeat).map(|(at, _)| at).collect()
+    }
+
+    /// The table as it is written to a file.
     pub fn pages(&self) -> impl Iterator<Item = Vec<u8>> + '_ {
         self.rows.chunks(PAGE_ROWS).map(encode)
     }
@@ -107,8 +140,12 @@ impl Table {
     /// The table as it is sent: for a receiver that has `parent`, as splices of that.
     pub fn to_wire(&self, parent: Option<&Self>) -> Vec<pb::TablePage> {
         let old = parent.map_or(&[][..], Self::rows);
-        let mut places = HashMap::with_capacity(old.len());
-        old.iter().enumerate().rev().for_each(|(place, row)| _ = places.insert(row.id, place));
+        // Most changes are near the end, and the rows before them need no search.
+        let same = parent.map_or(0, |parent| self.common_start(parent));
+        let mut places = HashMap::with_capacity(old.len() - same + 1);
+        for place in (same..old.len()).rev().chain((same > 0).then_some(0)) {
+            places.insert(old[place].id, place);
+        }
         let (mut pages, mut rest) = (Vec::new(), self.rows());
         while let Some(first) = rest.first() {
             let from = places.get(&first.id).copied().unwrap_or(old.len());
@@ -125,16 +162,51 @@ impl Table {
 
     /// The hash of all rows, however they are paged.
     pub fn root(&self) -> Root {
-        let mut hasher = blake3::Hasher::new_derive_key("holdproof v1 record table");
-        for page in self.pages() {
-            hasher.update(&page);
-        }
-        Root(hasher.finalize().into())
+        self.root
+    }
+
+    /// How many rows the two have in common at their start.
+    pub(crate) fn common_start(&self, other: &Self) -> usize {
+        self.rows.iter().zip(other.rows()).take_while(|(ours, theirs)| ours == theirs).count()
     }
 }
 
-fn encode(rows: &[Row]) -> Vec<u8> {
+pub(crate) fn encode(rows: &[Row]) -> Vec<u8> {
     rows.iter().map(Row::encode).collect::<Vec<_>>().into_flattened()
+}
+
+/// Three bits for each of some chunks, which spares most others the search in a set. It is small enough for
+/// the processor's cache. Ids that are chosen to share bits cost only that search.
+struct Sieve(Vec<u64>);
+
+impl Sieve {
+    fn new(rows: usize) -> Self {
+        Self(vec![0; (rows / 4).max(64).next_power_of_two()])
+    }
+
+    fn of(rows: &[Row]) -> Self {
+        let mut sieve = Self::new(rows.len());
+        rows.iter().for_each(|row| _ = sieve.add(row));
+        sieve
+    }
+
+    /// Says if it may have had the chunk already.
+    fn add(&mut self, row: &Row) -> bool {
+        let (had, (word, bits)) = (self.may_have(row), self.place(row));
+        self.0[word] |= bits;
+        had
+    }
+
+    fn may_have(&self, row: &Row) -> bool {
+        let (word, bits) = self.place(row);
+        self.0[word] & bits == bits
+    }
+
+    fn place(&self, row: &Row) -> (usize, u64) {
+        let [a, b, c, d, e, f, ..] = row.id.0;
+        let word = u32::from_le_bytes([a, b, c, 0]) as usize & (self.0.len() - 1);
+        (word, 1 << (d % 64) | 1 << (e % 64) | 1 << (f % 64))
+    }
 }
 
 /// Collects the pages of the table that a commit names, and accepts no other table.
@@ -149,6 +221,21 @@ impl TableBuilder {
     /// Starts on the table of `commit`.
     pub fn new(commit: &Commit) -> Self {
         Self { rows: Vec::new(), expected_rows: commit.rows, expected_root: commit.root }
+    }
+
+    /// The same, with room for all of its rows. That is for one's own store, and not for a peer's word.
+    pub fn of_stored(commit: &Commit) -> Self {
+        Self {
+            rows: Vec::with_capacity(commit.rows.min(Table::MAX_ROWS) as usize),
+            ..Self::new(commit)
+        }
+    }
+
+    /// Adds the next stored page. After one that is malformed, [`Self::finish`] fails.
+    pub fn push_stored(&mut self, rows: Vec<u8>) {
+        if self.push(&pb::TablePage { rows, ..Default::default() }, None).is_err() {
+            self.expected_rows = 0;
+        }
     }
 
     /// Adds the next page, which may keep rows of `parent`.
@@ -167,7 +254,13 @@ impl TableBuilder {
         {
             return Err(Error::Mismatch("the record table has more rows than its commit"));
         }
-        self.rows.extend(kept.iter().copied().chain(rows.iter().map(Row::decode)));
+        if !kept.is_empty() {
+            // The parent is in memory already, so this is no more than the peer has paid for.
+            let room = parent.map_or(0, |parent| parent.rows.len() + PAGE_ROWS);
+            self.rows.reserve(room.saturating_sub(self.rows.len()));
+        }
+        self.rows.extend_from_slice(kept);
+        self.rows.extend(rows.iter().map(Row::decode));
         Ok(())
     }
 
@@ -192,9 +285,9 @@ mod tests {
     fn rebuild(of: &Table, pages: impl IntoIterator<Item = Vec<u8>>) -> Result<Table, Error> {
         let (expected_rows, expected_root) = (of.rows.len() as u64, of.root());
         let mut builder = TableBuilder { rows: Vec::new(), expected_rows, expected_root };
-        pages.into_iter().try_for_each(|rows| {
-            builder.push(&pb::TablePage { rows, ..Default::default() }, None)
-        })?;
+        for rows in pages {
+            builder.push(&pb::TablePage { rows, ..Default::default() }, None)?;
+        }
         builder.finish()
     }
 
@@ -227,6 +320,21 @@ mod tests {
 
     proptest::proptest! {
         #[test]
+        fn the_short_cuts_agree_with_a_plain_search(
+            start in proptest::collection::vec(0u32..3000, 0..2000),
+            old in proptest::collection::vec(0u32..3000, 1..400),
+            new in proptest::collection::vec(0u32..3000, 1..400),
+        ) {
+            let [old, new] = [old, new].map(|end| table([&start[..], &end].concat()));
+            let mut seen = HashSet::new();
+            let distinct = Vec::from_iter(new.rows().iter().copied().filter(|it| seen.insert(*it)));
+            assert_eq!(Vec::from_iter(new.distinct()), distinct);
+            let theirs = HashSet::from_iter(old.rows());
+            let only = Vec::from_iter(distinct.into_iter().filter(|row| !theirs.contains(row)));
+            assert_eq!(new.without(&old), only);
+        }
+
+        #[test]
         fn splices_of_any_parent_rebuild_the_table(
             old in proptest::collection::vec(0u32..12, 1..40),
             new in proptest::collection::vec(0u32..16, 1..40),
@@ -247,6 +355,6 @@ mod tests {
     #[test]
     fn repeated_chunks_count_once_in_order_of_first_appearance() {
         let distinct: Vec<Row> = table([2, 1, 2, 3, 1]).distinct().collect();
-        assert_eq!(distinct, table([2, 1, 3]).rows);
+        assert_eq!(distinct, table([2, 1, 3]).rows());
     }
 }

@@ -16,7 +16,7 @@ use tokio::task::JoinHandle;
 #[derive(Clone, Copy, Debug)]
 #[cfg_attr(feature = "service", derive(clap::Args), group(id = "handshake-limits"))]
 pub(crate) struct Limits {
-    /// How many connections may have yet to show a certificate
+    /// The most connections that may be in their TLS handshake at once
     #[cfg_attr(feature = "service", arg(long, value_name = "N", default_value = "512"))]
     handshakes: NonZeroU16,
     /// The same for those from one address

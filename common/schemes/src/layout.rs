@@ -3,8 +3,8 @@
 use std::{collections::HashMap, ops::Range};
 
 use holdproof_records::{
-    BlockRun, Challenge, ChunkId, Row, Scope, Share, Table,
-    chunk::{FIXED_PLAINTEXT, OVERHEAD},
+    BlockRun, Challenge, ChunkId, Excerpt, Row, Share, Table,
+    chunk::{self, FIXED_PLAINTEXT, OVERHEAD},
     parity::fixed_parity,
 };
 
@@ -22,7 +22,7 @@ pub struct Geometry {
 impl Geometry {
     /// The blocks in a chunk of `len` bytes.
     pub fn blocks_in(&self, len: u32) -> u64 {
-        (u64::from(len) * 8).div_ceil(self.block_bits.into())
+        chunk::blocks(len, self.block_bits)
     }
 
     /// The bytes of tags for a chunk of `len` bytes.
@@ -77,12 +77,23 @@ impl FixedLayout {
 /// A version's blocks, numbered through its distinct chunks in order of first appearance.
 ///
 /// Counting repeats would let a mostly empty disk image dilute a sample.
+///
+/// One that is [an excerpt](Self::excerpt) knows only some of the chunks. No [`Query`](crate::Query) can be
+/// made of it for a block of any other.
 #[derive(Debug)]
 pub struct Layout {
     geometry: Geometry,
-    chunks: Vec<Row>,
-    /// Chunk `i` holds blocks `starts[i]..starts[i + 1]`.
+    blocks: u64,
+    chunks: Chunks,
+    /// The number of each one's first block.
     starts: Vec<u64>,
+}
+
+#[derive(Debug)]
+enum Chunks {
+    /// Its rows are all distinct, and need no copy.
+    Table(Table),
+    Some(Vec<Row>),
 }
 
 /// Consecutive blocks within one chunk.
@@ -133,53 +144,63 @@ impl Span {
 impl Layout {
     /// Numbers the blocks of `table`.
     pub fn new(geometry: Geometry, table: &Table) -> Self {
-        let chunks: Vec<Row> = table.distinct().collect();
-        let ends = chunks.iter().scan(0, |end, chunk| {
-            *end += geometry.blocks_in(chunk.len);
-            Some(*end)
-        });
-        Self { geometry, starts: std::iter::once(0).chain(ends).collect(), chunks }
+        let chunks = match table.repeats().is_empty() {
+            true => Chunks::Table(table.clone()),
+            false => Chunks::Some(table.distinct().collect()),
+        };
+        let (layout, mut blocks) = (Self { geometry, blocks: 0, chunks, starts: Vec::new() }, 0);
+        let start = |chunk: &Row| {
+            let end = blocks + geometry.blocks_in(chunk.len);
+            std::mem::replace(&mut blocks, end)
+        };
+        let starts = layout.chunks().iter().map(start).collect();
+        Self { blocks, starts, ..layout }
+    }
+
+    /// Some chunks of a version that has so many blocks.
+    pub fn excerpt(geometry: Geometry, blocks: u64, chunks: Excerpt) -> Self {
+        let (starts, chunks) = chunks.into_iter().unzip();
+        Self { geometry, blocks, chunks: Chunks::Some(chunks), starts }
     }
 
     /// The number of blocks; never zero.
     pub fn blocks(&self) -> u64 {
-        self.starts[self.chunks.len()]
+        self.blocks
     }
 
     /// The distinct chunks.
     pub fn chunks(&self) -> &[Row] {
-        &self.chunks
+        match &self.chunks {
+            Chunks::Table(table) => table.rows(),
+            Chunks::Some(chunks) => chunks,
+        }
     }
 
     /// The blocks of these distinct chunks.
     pub fn blocks_of(&self, chunks: Range<usize>) -> Range<u64> {
-        self.starts[chunks.start]..self.starts[chunks.end]
+        let start = self.starts.get(chunks.start).copied().unwrap_or(self.blocks);
+        let end =
+            |last: usize| self.starts[last] + self.geometry.blocks_in(self.chunks()[last].len);
+        start..chunks.last().map_or(start, end)
     }
 
     /// The distinct chunks that `blocks` covers, if it starts and ends where chunks do.
     pub fn whole_chunks(&self, blocks: &Range<u64>) -> Option<&[Row]> {
-        let edge = |block| self.starts.binary_search(block).ok();
-        self.chunks.get(edge(&blocks.start)?..edge(&blocks.end)?)
+        let [first, end] =
+            [blocks.start, blocks.end].map(|edge| self.starts.partition_point(|it| *it < edge));
+        self.chunks().get(first..end).filter(|_| self.blocks_of(first..end) == *blocks)
     }
 
-    /// The blocks of a challenge, in order, with neighbours joined; `None` if it does not fit.
-    pub(crate) fn ranges_of(&self, challenge: &Challenge) -> Option<Vec<Range<u64>>> {
-        match &challenge.scope {
-            Scope::Sample(count) => (1..=self.blocks()).contains(count).then(|| {
-                sample::positions(&challenge.seed, *count, self.blocks())
-                    .chunk_by(|a, b| a + 1 == *b)
-                    .map(|run| run[0]..run[0] + run.len() as u64)
-                    .collect()
-            }),
-            Scope::Range(range) => {
-                (!range.is_empty() && range.end <= self.blocks()).then(|| vec![range.clone()])
-            }
-        }
+    /// Whether it knows the chunk of each of these blocks.
+    pub(crate) fn has(&self, blocks: &Range<u64>) -> bool {
+        let known: u64 = self.spans(blocks.clone()).map(|span| u64::from(span.count)).sum();
+        known == blocks.end - blocks.start
     }
 
     /// The same blocks, named by their chunks.
     pub fn runs_of(&self, challenge: &Challenge) -> Option<Vec<BlockRun>> {
-        let spans = self.ranges_of(challenge)?.into_iter().flat_map(|range| self.spans(range));
+        let spans =
+            sample::ranges(challenge, self.blocks)?.into_iter().flat_map(|it| self.spans(it));
         Some(
             spans
                 .map(|it| BlockRun { chunk: it.chunk.id, first: it.index, count: it.count })
@@ -191,7 +212,7 @@ impl Layout {
     pub fn place(&self, runs: &[BlockRun]) -> Vec<Option<Range<u64>>> {
         let mut found: HashMap<ChunkId, Range<u64>> =
             runs.iter().map(|run| (run.chunk, 0..0)).collect();
-        for (i, chunk) in self.chunks.iter().enumerate() {
+        for (i, chunk) in self.chunks().iter().enumerate() {
             found.entry(chunk.id).and_modify(|blocks| *blocks = self.blocks_of(i..i + 1));
         }
         let place = |run: &BlockRun| {
@@ -205,14 +226,14 @@ impl Layout {
 
     /// Cuts `blocks` at the chunk boundaries. Blocks past the end are left out.
     pub fn spans(&self, blocks: Range<u64>) -> impl Iterator<Item = Span> + '_ {
-        let first = self.starts.partition_point(|start| *start <= blocks.start) - 1;
-        (first..self.chunks.len()).map_while(move |i| {
-            let (start, end) = (self.starts[i], self.starts[i + 1]);
+        let first = self.starts.partition_point(|start| *start <= blocks.start).saturating_sub(1);
+        (first..self.starts.len()).map_while(move |i| {
+            let Range { start, end } = self.blocks_of(i..i + 1);
             let within = blocks.start.max(start)..blocks.end.min(end);
             (!within.is_empty()).then(|| {
                 Span::new(
                     self.geometry,
-                    self.chunks[i],
+                    self.chunks()[i],
                     start,
                     within.start - start..within.end - start,
                 )
@@ -223,6 +244,8 @@ impl Layout {
 
 #[cfg(test)]
 mod tests {
+    use holdproof_records::Scope;
+
     use super::*;
 
     const GEOMETRY: Geometry = Geometry { block_bits: 80, tag_len: 2 };

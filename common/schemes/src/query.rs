@@ -4,7 +4,7 @@ use std::{ops::Range, sync::Arc};
 
 use holdproof_records::{Asked, Challenge, Digest, Extent, FileId, Row, Scope};
 
-use crate::{Error, Layout, Plugin, Profile, Proving, Run, Span};
+use crate::{Error, Layout, Plugin, Profile, Proving, Run, Span, sample};
 
 /// The blocks that a challenge asks for. Prover and verifier each work it out for themselves.
 #[derive(Clone, Debug)]
@@ -41,13 +41,21 @@ impl Query {
         Self::over(&scheme.profile(), file, &layout, &asked.challenge(), ranges)
     }
 
+    /// The blocks whose chunks a [`Layout`] must know for this challenge, in a version that has so many.
+    /// `None` if that takes them all, or if it does not fit.
+    pub fn needs(profile: &Profile, asked: &Asked, blocks: u64) -> Option<Vec<Range<u64>>> {
+        let Asked::Drawn(challenge) = asked else { return None };
+        let is_partial = profile.fits(&challenge.scope) && !reads_whole_file(profile, challenge);
+        is_partial.then(|| sample::ranges(challenge, blocks))?
+    }
+
     pub(crate) fn new(
         profile: &Profile,
         file: FileId,
         layout: Arc<Layout>,
         challenge: Challenge,
     ) -> Result<Self, Error> {
-        let ranges = || layout.ranges_of(&challenge);
+        let ranges = || sample::ranges(&challenge, layout.blocks());
         Self::over(profile, file, &layout, &challenge, ranges)
     }
 
@@ -65,8 +73,17 @@ impl Query {
         let ranges = ranges().ok_or_else(|| {
             Error::Unsupported(format!("the challenge does not fit {} blocks", layout.blocks()))
         })?;
-        let reads_whole_file =
-            profile.reads_whole_file && matches!(challenge.scope, Scope::Sample(_));
+        // A block that was left out here would be proved by nobody.
+        let reads_whole_file = reads_whole_file(profile, challenge);
+        if !ranges
+            .iter()
+            .chain(reads_whole_file.then_some(&(0..layout.blocks())))
+            .all(|it| layout.has(it))
+        {
+            return Err(Error::Unsupported(
+                "the challenge is for rows that have not been read".into(),
+            ));
+        }
         Ok(Self {
             file,
             layout: layout.clone(),
@@ -127,5 +144,32 @@ impl Query {
         } else {
             Box::new(self.spans())
         }
+    }
+}
+
+fn reads_whole_file(profile: &Profile, challenge: &Challenge) -> bool {
+    profile.reads_whole_file && matches!(challenge.scope, Scope::Sample(_))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{Scheme, algebraic::Algebraic};
+
+    #[test]
+    fn an_excerpt_gives_no_query_for_a_block_that_it_lacks() {
+        let (profile, row) = (Algebraic::PROFILE, |byte| Row::of(&[byte; 8192]));
+        let known = vec![(2, row(1)), (4, row(2)), (8, row(3))];
+        let layout = Arc::new(Layout::excerpt(profile.geometry, 12, known));
+        let query =
+            |scope| Query::new(&profile, FileId::random(), layout.clone(), Challenge::fresh(scope));
+        for blocks in [2..6, 3..5, 9..10] {
+            assert!(query(Scope::Range(blocks.clone())).unwrap().positions().eq(blocks));
+        }
+        assert!(query(Scope::Range(2..6)).unwrap().extent().chunks.is_some());
+        for blocks in [0..1, 1..3, 5..7, 2..10, 6..10, 9..11, 11..12] {
+            assert!(query(Scope::Range(blocks.clone())).is_err(), "{blocks:?}");
+        }
+        assert!(query(Scope::Sample(7)).is_err());
     }
 }

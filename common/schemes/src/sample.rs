@@ -3,7 +3,24 @@
 //! Tokens last for years, so these streams are a stored format. They use BLAKE3 alone, and no
 //! library's distributions.
 
-use std::collections::HashSet;
+use std::{collections::HashSet, ops::Range};
+
+use holdproof_records::{Challenge, Scope};
+
+/// Which of so many blocks a challenge is for: in order, with neighbours joined. `None` if it does not fit.
+pub(crate) fn ranges(challenge: &Challenge, blocks: u64) -> Option<Vec<Range<u64>>> {
+    match &challenge.scope {
+        Scope::Sample(count) => (1..=blocks).contains(count).then(|| {
+            positions(&challenge.seed, *count, blocks)
+                .chunk_by(|a, b| a + 1 == *b)
+                .map(|run| run[0]..run[0] + run.len() as u64)
+                .collect()
+        }),
+        Scope::Range(range) => {
+            (!range.is_empty() && range.end <= blocks).then(|| vec![range.clone()])
+        }
+    }
+}
 
 /// The endless stream of bytes that `seed` gives for one purpose.
 pub(crate) fn stream(context: &'static str, seed: &[u8; 32]) -> blake3::OutputReader {

@@ -3,12 +3,14 @@
 
 use std::{collections::HashSet, sync::Arc, time::Instant};
 
-use holdproof_records::{FileId, Row, Scope, Share, Timestamp, Token, Verdict, random};
+use holdproof_records::{
+    Asked, FileId, Row, Scope, Share, Table, Timestamp, Token, Verdict, random,
+};
 use holdproof_schemes::plan::{self, Strength};
 use tonic::Status;
 
 use crate::{
-    Error, Finding, Refusal, Verifier, Watched,
+    Error, Finding, Refusal, Subject, Verifier, Watched,
     debt::Debt,
     exchange::Examiner,
     finding::Source,
@@ -25,6 +27,8 @@ use crate::{
 
 /// What an audit has to do next.
 enum Step {
+    /// Debts and full audits go by the whole record table.
+    ReadAll,
     Collect(Debt),
     /// It is `late` if it has been asked before. A full audit has its sweep, unless it takes a token.
     Ask {
@@ -35,13 +39,13 @@ enum Step {
 }
 
 impl Pending {
-    fn new(file: &Watched, token: Token, damage: Share, first_asked: Timestamp) -> Self {
+    fn new(file: &Subject, token: Token, damage: Share, first_asked: Timestamp) -> Self {
         let (id, proof_bytes) = (random(), 0);
         Self { id, version: 0, first_asked, token, damage, proof_bytes, block_bits: 0 }.about(file)
     }
 
     /// The same audit, of the version that `file` has.
-    fn about(self, file: &Watched) -> Self {
+    fn about(self, file: &Subject) -> Self {
         let block_bits = file.scheme.profile().geometry.block_bits;
         Self { version: file.version.commit().version, block_bits, ..self }
     }
@@ -61,7 +65,7 @@ impl Verifier {
 
     /// Audits with a token that was made just now and is kept nowhere.
     pub async fn audit_with(&self, file: FileId, token: Token) -> Result<Finding, Error> {
-        let (file, started) = (Arc::new(self.watched(file).await?), Instant::now());
+        let (file, started) = (self.examiner().load(file).await?, Instant::now());
         let pending = Pending::new(&file, token, plan::DEFAULT_DAMAGE, self.db.now());
         let mut finding = Finding::new(&file.version);
         self.examiner().decide(&file, &pending.token.clone().into(), &mut finding).await?;
@@ -76,7 +80,9 @@ impl Verifier {
         scope: Scope,
     ) -> Result<Result<(u64, Option<Refusal>), Status>, Error> {
         let (examiner, mut finding) = (self.examiner(), Finding::new(&file.version));
-        let judgement = examiner.ask(file, &examiner.fresh(scope).into(), &mut finding).await?;
+        let judgement = examiner
+            .ask(&Arc::new((&**file).into()), &examiner.fresh(scope).into(), &mut finding)
+            .await?;
         Ok(judgement.map(|judgement| match judgement {
             Judgement::Passed => (finding.entry.proof_bytes, None),
             Judgement::Refused(refusal) => (finding.entry.proof_bytes, Some(refusal)),
@@ -88,6 +94,11 @@ impl Verifier {
         ledger::load(&self.db, &self.registry, file).await
     }
 
+    /// The same. If `table` is that version's, it is not read again.
+    pub async fn watched_with(&self, file: FileId, table: Table) -> Result<Watched, Error> {
+        ledger::load_with(&self.db, &self.registry, file, table).await
+    }
+
     pub(crate) fn examiner(&self) -> Examiner<'_, Self> {
         Examiner { db: &self.db, registry: &self.registry, outside: self }
     }
@@ -95,7 +106,7 @@ impl Verifier {
 
 impl<O: Outside> Examiner<'_, O> {
     pub(crate) async fn audit(&self, id: FileId, strength: Strength) -> Result<Finding, Error> {
-        let mut file = self.load(id).await?;
+        let mut file = Arc::new(Subject::open(self.db, self.registry, id).await?);
         loop {
             let finding = match self.next_step(&file, strength).await {
                 Err(Error::TokensSpent | Error::TokensTooWeak { .. })
@@ -103,15 +114,25 @@ impl<O: Outside> Examiner<'_, O> {
                 {
                     continue;
                 }
-                // A new version has come since it was loaded.
-                Err(Error::NotWatched) => {
+                // The error means that a new version has come since it was loaded.
+                Err(Error::NotWatched) | Ok(Step::ReadAll) => {
                     file = self.load(id).await?;
                     continue;
                 }
                 Err(error) => return Err(error),
                 Ok(Step::Collect(debt)) => self.collect(&file, debt).await?,
                 Ok(Step::Ask { pending, late, sweep }) => {
-                    self.pursue(&file, pending, late, sweep).await?
+                    let asked = Asked::Drawn(pending.token.challenge.clone());
+                    let ready = match file.ready_for(self.db, &asked).await? {
+                        Some(ready) => ready,
+                        None => self.load(id).await?,
+                    };
+                    if ready.version.commit().digest() != file.version.commit().digest() {
+                        // The challenge is owed now, and is collected next.
+                        file = ready;
+                        continue;
+                    }
+                    self.pursue(&ready, pending, late, sweep).await?
                 }
             };
             if let Some(finding) = finding {
@@ -136,15 +157,20 @@ impl<O: Outside> Examiner<'_, O> {
         }
     }
 
-    async fn load(&self, id: FileId) -> Result<Arc<Watched>, Error> {
-        ledger::load(self.db, self.registry, id).await.map(Arc::new)
+    async fn load(&self, id: FileId) -> Result<Arc<Subject>, Error> {
+        Ok(Arc::new((&ledger::load(self.db, self.registry, id).await?).into()))
     }
 
     /// A challenge is on disk before this gives it out. None is drawn while a debt can be collected,
     /// so however long a server is away, it owes one sample.
-    async fn next_step(&self, file: &Watched, strength: Strength) -> Result<Step, Error> {
+    async fn next_step(&self, file: &Subject, strength: Strength) -> Result<Step, Error> {
         let (profile, id, version) = (file.scheme.profile(), file.id(), &file.version);
         if !profile.counted() {
+            if !file.is_whole()
+                && matches!(strength.scope(&profile, file.layout.blocks()), Scope::Range(_))
+            {
+                return Ok(Step::ReadAll);
+            }
             let (pending, sweep) = self.draw(file, strength);
             if sweep.is_none() && open::begin_if_idle(self.db, version, &pending).await? {
                 return Ok(Step::Ask { pending, late: false, sweep });
@@ -157,6 +183,10 @@ impl<O: Outside> Examiner<'_, O> {
             |it: &mut Pending| it.version != version.commit().version && !it.goes_by_ranges();
         if let Some(stale) = open.pending.take_if(is_stale) {
             open.owe(Debt::of(&stale, None));
+        }
+        let is_sweeping = open.pending.as_ref().is_some_and(Pending::goes_by_ranges);
+        if !file.is_whole() && (is_sweeping || !open.debts.is_empty()) {
+            return Ok(Step::ReadAll);
         }
         let step = if let Some(debt) = open.debts.iter().find(|it| !it.owed.is_everything()) {
             Step::Collect(debt.clone())
@@ -194,7 +224,7 @@ impl<O: Outside> Examiner<'_, O> {
         Ok(step)
     }
 
-    fn draw(&self, file: &Watched, strength: Strength) -> (Pending, Option<Sweep>) {
+    fn draw(&self, file: &Subject, strength: Strength) -> (Pending, Option<Sweep>) {
         let (scope, sweep) = match strength.scope(&file.scheme.profile(), file.layout.blocks()) {
             Scope::Range(_) => {
                 let sweep = Sweep::new(file, &HashSet::new());
@@ -208,7 +238,7 @@ impl<O: Outside> Examiner<'_, O> {
     /// Gives no finding if another process has taken the audit further meanwhile.
     async fn pursue(
         &self,
-        file: &Arc<Watched>,
+        file: &Arc<Subject>,
         mut pending: Pending,
         late: bool,
         mut sweep: Option<Sweep>,
@@ -240,7 +270,7 @@ impl<O: Outside> Examiner<'_, O> {
     /// Keeps the answer to one range, and opens the next, unless `was` is no longer what is open.
     async fn advance(
         &self,
-        file: &Watched,
+        file: &Subject,
         [was, next]: [&Pending; 2],
         chunks: &[Row],
         proved: &Finding,

@@ -7,7 +7,7 @@ use holdproof_schemes::{Profile, plan};
 use tonic::Code;
 
 use crate::{
-    Error, Finding, Watched,
+    Error, Finding, Subject,
     debt::{Debt, Owed},
     exchange::{Examiner, Question},
     finding::Source,
@@ -20,7 +20,7 @@ impl<O: Outside> Examiner<'_, O> {
     /// Asks for what is owed. There is a finding only if that is not paid.
     pub(crate) async fn collect(
         &self,
-        file: &Arc<Watched>,
+        file: &Arc<Subject>,
         debt: Debt,
     ) -> Result<Option<Finding>, Error> {
         let (started, mut finding) = (Instant::now(), Finding::new(&file.version));
@@ -39,7 +39,7 @@ impl<O: Outside> Examiner<'_, O> {
     /// Gives the number of blocks that were owed, unless they have all been proved.
     async fn collect_blocks(
         &self,
-        file: &Arc<Watched>,
+        file: &Arc<Subject>,
         id: [u8; 16],
         runs: &[BlockRun],
         finding: &mut Finding,
@@ -78,7 +78,7 @@ impl<O: Outside> Examiner<'_, O> {
     /// The token is the auditor's, and may be made up. So only the server's own word makes a failure.
     async fn collect_token(
         &self,
-        file: &Arc<Watched>,
+        file: &Arc<Subject>,
         id: [u8; 16],
         token: Token,
         finding: &mut Finding,
@@ -90,7 +90,7 @@ impl<O: Outside> Examiner<'_, O> {
             }
             Ok(_) if finding.verdict == Verdict::Failed => {
                 let mut said = finding.response.iter().chain(&finding.exhibit);
-                !said.any(|it| admission(&file.version, &file.table, it).is_some())
+                !said.any(|it| admission(&file.version, file.layout.chunks(), it).is_some())
             }
             Ok(code) => code == Some(Code::InvalidArgument),
             Err(Error::Scheme(_)) => true,
@@ -106,7 +106,7 @@ impl<O: Outside> Examiner<'_, O> {
     }
 
     /// Sets what is left of a debt.
-    async fn revise(&self, file: &Watched, id: [u8; 16], left: Option<Owed>) -> Result<(), Error> {
+    async fn revise(&self, file: &Subject, id: [u8; 16], left: Option<Owed>) -> Result<(), Error> {
         let mut tx = self.db.write().await?;
         let mut open = Open::lock(&mut tx, file.id()).await?;
         match left {

@@ -10,7 +10,7 @@ use tonic::{Code, Status};
 use zeroize::Zeroizing;
 
 use crate::{
-    Error, Finding, Refusal, Successor, Watched,
+    Error, Finding, Refusal, Subject, Successor,
     judge::{Judgement, judge},
     outside::Outside,
 };
@@ -42,7 +42,7 @@ impl From<Token> for Question {
 }
 
 impl Question {
-    pub(crate) fn query(&self, file: &Watched) -> Result<Query, Error> {
+    pub(crate) fn query(&self, file: &Subject) -> Result<Query, Error> {
         Ok(Query::of(&self.asked, &*file.scheme, file.id(), file.layout.clone())?)
     }
 }
@@ -56,7 +56,7 @@ impl<O: Outside> Examiner<'_, O> {
     /// Asks, and leaves the verdict in `finding`. If there was no answer, gives the code for why.
     pub(crate) async fn decide(
         &self,
-        file: &Arc<Watched>,
+        file: &Arc<Subject>,
         question: &Question,
         finding: &mut Finding,
     ) -> Result<Option<Code>, Error> {
@@ -91,7 +91,7 @@ impl<O: Outside> Examiner<'_, O> {
     /// Asks once. The inner error means that the server did not answer.
     pub(crate) async fn ask(
         &self,
-        file: &Arc<Watched>,
+        file: &Arc<Subject>,
         question: &Question,
         finding: &mut Finding,
     ) -> Result<Result<Judgement, Status>, Error> {
@@ -124,7 +124,7 @@ impl<O: Outside> Examiner<'_, O> {
 
     async fn follow(
         &self,
-        file: &Watched,
+        file: &Subject,
         refusal: Refusal,
         finding: &mut Finding,
     ) -> Result<(Verdict, String), Status> {

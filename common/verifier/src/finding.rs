@@ -8,7 +8,7 @@ use holdproof_records::{
 };
 use holdproof_schemes::plan;
 
-use crate::{Watched, pending::Pending};
+use crate::{Subject, Watched, pending::Pending};
 
 /// The result of an audit, not yet recorded.
 pub struct Finding {
@@ -78,7 +78,7 @@ impl Finding {
         let mut finding = Self { exhibit: stamp, ..Self::new(&file.version) };
         finding.conclude(Verdict::Passed, String::new(), time.start);
         finding.describe(
-            file,
+            &file.into(),
             file.layout.blocks(),
             plan::DEFAULT_DAMAGE,
             time.end.since(time.start),
@@ -127,7 +127,7 @@ impl Finding {
     }
 
     /// Completes it as the result of `audit`.
-    pub(crate) fn of_audit(mut self, file: &Watched, audit: &Pending, took: Duration) -> Self {
+    pub(crate) fn of_audit(mut self, file: &Subject, audit: &Pending, took: Duration) -> Self {
         let blocks = match audit.token.challenge.scope {
             Scope::Sample(count) => count,
             Scope::Range(_) => file.layout.blocks(),
@@ -140,7 +140,7 @@ impl Finding {
     }
 
     /// Says what was asked for.
-    pub(crate) fn describe(&mut self, file: &Watched, blocks: u64, damage: Share, took: Duration) {
+    pub(crate) fn describe(&mut self, file: &Subject, blocks: u64, damage: Share, took: Duration) {
         let (entry, total) = (&mut self.entry, file.layout.blocks());
         (entry.blocks_checked, entry.blocks_total) = (blocks.min(total), total);
         entry.elapsed_ms = took.as_millis() as u64;

@@ -4,7 +4,7 @@ use holdproof_proto::v1 as pb;
 use holdproof_records::{Answer, Asked, Digest, Response, Signed, Version};
 use holdproof_schemes::{Claim, Query};
 
-use crate::{Error, Watched, exchange::Question};
+use crate::{Error, Subject, exchange::Question};
 
 /// What one reply shows.
 #[derive(Debug)]
@@ -28,7 +28,7 @@ pub enum Refusal {
 
 /// Judges the reply to `question`. Also gives the server's signed response, if it has one.
 pub(crate) fn judge(
-    file: &Watched,
+    file: &Subject,
     question: &Question,
     query: &Query,
     response: Option<pb::Signed>,

@@ -7,7 +7,7 @@ use holdproof_runtime::within;
 use holdproof_schemes::{Plugin, plan::Strength};
 
 use crate::{
-    Error, Verifier, Watched,
+    Error, Subject, Verifier,
     ledger::{
         batches::{self, HeldBatch},
         tokens::{self, Lot},
@@ -40,7 +40,7 @@ impl Verifier {
     }
 
     /// Leases from a batch that is strong enough, and says if there was one to try.
-    pub(crate) async fn refill(&self, file: &Watched, strength: Strength) -> Result<bool, Error> {
+    pub(crate) async fn refill(&self, file: &Subject, strength: Strength) -> Result<bool, Error> {
         let needed = strength.token_blocks(&file.scheme.profile(), file.layout.blocks());
         let known = batches::all(&mut self.db.read().await?, file.id()).await?;
         let usable =

@@ -36,6 +36,7 @@ use holdproof_proto::v1::storage_client::StorageClient;
 use holdproof_runtime::{Link, MAX_REPLY, Transport, db};
 use holdproof_schemes::Registry;
 
+use crate::ledger::Subject;
 pub use crate::{
     chain::Chain,
     coverage::{Coverage, Logged},

@@ -8,7 +8,7 @@ use holdproof_runtime::within;
 use holdproof_schemes::{Query, plan::Strength};
 use tonic::Status;
 
-use crate::{Error, Verifier, Watched};
+use crate::{Error, Subject, Verifier};
 
 /// The slowest store that is still given time to answer: its reading speed, and its time to seek.
 const BYTES_PER_SECOND: u64 = 4 << 20;
@@ -39,7 +39,7 @@ pub(crate) trait Outside: Sync {
     /// Gets more tokens, and says if there were any to try for.
     fn more_tokens(
         &self,
-        file: &Watched,
+        file: &Subject,
         strength: Strength,
     ) -> impl Future<Output = Result<bool, Error>> + Send;
 
@@ -74,7 +74,7 @@ impl Outside for Verifier {
         self.fetch_table(access, version).await
     }
 
-    async fn more_tokens(&self, file: &Watched, strength: Strength) -> Result<bool, Error> {
+    async fn more_tokens(&self, file: &Subject, strength: Strength) -> Result<bool, Error> {
         self.refill(file, strength).await
     }
 

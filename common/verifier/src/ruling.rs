@@ -66,7 +66,7 @@ impl Facts<'_> {
         let cleared = clears(self.owners.iter());
         let mut responses =
             self.all().filter(|(_, it)| !cleared(it)).flat_map(|(_, it)| it.entry.responses());
-        responses.find_map(|it| Some((it.time, admission(self.version, self.table, it)?)))
+        responses.find_map(|it| Some((it.time, admission(self.version, self.table.rows(), it)?)))
     }
 
     fn failure(&self) -> Option<(Timestamp, String)> {

@@ -8,7 +8,7 @@ use std::{
 use holdproof_records::ChunkId;
 use holdproof_schemes::plan;
 
-use crate::Watched;
+use crate::Subject;
 
 /// In a range that is not the whole file. Their ids may have to fit into a log entry.
 const MOST_CHUNKS: usize = 1024;
@@ -18,7 +18,7 @@ pub(crate) struct Sweep(VecDeque<Range<u64>>);
 
 impl Sweep {
     /// Over the chunks of `file` that have not been `proved`, in this version or an earlier one.
-    pub(crate) fn new(file: &Watched, proved: &HashSet<ChunkId>) -> Self {
+    pub(crate) fn new(file: &Subject, proved: &HashSet<ChunkId>) -> Self {
         let (layout, mut end) = (&file.layout, 0);
         let runs =
             layout.chunks().chunk_by(|a, b| proved.contains(&a.id) == proved.contains(&b.id));
@@ -35,7 +35,7 @@ impl Sweep {
     }
 
     /// The range to ask for now.
-    pub(crate) fn range(&self, file: &Watched) -> Range<u64> {
+    pub(crate) fn range(&self, file: &Subject) -> Range<u64> {
         let (layout, run) = (&file.layout, &self.0[0]);
         let range =
             run.start..run.end.min(plan::next_range(&file.scheme.profile(), layout, run.start).end);

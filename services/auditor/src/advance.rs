@@ -40,7 +40,7 @@ impl Auditor {
             }
         }
         let (table, mut tx) = (table.finish()?, self.verifier.db.write().await?);
-        ledger::adopt(&mut tx, &version, &table).await?;
+        ledger::advance(&mut tx, &version, &table, Some(&known.table)).await?;
         Ok(tx.commit().await?)
     }
 }

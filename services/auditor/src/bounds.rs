@@ -22,7 +22,7 @@ const FOLDS: u32 = 16;
 #[derive(Args, Clone, Debug)]
 #[group(id = "bounds")]
 pub(crate) struct Bounds {
-    /// How long an audit stays in the log by itself. Failures and repairs stay for good
+    /// How long an audit stays in the log before it is folded into a checkpoint. Failures and repairs stay for good
     #[arg(long, value_name = "DURATION", default_value = "400d", value_parser = text::parse_period)]
     keep_log: Duration,
     /// How many volumes of each owner it audits, or keeps the log of

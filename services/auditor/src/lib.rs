@@ -51,6 +51,7 @@ const SCHEMA: Schema = Schema {
         include_str!("../migrations/0007_pauses.sql"),
         include_str!("../migrations/0008_destinations.sql"),
         include_str!("../migrations/0009_bounds.sql"),
+        ledger::MIGRATION_OUTLINES,
     ],
 };
 
@@ -72,7 +73,7 @@ pub struct Settings {
     /// How many audits this replica runs at once, beside up to three times as many that are slow
     #[arg(long, value_name = "N", default_value = "16")]
     concurrency: NonZeroU16,
-    /// How long the storage server has to answer, before the allowance for what it must read
+    /// How long the storage server has to answer, plus extra time for the data that it must read
     #[arg(long, value_name = "DURATION", default_value = "30s", value_parser = text::parse_period)]
     deadline: Duration,
     /// How long after a replica dies its audits are taken over

@@ -114,13 +114,26 @@ impl Server {
         Ok(Ok(Held { version, scheme, holder: file.holder, carry }))
     }
 
-    /// As [`Self::resolve`], with the version's record table, and the memory for that and for a
-    /// sample of so many blocks.
+    /// As [`Self::resolve`], with the version's record table, and the memory for that.
     pub(crate) async fn resolve_table(
         &self,
         access: &Access,
-        sample: u64,
     ) -> Result<Result<(Held, Table, Ration), Answer>, RpcError> {
+        let (held, mut conn, memory) = match self.resolve_with_memory(access, 0).await? {
+            Ok(found) => found,
+            Err(answer) => return Ok(Err(answer)),
+        };
+        let table = table_of(&mut conn, &held.holder, &held.version).await?;
+        Ok(table.map(|table| (held, table, memory)).ok_or(Answer::LacksTable))
+    }
+
+    /// As [`Self::resolve`], with the memory for the version's record table and for a sample of so many
+    /// blocks, and a connection to read on.
+    pub(crate) async fn resolve_with_memory(
+        &self,
+        access: &Access,
+        sample: u64,
+    ) -> Result<Result<(Held, Conn, Ration), Answer>, RpcError> {
         let mut conn = self.db.read().await?;
         let held = match self.resolve(&mut conn, access).await? {
             Ok(held) => held,
@@ -129,15 +142,14 @@ impl Server {
         let mut memory =
             pin!(self.memory.take(access.account, held.version.commit().rows + sample));
         // A call that has to wait must not hold a connection meanwhile.
-        let (memory, mut conn) = match memory.as_mut().now_or_never() {
+        let (memory, conn) = match memory.as_mut().now_or_never() {
             Some(memory) => (memory, conn),
             None => {
                 drop(conn);
                 (memory.await, self.db.read().await?)
             }
         };
-        let table = table_of(&mut conn, &held.holder, &held.version).await?;
-        Ok(table.map(|table| (held, table, memory)).ok_or(Answer::LacksTable))
+        Ok(Ok((held, conn, memory)))
     }
 
     /// Keeps the collector from the chunks that leave `file`, until the guard is dropped. They are

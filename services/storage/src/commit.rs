@@ -97,7 +97,9 @@ impl Server {
         } else {
             file.holder.clone()
         };
-        versions::put_table(&mut tx, &holder, receipt.version, &table).await?;
+        let (bits, parent) =
+            (Some(profile.geometry.block_bits), parent.as_ref().map(|it| &it.table));
+        versions::TABLES.put(&mut tx, (&holder).into(), &table, bits, parent).await?;
         self.quotas.charge(&mut tx, &file, charge - refund).await?;
         tx.commit().await?;
         if holder.is_shared() {
@@ -120,14 +122,27 @@ impl Server {
                 _ => return Ok(()),
             }
         }
-        let (table, mut tx) = (table.finish()?, self.db.write().await?);
+        self.store_again(commit, Some(manifest), &table.finish()?).await
+    }
+
+    /// Writes the table anew, and any manifest, if this commit is still the current one.
+    pub(crate) async fn store_again(
+        &self,
+        commit: &Signed<Commit>,
+        manifest: Option<&[u8]>,
+        table: &Table,
+    ) -> Result<(), RpcError> {
+        let bits = self.registry.for_commit(commit).ok().map(|it| it.profile().geometry.block_bits);
+        let mut tx = self.db.write().await?;
         let file = files::lock(&mut tx, commit.file, commit.signer(), &scheme_of(commit)).await?;
         if versions::is_current(&mut tx, commit).await? {
             if file.holder.is_shared() {
                 shared::lock(&mut tx, &file.holder).await?;
             }
-            versions::set_manifest(&mut tx, file.id, manifest).await?;
-            versions::put_table(&mut tx, &file.holder, commit.version, &table).await?;
+            if let Some(manifest) = manifest {
+                versions::set_manifest(&mut tx, file.id, manifest).await?;
+            }
+            versions::TABLES.put(&mut tx, (&file.holder).into(), table, bits, None).await?;
         }
         Ok(tx.commit().await?)
     }
@@ -198,8 +213,9 @@ impl Server {
                     .0
             }
         };
-        let query =
-            scheme.query(commit.file, Layout::new(profile.geometry, table).into(), challenge);
+        // Any one block will do for that.
+        let first = Layout::new(profile.geometry, &Table::new(table.rows()[..1].into())?);
+        let query = scheme.query(commit.file, first.into(), challenge);
         let params = commit.params.clone();
         blocking(move || {
             scheme.prover(&params, Kept { attachment: &attachment, carry: &[] }, &query?).map(drop)

@@ -116,7 +116,7 @@ impl Server {
 
     pub(crate) async fn table(&self, access: &Access) -> Result<Replies<pb::TablePage>, RpcError> {
         let (_, table, memory) =
-            self.resolve_table(access, 0).await?.map_err(|answer| match answer {
+            self.resolve_table(access).await?.map_err(|answer| match answer {
                 Answer::LacksTable => Status::data_loss("the record table is damaged"),
                 _ => changing(),
             })?;

@@ -30,12 +30,14 @@ impl Server {
     ) -> Result<(), RpcError> {
         let refuse = |why: &str| Err(Status::failed_precondition(why).into());
         let Ok((Held { version, scheme, holder, .. }, table, _memory)) =
-            self.resolve_table(&access, 0).await?
+            self.resolve_table(&access).await?
         else {
             return refuse("that version is not the current one, or its record table is lost");
         };
         if version.commit().is_in_place() {
-            return refuse("nothing heals a place");
+            return refuse(
+                "adopted files cannot be repaired, because Holdproof never writes to a place",
+            );
         }
         let (id, geometry) = (ChunkId::parse(&chunk.id)?, scheme.profile().geometry);
         if holder.is_shared() || !table.rows().contains(&Row { id, len: chunk.data.len() as u32 }) {

@@ -12,6 +12,7 @@ mod fetch;
 mod grpc;
 mod heal;
 mod index;
+mod layout;
 mod link;
 mod marker;
 mod metrics;

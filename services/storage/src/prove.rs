@@ -1,12 +1,12 @@
 //! Answering a challenge. Every proof reads the object store: no data or product is cached.
 
-use std::{ops::Range, sync::Arc};
+use std::{collections::HashMap, ops::Range, sync::Arc};
 
 use bytes::Bytes;
 use futures::{TryStreamExt, stream::FuturesUnordered};
 use holdproof_proto::v1 as pb;
 use holdproof_records::{Answer, Asked, Batch, ChunkId, Digest, Extent, Scope};
-use holdproof_runtime::{RpcError, blocking};
+use holdproof_runtime::{RpcError, blocking, db};
 use holdproof_schemes::{Geometry, Kept, Layout, Profile, Proving, Query, Run, Span, plan};
 use tonic::Status;
 
@@ -25,10 +25,9 @@ use crate::{
 /// fill memory. Each has its own limit.
 const CHUNKS_AT_ONCE: usize = 32;
 const BYTES_AT_ONCE: u64 = 8 << 20;
-/// With fewer rows, laying a table out costs less than handing it to another thread.
-const SHORT_TABLE: usize = 1024;
 /// Looked up in the index together.
 const CHUNKS_PER_ROUND: usize = 1024;
+const LOOKUPS_AT_ONCE: usize = 4;
 
 /// Whose chunks are being read, and under what right. With none, they are a shared copy's.
 #[derive(Clone, Copy)]
@@ -83,8 +82,10 @@ impl Server {
             Scope::Sample(count) => count,
             Scope::Range(_) => 0,
         };
-        let (held, table, _memory) =
-            self.resolve_table(access, sample).await?.map_err(Stop::Answer)?;
+        let (held, conn, _memory) =
+            self.resolve_with_memory(access, sample).await?.map_err(Stop::Answer)?;
+        let layout = self.layout_for(conn, &held, &asked).await?;
+        let layout = Arc::new(layout.ok_or(Stop::Answer(Answer::LacksTable))?);
         let Held { version, scheme, holder, carry } = held;
         let _pin = self.pin(access.file());
         let (commit, geometry) = (version.commit().clone(), scheme.profile().geometry);
@@ -96,10 +97,6 @@ impl Server {
                         .await?
                 }
             };
-        let layout = Arc::new(match table.rows().len() {
-            ..SHORT_TABLE => Layout::new(geometry, &table),
-            _ => blocking(move || Layout::new(geometry, &table)).await,
-        });
         // A token is made for the whole file. Any other full audit goes range by range.
         if let (Scope::Range(blocks), false) = (&challenge.scope, scheme.profile().counted())
             && blocks.start < layout.blocks()
@@ -165,7 +162,7 @@ impl Server {
             });
             let groups: Vec<Vec<Span>> = by_chunk.take(CHUNKS_PER_ROUND).collect();
             let ids: Vec<ChunkId> = groups.iter().map(|group| group[0].chunk.id).collect();
-            let index = chunks::find(&mut self.db.read().await?, source.holder, &ids).await?;
+            let index = self.look_up(source.holder, &ids).await?;
             let wanted = |(id, spans)| Wanted { stored: index.get(id).copied(), spans };
             let wanted: Vec<Wanted> = ids.iter().zip(groups).map(wanted).collect();
             let bytes: u64 = wanted.iter().map(Wanted::bytes).sum();
@@ -174,6 +171,21 @@ impl Server {
             self.feed_each(source, prover, left).await?;
         }
         Ok(())
+    }
+
+    /// In a large index each row may be a read of the disk, so several connections share the work.
+    async fn look_up(
+        &self,
+        holder: &Holder,
+        ids: &[ChunkId],
+    ) -> Result<HashMap<ChunkId, Stored>, db::Error> {
+        let (finding, mut found) = (FuturesUnordered::new(), HashMap::with_capacity(ids.len()));
+        for ids in ids.chunks(ids.len().div_ceil(LOOKUPS_AT_ONCE).next_multiple_of(db::BATCH)) {
+            finding
+                .push(async move { chunks::find(&mut self.db.read().await?, holder, ids).await });
+        }
+        finding.try_collect::<Vec<_>>().await?.into_iter().for_each(|some| found.extend(some));
+        Ok(found)
     }
 
     /// The way that works for any store, and that can tell a loss from a change.

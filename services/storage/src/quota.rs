@@ -153,7 +153,7 @@ impl Server {
     async fn has_lost(&self, access: &Access, suspects: &[Vec<u8>]) -> Result<bool, RpcError> {
         let suspects = suspects.iter().take(MAX_SUSPECTS).map(|id| ChunkId::parse(id));
         let suspects: HashSet<ChunkId> = suspects.collect::<Result<_, _>>()?;
-        let (held, table, _memory) = match self.resolve_table(access, 0).await? {
+        let (held, table, _memory) = match self.resolve_table(access).await? {
             Ok(found) => found,
             Err(answer) => return Ok(matches!(answer, Answer::HasVersion(_) | Answer::LacksTable)),
         };

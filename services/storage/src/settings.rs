@@ -58,7 +58,7 @@ pub struct Settings {
     /// Room that a folder of objects leaves on its volume [default: a sixteenth, up to 128MiB]
     #[arg(long, value_name = "SIZE", value_parser = text::parse_size)]
     pub(crate) keep_free: Option<u64>,
-    /// How long an object that nothing names is left alone
+    /// How long an unused object is kept before it is deleted
     #[arg(long, value_name = "DURATION", default_value = "1h", value_parser = text::parse_period)]
     pub(crate) collect_after: Duration,
     /// How long an interrupted upload can still be resumed

@@ -122,11 +122,10 @@ impl Server {
         new: &Table,
     ) -> Result<(), RpcError> {
         let ids = |rows: &[Row]| rows.iter().map(|row| row.id).collect::<Vec<ChunkId>>();
-        let joining = ids(&new.without(old));
-        let here = chunks::find(tx, holder, &joining).await?.into_values().map(|chunk| chunk.row);
-        let known: std::collections::HashSet<Row> =
-            here.chain(old.rows().iter().copied()).collect();
-        if !new.rows().iter().all(|row| known.contains(row)) {
+        let rows = new.without(old);
+        let joining = ids(&rows);
+        let here = chunks::find(tx, holder, &joining).await?;
+        if !rows.iter().all(|row| here.get(&row.id).is_some_and(|chunk| chunk.row == *row)) {
             return Err(Status::failed_precondition("some chunks were not uploaded").into());
         }
         chunks::set_expiry(tx, holder, &joining, None).await?;

@@ -99,7 +99,7 @@ fn a_restore_replaces_only_with_force_and_never_writes_through_a_link() {
     owner.run("get t -o out --force").expect(1).says("sub is there and is not a folder");
     assert_eq!([owner.read("out/t/h"), owner.read("out/t/g")], [b"new"; 2]);
     assert_eq!((owner.read("away/g"), owner.dir.join("away/f").exists()), (b"old\n".into(), false));
-    owner.run("get t -o home/t").expect(1).says("belongs to the home");
+    owner.run("get t -o home/t").expect(1).says("is inside your Holdproof home");
 }
 
 #[test]
@@ -115,7 +115,7 @@ fn the_home_specials_and_what_is_excluded_stay_out() {
     assert_eq!(each(&output.json()["files"][0]["skipped"], "path"), ["pipe"]);
     let names = each(&owner.files("ls t", 0).into(), "name");
     assert_eq!(names, ["t/a", "t/a/build", "t/a/top", "t/keep.tmp", "t/patterns"]);
-    owner.run("snapshot home").expect(1).says("belongs to the home");
+    owner.run("snapshot home").expect(1).says("is inside your Holdproof home");
     owner.run("snapshot a --exclude [z-a]").expect(2).says("pattern");
 }
 

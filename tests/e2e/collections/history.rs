@@ -83,7 +83,7 @@ fn the_counts_of_a_snapshot_and_of_a_dry_run_are_those_of_the_diff() {
 
     assert_eq!(owner.run("snapshot t").expect(0).stderr, "");
     owner.shell("rm -r t/d*");
-    owner.run("snapshot t").expect(0).says("drops most of the tree");
+    owner.run("snapshot t").expect(0).says("less than half of the previous");
 }
 
 #[test]

@@ -78,7 +78,7 @@ fn either_side_of_a_forked_collection_can_be_fetched() {
     other.file("snapshot t", 4);
     cloud.storage.start();
     for home in [&owner, &other] {
-        home.run("snapshot t").expect(1).says("changed apart");
+        home.run("snapshot t").expect(1).says("changed independently");
         home.run("forget t --keep-last 1").expect(1);
         assert_gives_the_tree(home, &owner, "--provider storage");
         assert_gives_the_tree(home, &other, "--provider b");

@@ -179,8 +179,8 @@ fn two_homes_that_each_changed_another_copy_lose_nothing() {
     assert_eq!(of_each(&found[0], "forked"), [true, true]);
     for home in [&owner, &other, &heir] {
         assert_eq!(of_each(&home.file("status f", 1), "forked"), [true, true]);
-        home.run("get f -o -").expect(1).says("changed apart");
-        home.pipe("append f -", b"!").expect(1).says("changed apart");
+        home.run("get f -o -").expect(1).says("changed independently");
+        home.pipe("append f -", b"!").expect(1).says("changed independently");
         home.run("repair f").expect(1).says("forked");
         home.run("rm f --provider b").expect(1).says("--drop-changes");
         home.assert_holds("f --provider storage", b"root left");

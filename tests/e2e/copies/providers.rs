@@ -56,11 +56,14 @@ fn one_that_is_gone_for_good_is_replaced() {
 
     // The only copy that is left must be whole before the other is given up.
     let (object, bytes) = b.store.flip_a_bit();
-    owner.run("rm f --provider storage").expect(1).says("no other copy is both current and whole");
+    owner
+        .run("rm f --provider storage")
+        .expect(1)
+        .says("no other copy is both up to date and intact");
     b.store.write(&object, bytes);
     let _c = cloud.provider("c");
     owner.run("copy f --to c").expect(4).says("at storage, b, c");
-    owner.run("rm f --provider storage").expect(0).says("told to delete its copy when it is back");
+    owner.run("rm f --provider storage").expect(0).says("will tell it to delete its copy");
     crate::harness::eventually("both pass the auditor's audits", || {
         let status = owner.run("status f --json");
         status.code == Some(0)

@@ -78,9 +78,6 @@ impl Run {
         let health =
             || self.stage.owner.run("status t --json").json()["files"][0]["health"].clone();
         eventually("it is intact", || health() == "intact");
-        self.stage.inject("rm", "rm t", &[0, 4]);
-        if self.is_listed("t") {
-            self.stage.calmly("rm t");
-        }
+        self.remove_under_a_fault("t");
     }
 }

@@ -52,9 +52,6 @@ impl Run {
         self.check_both_copies();
         assert!(self.healings() > 0);
         self.stage.calmly("verify c");
-        self.stage.inject("rm", "rm c", &[0, 4]);
-        if self.is_listed("c") {
-            self.stage.calmly("rm c");
-        }
+        self.remove_under_a_fault("c");
     }
 }

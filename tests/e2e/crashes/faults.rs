@@ -60,6 +60,9 @@ impl Stage {
         let postgres = Backends::from_environment().postgres.then(Postgres::new);
         let mut cloud = Cloud::start_with(Backends { postgres: false, s3: false }, |cloud| {
             cloud.storage.set("collect-after", "8s");
+            std::fs::create_dir(cloud.path("place")).unwrap();
+            cloud.storage.set("in-place", format!("p={}", cloud.path("place").display()));
+            cloud.storage.set("in-place-for", "p=*");
             for service in cloud.services() {
                 postgres.iter().for_each(|postgres| postgres.host(service));
             }
@@ -69,6 +72,7 @@ impl Stage {
             postgres.iter().for_each(|postgres| postgres.host(service));
         });
         let (mut owner, watch) = (cloud.owner(), Arc::<Mutex<Watch>>::default());
+        std::os::unix::fs::symlink(cloud.path("place"), owner.dir.join("place")).unwrap();
         let _relays = [&cloud.storage, &cloud.auditor, &second.service].map(|service| {
             let (relay, watch) = (
                 Relay::start(service, &[owner.identity(), cloud.auditor.identity()]),
@@ -126,7 +130,7 @@ impl Stage {
     /// Runs a command under a fault, and again until it succeeds. Says how often it ran.
     #[track_caller]
     pub(super) fn finish(&mut self, kind: &'static str, words: &str, codes: &[i32]) -> usize {
-        if self.inject(kind, words, codes) { 1 } else { 1 + self.repeat(words).1 }
+        if self.inject(kind, words, codes) { 1 } else { 1 + self.repeat(words, 0).1 }
     }
 
     /// Has the auditor audit at once, with the command `words`, and injects a fault into the first
@@ -156,18 +160,24 @@ impl Stage {
     /// go wrong.
     #[track_caller]
     pub(super) fn calmly(&self, words: &str) -> Output {
-        self.repeat(words).0
+        self.calmly_with(words, 0)
+    }
+
+    /// The same, for one that must exit with `code`.
+    #[track_caller]
+    pub(super) fn calmly_with(&self, words: &str, code: i32) -> Output {
+        self.repeat(words, code).0
     }
 
     /// The same, with how often it ran.
     #[track_caller]
-    fn repeat(&self, words: &str) -> (Output, usize) {
+    fn repeat(&self, words: &str, code: i32) -> (Output, usize) {
         let (mut output, mut runs) = (None, 0);
         eventually(words, || {
             runs += 1;
             output.insert(self.owner.run(words)).code != Some(4)
         });
-        (output.unwrap().expect(0), runs)
+        (output.unwrap().expect(code), runs)
     }
 
     pub(super) fn challenges(&self) -> Vec<(PartyId, FileId, [u8; 32])> {
@@ -178,19 +188,15 @@ impl Stage {
         self.injected.len()
     }
 
+    /// In lines that `scripts/faults` adds up.
     pub(super) fn tally(&self) -> String {
-        let mut counts = [BTreeMap::<String, u32>::new(), BTreeMap::new()];
+        let mut counts = BTreeMap::<String, u32>::new();
         for (kind, fault) in &self.injected {
-            *counts[0].entry(kind.to_string()).or_default() += 1;
-            *counts[1].entry(format!("{fault:?}")).or_default() += 1;
+            for what in ["all".into(), format!("in {kind}"), format!("of the kind {fault:?}")] {
+                *counts.entry(what).or_default() += 1;
+            }
         }
-        format!(
-            "{} faults, {} challenges\n{:?}\n{:?}",
-            self.injected(),
-            self.challenges().len(),
-            counts[0],
-            counts[1]
-        )
+        counts.iter().map(|(what, count)| format!("\nfaults\t{what}\t{count}")).collect()
     }
 
     fn arm(&mut self, caller: PartyId, steps: usize, has_owner: bool) -> Fault {

@@ -6,6 +6,7 @@
 mod collection;
 mod copies;
 mod faults;
+mod places;
 
 use std::{
     collections::{BTreeMap, HashMap, HashSet},
@@ -53,6 +54,7 @@ fn nothing_is_lost_blamed_spent_twice_or_left_behind() {
     };
     run.snapshot_or_forget(0);
     run.put_copies();
+    run.adopt_places();
     for round in 1.. {
         if run.stage.injected() >= faults as usize {
             break;
@@ -62,6 +64,7 @@ fn nothing_is_lost_blamed_spent_twice_or_left_behind() {
     println!("{}", run.stage.tally());
     run.check_collection();
     run.check_copies();
+    run.check_places();
     run.check_files();
     run.check_tokens();
     run.check_store();
@@ -71,7 +74,9 @@ impl Run {
     fn step(&mut self, round: u64) {
         let names: Vec<String> = self.files.keys().cloned().collect();
         let chosen = (!names.is_empty()).then(|| self.dice.pick(&names));
-        match (self.dice.below(15), chosen) {
+        match (self.dice.below(19), chosen) {
+            (17.., _) => self.hurt_place(round),
+            (15.., _) => self.grow_place(round),
             (13.., _) => self.heal(),
             (11.., _) => self.update_copies(round),
             (7.., _) => self.snapshot_or_forget(round),
@@ -157,6 +162,7 @@ impl Run {
             _ => cloud.store.write(&object, vec![0; cloud.store.read(&object).len()]),
         }
         self.files.get_mut(name).unwrap().hurt = true;
+        self.stage.inject("audit of a damaged file", &format!("audit {name} --full"), &[3, 4]);
         self.stage.finish("repair", &format!("repair {name} --from {name}"), &[0, 3, 4]);
         assert!(self.download(name).unwrap() == self.files[name].content);
     }
@@ -164,6 +170,10 @@ impl Run {
     fn remove(&mut self, name: &str) {
         self.check_never_blamed(name);
         assert!(self.download(name).unwrap() == self.files.remove(name).unwrap().content);
+        self.remove_under_a_fault(name);
+    }
+
+    fn remove_under_a_fault(&mut self, name: &str) {
         self.stage.inject("rm", &format!("rm {name}"), &[0, 4]);
         if self.is_listed(name) {
             self.stage.calmly(&format!("rm {name}"));

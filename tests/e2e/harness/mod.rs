@@ -166,9 +166,15 @@ impl Cloud {
     }
 }
 
-/// One of our binaries, with none of this machine's settings.
+/// The folder of the programs under test: those of this build, or `TEST_PROGRAMS`.
+pub(crate) fn programs() -> PathBuf {
+    let built = || Path::new(env!("CARGO_BIN_EXE_holdproof")).with_file_name("");
+    std::env::var_os("TEST_PROGRAMS").map_or_else(built, PathBuf::from)
+}
+
+/// One of them, with none of this machine's settings.
 pub(crate) fn binary(name: &str) -> Command {
-    let mut command = Command::new(Path::new(env!("CARGO_BIN_EXE_holdproof")).with_file_name(name));
+    let mut command = Command::new(programs().join(name));
     command.env_clear().stdin(std::process::Stdio::null());
     command
 }

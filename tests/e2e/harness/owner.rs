@@ -67,7 +67,7 @@ impl Owner {
 
     /// The record table of the owner's only file.
     pub(crate) fn rows(&self) -> Vec<Row> {
-        let pages = self.catalog().blobs("SELECT content FROM watched_pages");
+        let pages = self.catalog().blobs("SELECT content FROM watched_pages ORDER BY page");
         Table::from_pages(self.version().commit(), pages).unwrap().rows().to_vec()
     }
 

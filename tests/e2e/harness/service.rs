@@ -25,7 +25,7 @@ pub(crate) struct Service {
 }
 
 impl Service {
-    pub(super) fn new(dir: PathBuf, role: Role, postgres: bool) -> Self {
+    pub(crate) fn new(dir: PathBuf, role: Role, postgres: bool) -> Self {
         let database = Database::new(dir.join(format!("{role}.db")), postgres);
         let log = dir.with_file_name(format!("{}.log", unique()));
         let mut service = Self {

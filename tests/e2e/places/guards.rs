@@ -200,6 +200,6 @@ fn an_auditor_gets_no_plaintext_and_no_key_stream_even_once_a_block_is_zeroed() 
     let heal = pb::HealRequest { access: access.clone(), chunk: Some(chunks[0].clone()) };
     assert_eq!(
         block_on(auditor.clone().heal(heal)).unwrap_err().message(),
-        "nothing heals a place"
+        "adopted files cannot be repaired, because Holdproof never writes to a place"
     );
 }

@@ -4,6 +4,7 @@
 //! Where a signature or a checksum guards a decoder, the harness supplies it, as a hostile party could.
 #![allow(clippy::unwrap_used)]
 
+mod collections;
 mod files;
 mod private;
 mod records;
@@ -11,6 +12,7 @@ mod schemes;
 
 use std::{fs, path::PathBuf, sync::LazyLock};
 
+use holdproof_client::fuzz;
 use holdproof_runtime::{Identity, Role};
 
 // The source files in `private` look for these at the root of their crate.
@@ -26,8 +28,9 @@ pub struct Target {
     decode: fn(u8, &[u8]) -> bool,
 }
 
-/// All of them.
-pub const TARGETS: [Target; 9] = [
+/// All of them. `scripts/fuzz` reads their names from these lines.
+#[rustfmt::skip]
+pub const TARGETS: [Target; 14] = [
     Target { name: "messages", seeds: records::message_seeds, decode: records::message },
     Target { name: "statements", seeds: records::statement_seeds, decode: records::statement },
     Target { name: "tables", seeds: records::table_seeds, decode: records::table },
@@ -37,6 +40,11 @@ pub const TARGETS: [Target; 9] = [
     Target { name: "bundles", seeds: files::bundle_seeds, decode: files::bundle },
     Target { name: "texts", seeds: files::text_seeds, decode: files::text },
     Target { name: "private", seeds: private::seeds, decode: private::decode },
+    Target { name: "listings", seeds: collections::listing_seeds, decode: |_, it| fuzz::listing(it) },
+    Target { name: "packs", seeds: collections::pack_seeds, decode: fuzz::pack },
+    Target { name: "recipes", seeds: collections::recipe_seeds, decode: collections::recipe },
+    Target { name: "bags", seeds: collections::bag_seeds, decode: |_, it| fuzz::bag(it) },
+    Target { name: "lists", seeds: collections::list_seeds, decode: |_, it| fuzz::list(it) },
 ];
 
 static OWNER: LazyLock<Identity> =

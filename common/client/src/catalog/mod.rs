@@ -33,6 +33,7 @@ pub(crate) const SCHEMA: Schema = Schema {
         include_str!("../../migrations/0005_collections.sql"),
         Providers::MIGRATION,
         include_str!("../../migrations/0007_copies.sql"),
+        ledger::MIGRATION_OUTLINES,
     ],
 };
 

@@ -12,7 +12,7 @@ use std::{
 };
 
 use holdproof_proto::v1 as pb;
-use holdproof_records::FileId;
+use holdproof_records::{Digest, FileId};
 use holdproof_runtime::files;
 use prost::Message;
 use rusqlite::{
@@ -43,6 +43,7 @@ const SCHEMA: &str = "
     CREATE TABLE IF NOT EXISTS packs (
         first BLOB, number INTEGER, digest BLOB, content BLOB, UNIQUE (first, number)
     );
+    CREATE TABLE IF NOT EXISTS found_whole (copy BLOB PRIMARY KEY, versions BLOB);
     CREATE TEMP TABLE live (stripe INTEGER PRIMARY KEY, volume INTEGER);
     CREATE INDEX temp.live_by_volume ON live (volume);
     CREATE TEMP TABLE live_indexes (first BLOB PRIMARY KEY);";
@@ -105,7 +106,7 @@ impl Cache {
         home.join("cache").join(format!("{collection}.v1"))
     }
 
-    fn at(path: Option<PathBuf>) -> Result<Self, Error> {
+    pub(super) fn at(path: Option<PathBuf>) -> Result<Self, Error> {
         let db = connect(path.as_deref().unwrap_or(Path::new("")))?;
         db.busy_timeout(LONGEST_WAIT)?;
         db.set_prepared_statement_cache_capacity(32);
@@ -218,6 +219,19 @@ impl Cache {
     pub(super) fn add_pack(&self, first: &[u8], number: u32, content: &[u8]) {
         let row = params![first, number, digest(first, number, content), content];
         _ = self.db.execute("INSERT OR REPLACE INTO packs VALUES (?, ?, ?, ?)", row);
+    }
+
+    /// The versions at which the volumes of this copy last had all that its head places in them.
+    pub(super) fn found_whole(&self, copy: FileId) -> Option<Digest> {
+        let select = "SELECT versions FROM found_whole WHERE copy = ?";
+        self.db.query_row(select, [copy.0], |row| row.get(0)).ok().map(Digest)
+    }
+
+    pub(super) fn set_found_whole(&self, copy: FileId, versions: Digest) -> Result<(), Error> {
+        Ok(self
+            .db
+            .execute("REPLACE INTO found_whole VALUES (?, ?)", params![copy.0, versions.0])
+            .map(drop)?)
     }
 
     /// Drops all that the adopted head does not have, but for the packs of `head` itself.

@@ -10,7 +10,8 @@ use holdproof_records::{Manifest, Share};
 use prost::Message;
 
 use super::{
-    pack::{self, first_of},
+    decode,
+    pack::first_of,
     packs::ATTEMPTS,
     spread,
     write::{Outlet, Writer},
@@ -61,7 +62,8 @@ pub(super) async fn create(
     (share, place): (Option<Share>, Option<pb::PlaceFolder>),
     head: &pb::Head,
 ) -> Result<(), Error> {
-    let sent = Outlet::open(first.clone(), 0, share).await?.send(pack::encode(head)?, true).await?;
+    let sent =
+        Outlet::open(first.clone(), 0, share).await?.send(decode::to_stripe(head)?, true).await?;
     let (manifest, member) = describe_first(first, (name, place), head, sent.stripe);
     let (leaving, joining) = (&HashSet::new(), vec![&sent.rows]);
     first
@@ -192,7 +194,7 @@ impl Writer {
         }
         change(&mut head);
 
-        let sent = self.send(&swap.outlet, pack::encode(&head)?, true)?;
+        let sent = self.send(&swap.outlet, decode::to_stripe(&head)?, true)?;
         let (first, name) = (&base.stored.volume, &base.stored.manifest.name);
         let (manifest, member) =
             describe_first(first, (name, self.reader.packs.place()), &head, sent.stripe);
@@ -273,7 +275,7 @@ impl Writer {
         index: &pb::Index,
     ) -> Result<(), Error> {
         if !index.stripes.is_empty() {
-            let sent = self.send(&swap.outlet, pack::encode(index)?, true)?;
+            let sent = self.send(&swap.outlet, decode::to_stripe(index)?, true)?;
             // This only saves decoding it again.
             _ = self.reader.packs.cache.add_index(&sent.stripe.first, index);
             head.indexes.push(sent.stripe);

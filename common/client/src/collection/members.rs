@@ -1,5 +1,8 @@
 //! The volumes of a collection: finding them, holding them to the head, and removing them.
 
+use holdproof_records::{Digest, Version};
+use holdproof_runtime::blocking;
+
 use super::{
     cache::Cache,
     piece::{Found, Keys},
@@ -42,10 +45,40 @@ pub(crate) async fn group(first: &Volume) -> Result<Group, Error> {
 
 /// Brings every volume into the catalog, and says if one is not as the head has pinned it.
 async fn find_missing(first: &Volume) -> Result<Option<String>, Error> {
-    if first.load_latest().await?.volume.volume_count()? < 2 {
+    let (first, version) = first.latest().await?;
+    if first.volume_count()? < 2 {
         return Ok(None);
     }
-    let first = first.clone();
+    // The answer follows from the versions alone, and working it out takes every record table.
+    let (versions, home) = (versions_of(&first, &version).await.ok(), first.home.clone());
+    let (id, original) = (first.id(), first.original());
+    let cache = move || Cache::open(&home.dir, original);
+    let (opening, remembered) = (cache.clone(), move |it: Cache| it.found_whole(id));
+    if versions.is_some() && blocking(move || opening().ok().and_then(remembered)).await == versions
+    {
+        return Ok(None);
+    }
+    let missing = hold_to_head(first.clone()).await?;
+    if let (None, Some(versions)) = (&missing, versions)
+        && let Ok((first, version)) = first.latest().await
+        && versions_of(&first, &version).await.ok() == Some(versions)
+    {
+        _ = blocking(move || cache()?.set_found_whole(id, versions)).await;
+    }
+    Ok(missing)
+}
+
+/// Stands for this version of the first volume, and the newest of each other. It fails for one that is not
+/// in the catalog yet.
+async fn versions_of(first: &Volume, version: &Version) -> Result<Digest, Error> {
+    let mut all = version.commit().digest().to_vec();
+    for number in 1..first.volume_count()? {
+        all.extend(member(first, number).await?.latest().await?.1.commit().digest().0);
+    }
+    Ok(Digest::of(&all))
+}
+
+async fn hold_to_head(first: Volume) -> Result<Option<String>, Error> {
     Work::run(move |work| {
         Reader::open(&work, &first)?.persist(|reader| {
             let mut missing = None;
@@ -94,7 +127,7 @@ pub(crate) async fn remove(first: &Volume) -> Result<Option<Error>, Error> {
     let (_turn, mut untold) = (first.take_turn().await?, None);
     if first.record.version > 0 {
         // Another home may have added volumes. If the server is away, the deletion says so.
-        _ = first.load_latest().await;
+        _ = first.latest().await;
     }
     let first = first.current().await?;
     first.delete().await?;

@@ -8,7 +8,10 @@ pub(crate) mod adopt;
 mod cache;
 pub(crate) mod choose;
 mod commit;
+mod decode;
 pub(crate) mod forget;
+#[cfg(feature = "fuzz")]
+pub(crate) mod fuzz;
 mod hurt;
 pub(crate) mod members;
 mod pack;

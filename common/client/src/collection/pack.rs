@@ -1,6 +1,6 @@
 //! From pieces to frames, from frames to stripes, and from a stripe to its packs.
 
-use std::{collections::VecDeque, ops::Range};
+use std::{cell::RefCell, collections::VecDeque, ops::Range};
 
 use holdproof_proto::v1 as pb;
 use holdproof_records::{
@@ -8,24 +8,19 @@ use holdproof_records::{
     random,
     recipe::{MAX_PATHS, MAX_RANGES},
 };
-use prost::Message;
+use zstd::bulk::Compressor;
 
 use super::{
     piece::PieceId,
     work::{Pending, Work},
 };
-use crate::{
-    error::{Error, malformed},
-    volume::stripes::StripeId,
-};
+use crate::{error::Error, volume::stripes::StripeId};
 
 pub(super) const USUAL_LEVEL: u32 = 3;
 /// Small pieces compress far better together. More would slow the fetching of one of them.
 const FRAME: usize = 512 << 10;
 /// Enough that reading and compressing seldom wait for each other.
 const QUEUED_FRAMES: usize = 16;
-/// No frame, index or head is larger than this when it is not compressed.
-const MAX_PLAIN: usize = 64 << 20;
 /// The data rows of a full stripe.
 const ROWS: usize = 20;
 /// A random id of the stripe, and the row's number in it. So no two packs are the same chunk.
@@ -65,6 +60,9 @@ impl Packer {
         let (frame, bytes) = &mut self.frame;
         frame.pieces.extend(id.0);
         frame.lengths.push(piece.len() as u32);
+        if bytes.is_empty() {
+            bytes.reserve(FRAME + FRAME / 4);
+        }
         bytes.extend_from_slice(piece);
         if bytes.len() >= FRAME {
             self.close_frame(work);
@@ -95,6 +93,7 @@ impl Packer {
             || (path > 0 && (frames.len() >= MAX_RANGES || paths + path > MAX_PATHS));
         let full = if is_full { self.close_stripe() } else { None };
         self.stripe.frames.push(frame);
+        self.stripe.content.reserve(self.most.saturating_sub(self.stripe.content.len()));
         self.stripe.content.extend_from_slice(bytes);
         self.stripe.paths += path;
         full
@@ -110,12 +109,26 @@ impl Packer {
             return;
         }
         self.compressing.push_back(work.compute(move || {
-            let smaller = (level > 0).then(|| zstd::bulk::compress(&plain, level).ok()).flatten();
+            let smaller = (level > 0).then(|| compress(&plain, level)).flatten();
             let smaller = smaller.filter(|smaller| smaller.len() < plain.len());
             let (raw, bytes) = (smaller.is_none(), smaller.unwrap_or(plain));
             (pb::Frame { len: bytes.len() as u32, raw, ..frame }, bytes)
         }));
     }
+}
+
+/// At the usual levels, making a context takes a good part of the time. At the highest, keeping one on each
+/// thread would take too much memory.
+fn compress(plain: &[u8], level: i32) -> Option<Vec<u8>> {
+    thread_local! {
+        static CONTEXT: RefCell<Compressor<'static>> = RefCell::default();
+    }
+    if level > USUAL_LEVEL as i32 {
+        return zstd::bulk::compress(plain, level).ok();
+    }
+    CONTEXT.with_borrow_mut(|it| {
+        it.set_compression_level(level).and_then(|()| it.compress(plain)).ok()
+    })
 }
 
 fn capacity(twice: bool) -> usize {
@@ -125,7 +138,7 @@ fn capacity(twice: bool) -> usize {
 /// Spreads `content` evenly over as few packs as will do. The stripe has yet to be given its place.
 pub(super) fn split(content: &[u8], twice: bool) -> Result<(pb::Stripe, Vec<Vec<u8>>), Error> {
     if content.len() > capacity(twice) {
-        return Err(Error::TooLarge);
+        return Err(Error::CollectionTooLarge);
     }
     let (packs, around) = (content.len().div_ceil(MAX_PACK).max(1), HEADER + OVERHEAD);
     let pack_len = (content.len().div_ceil(packs) + around).next_multiple_of(STEP) - around;
@@ -204,23 +217,6 @@ pub(super) fn recipes(
 /// What a stripe is known by.
 pub(super) fn first_of(stripe: &pb::Stripe) -> Result<StripeId, Error> {
     StripeId::parse(&stripe.first)
-}
-
-/// `size` is what it should come to.
-pub(super) fn expand(frame: &[u8], size: usize) -> Option<Vec<u8>> {
-    zstd::bulk::decompress(frame, size.min(MAX_PLAIN)).ok()
-}
-
-/// The content of the stripe of a head or an index.
-pub(super) fn encode(message: &impl Message) -> Result<Vec<u8>, Error> {
-    let plain = Some(message.encode_to_vec()).filter(|plain| plain.len() <= MAX_PLAIN);
-    plain.and_then(|it| zstd::bulk::compress(&it, USUAL_LEVEL as i32).ok()).ok_or(Error::TooLarge)
-}
-
-pub(super) fn decode<T: Message + Default>(content: &[u8]) -> Result<T, Error> {
-    let size = zstd::zstd_safe::get_frame_content_size(content).ok().flatten();
-    let plain = size.and_then(|size| expand(content, size as usize));
-    plain.and_then(|it| T::decode(&it[..]).ok()).ok_or_else(|| malformed("head or index"))
 }
 
 /// The ids of a frame's pieces, with their lengths.

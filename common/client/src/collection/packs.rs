@@ -8,8 +8,9 @@ use holdproof_records::Share;
 
 use super::{
     cache::Cache,
+    decode::{self, Bounded},
     members,
-    pack::{self, HEADER, first_of, packs_of},
+    pack::{HEADER, first_of, packs_of},
     piece::{Found, Keys},
     work::Work,
 };
@@ -128,17 +129,18 @@ impl Packs {
 
     /// Before something is called lost, because a volume does not have it.
     pub(super) fn check_is_newest(&self) -> Result<(), Error> {
-        let newest = self.work.wait(self.first.stored.volume.load_latest())?;
-        if newest.number() == self.first.stored.number() { Ok(()) } else { Err(Error::Superseded) }
+        let (newest, _) = self.work.wait(self.first.stored.volume.latest())?;
+        if newest.record.version == self.first.stored.number() {
+            Ok(())
+        } else {
+            Err(Error::Superseded)
+        }
     }
 
     /// A head, or an index.
-    pub(super) fn message<T: prost::Message + Default>(
-        &mut self,
-        stripe: &pb::Stripe,
-    ) -> Result<Found<T>, Error> {
+    pub(super) fn message<T: Bounded>(&mut self, stripe: &pb::Stripe) -> Result<Found<T>, Error> {
         match self.bytes(stripe, 0..stripe.len)? {
-            Ok(content) => pack::decode(&content).map(Ok),
+            Ok(content) => decode::stripe(&content).map(Ok),
             Err(fault) => Ok(Err(fault)),
         }
     }
@@ -163,6 +165,11 @@ impl Packs {
             bytes.extend_from_slice(&pack[start..end]);
         }
         Ok(Ok(bytes))
+    }
+
+    /// Whether this pack is in memory.
+    pub(super) fn has(&self, stripe: &pb::Stripe, number: u32) -> bool {
+        self.packs.0.iter().any(|((first, other), _)| (first, *other) == (&stripe.first, number))
     }
 
     /// Brings these packs of a stripe into memory, in one call if all goes well.

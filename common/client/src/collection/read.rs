@@ -7,11 +7,11 @@ use std::{
 };
 
 use holdproof_proto::v1 as pb;
-use prost::Message;
 
 use super::{
     cache::Place,
-    pack::{expand, packs_of},
+    decode,
+    pack::packs_of,
     packs::{ATTEMPTS, KEPT_PACKS, Packs, Recent},
     piece::{Found, PieceId, Sort},
     tree::Nodes,
@@ -23,6 +23,8 @@ use crate::{
 };
 
 const KEPT_FRAMES: usize = 16;
+/// Packs that are fetched ahead, for each that has just been read.
+const AHEAD: usize = 8;
 
 pub(super) struct Reader {
     pub(super) packs: Packs,
@@ -170,7 +172,9 @@ impl Reader {
             None => Rc::new(match (self.packs.bytes(stripe, frame.clone())?, size) {
                 (Err(fault), _) => return Ok(Err(fault)),
                 (Ok(bytes), None) => bytes,
-                (Ok(bytes), Some(size)) => expand(&bytes, *size as usize).ok_or_else(wrong)?,
+                (Ok(bytes), Some(size)) => {
+                    decode::frame(&bytes, *size as usize).ok_or_else(wrong)?
+                }
             }),
         };
         let piece = plain.get(piece.clone()).filter(|it| self.packs.keys.id(sort, it) == id);
@@ -209,7 +213,20 @@ impl Reader {
                 break;
             }
         }
-        wanted.into_iter().try_for_each(|(it, packs)| self.packs.fetch(it, packs.into_iter()))
+        for (stripe, mut packs) in wanted {
+            // Each call is a round trip, so a stripe that is being read in order is fetched further ahead.
+            let (first, last) =
+                (packs.first().copied().unwrap_or(0), packs.last().copied().unwrap_or(0));
+            if !self.packs.has(stripe, last) {
+                let read =
+                    (0..first).rev().take_while(|number| self.packs.has(stripe, *number)).count();
+                let ahead = (last + 1..stripe.packs)
+                    .take((AHEAD * read).min(KEPT_PACKS.saturating_sub(count)));
+                count += ahead.filter(|number| packs.insert(*number)).count();
+            }
+            self.packs.fetch(stripe, packs.into_iter())?;
+        }
+        Ok(())
     }
 
     fn locate(&mut self, id: PieceId) -> Result<Vec<Place>, Error> {
@@ -228,7 +245,7 @@ impl Reader {
 impl Nodes for Reader {
     fn node(&mut self, id: PieceId) -> Result<Found<pb::Node>, Error> {
         match self.piece(Sort::Node, id)? {
-            Ok(bytes) => pb::Node::decode(&bytes[..]).map(Ok).map_err(|_| malformed("listing")),
+            Ok(bytes) => decode::node(&bytes).map(Ok),
             Err(fault) => Ok(Err(fault)),
         }
     }

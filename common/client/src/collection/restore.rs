@@ -45,7 +45,7 @@ const BATCH_STEPS: usize = 4096;
 pub struct Restored {
     /// Which one.
     pub snapshot: Snapshot,
-    /// The files, folders and links that are in place.
+    /// The files, folders and links that are in place. As in a snapshot, the top folder does not count.
     pub entries: u64,
     /// The bytes of those files.
     pub size: u64,
@@ -344,7 +344,7 @@ impl Planting<'_> {
                     .enter(entry)
                     .inspect_err(|_| self.skipping = 1)
                     .map_err(|it| (path, it))?;
-                self.done.entries += 1;
+                self.done.entries += u64::from(self.planter.depth() > 1);
             }
             Order::Leave => self.planter.leave(),
             Order::Begin(path, entry) => match self.planter.begin(&entry) {

@@ -135,7 +135,7 @@ async fn catch_up(first: &Volume, source: &Volume) -> Result<u64, Error> {
             Err(Error::LostRace | Error::Superseded | Error::CommitRefused(_))
                 if first.profile()?.updates && attempts.next().is_some() =>
             {
-                _ = source.load_latest().await?
+                _ = source.latest().await?
             }
             result => break result?,
         }
@@ -231,7 +231,7 @@ async fn differing_members(first: &Volume, head: &Stored) -> Result<Vec<(Volume,
         }
     }
     // A newer head may have had stripes removed from them that this one needs.
-    if source.load_latest().await?.number() != head.number() {
+    if source.latest().await?.0.record.version != head.number() {
         return Err(Error::Superseded);
     }
     Ok(differing)

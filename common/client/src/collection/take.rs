@@ -6,7 +6,7 @@
 use std::{
     ffi::OsStr,
     fs::File,
-    io::{self, Read},
+    io,
     os::unix::{ffi::OsStrExt, fs::FileExt},
     path::{Path, PathBuf},
     vec,
@@ -16,14 +16,14 @@ use holdproof_proto::v1::{self as pb, entry::Kind};
 
 use super::{
     piece::{Keys, MAX_CONTENT, Sort},
-    tree::{Listing, ListingBuilder, Nodes, PartsBuilder, Sink, extend},
+    tree::{Listing, ListingBuilder, MAX_DEPTH, Nodes, PartsBuilder, Sink, extend},
     walk::differs,
     work::Work,
 };
 use crate::{
     disk::scan::{Dir, Look, attributes},
     error::Error,
-    fixity::{Checker, MAX_LIST, hash::Hashing},
+    fixity::{Checker, hash::Hashing, read_list},
     home::Home,
     progress::Notice,
 };
@@ -184,11 +184,13 @@ impl Taking<'_> {
         let Taker { checker, home, .. } = &mut self.taker;
         if let Some(checker) = checker {
             let names = Vec::from_iter(open.names.as_slice().iter().map(|name| &name[..]));
-            let mut read = |path: &[u8]| {
+            let mut read = |path: &[u8], most: u64| {
                 let name = path.rsplit(|byte| *byte == b'/').next().unwrap_or_default();
-                let (file, mut bytes) = (open.dir.open_regular(name, &home.fence), Vec::new());
-                let read = |file: File| file.take(MAX_LIST + 1).read_to_end(&mut bytes).ok();
-                Ok(file.ok().flatten().and_then(read).map(|_| bytes))
+                let Ok(Some(file)) = open.dir.open_regular(name, &home.fence) else {
+                    return Ok(None);
+                };
+                read_list(file, most)
+                    .map_or(Ok(None), |bytes| bytes.ok_or(Error::TooManyListed).map(Some))
             };
             checker.enter(&self.path, &names, &mut read)?;
         }
@@ -245,6 +247,9 @@ impl Taking<'_> {
         let (kind, entry) = (look.kind().ok_or(Trouble::Special)?, look.entry(name));
         let same = earlier.iter().flatten().find(|old| !source.reread && is_untouched(old, &entry));
         Ok(Some(match (kind, same) {
+            (Kind::Folder, _) if self.open.len() >= MAX_DEPTH => {
+                return Err(io::Error::other(format!("it is {MAX_DEPTH} folders deep")).into());
+            }
             (Kind::Folder, _) => {
                 let with_content = !source.one_file_system || look.device() == self.device;
                 let open =
@@ -313,7 +318,7 @@ impl Taking<'_> {
                 self.taker.home.progress.advance(len);
                 self.taker.work.check()?;
                 if at < entry.size {
-                    self.checkpoint_if_due(Some((&entry.name, &parts)))?;
+                    self.checkpoint_if_due(Some((&entry.name, at, &parts)))?;
                 }
             }
         }
@@ -328,14 +333,14 @@ impl Taking<'_> {
     /// there, so it is read again.
     fn checkpoint_if_due(
         &mut self,
-        half_read: Option<(&[u8], &PartsBuilder)>,
+        half_read: Option<(&[u8], u64, &PartsBuilder)>,
     ) -> Result<(), Error> {
         let (store, mut inner) = (&mut *self.taker.store, None);
         if !store.wants_checkpoint() {
             return Ok(());
-        } else if let Some((name, parts)) = half_read {
+        } else if let Some((name, size, parts)) = half_read {
             let parts = parts.clone().finish(store)?;
-            inner = Some(pb::Entry { name: name.into(), parts, ..Default::default() });
+            inner = Some(pb::Entry { name: name.into(), size, parts, ..Default::default() });
         }
         for Open { listing, entry, .. } in self.open.iter().rev() {
             let mut listing = listing.clone();

@@ -19,6 +19,12 @@ const MIN_PAGE: usize = 8 << 10;
 const MAX_PAGE: usize = 256 << 10;
 /// Past the least size, one part or entry in this many ends its node.
 const END_ONE_IN: u8 = 64;
+/// Lists within lists. With `MIN_PARTS` in each, no file needs more.
+const MAX_NESTING: usize = 17;
+/// Of one folder. Each has 8 KiB of entries or more.
+const MAX_PAGES: u64 = 1 << 20;
+/// Folders within folders.
+pub(super) const MAX_DEPTH: usize = 4096;
 
 pub(super) trait Nodes {
     fn node(&mut self, id: PieceId) -> Result<Found<pb::Node>, Error>;
@@ -37,6 +43,7 @@ pub(super) struct PartsBuilder(Vec<Vec<pb::Part>>);
 #[derive(Clone, Default)]
 pub(super) struct ListingBuilder {
     pages: PartsBuilder,
+    page_count: u64,
     /// An encoded `Node`. Two of those, joined, are one with the entries of both.
     page: Vec<u8>,
     size: u64,
@@ -52,7 +59,12 @@ pub(super) enum Next<T> {
 
 /// Goes through the parts of a file or a folder, with nested ones spelled out.
 #[derive(Default)]
-pub(super) struct Parts(Vec<vec::IntoIter<pb::Part>>);
+pub(super) struct Parts {
+    levels: Vec<vec::IntoIter<pb::Part>>,
+    /// The bytes of a file, or the pages of a folder, that may still come. Nodes can be shared, so a few
+    /// could stand for any number.
+    left: u64,
+}
 
 /// Goes through a folder's entries.
 #[derive(Default)]
@@ -120,6 +132,10 @@ impl ListingBuilder {
     }
 
     fn end_page(&mut self, sink: &mut dyn Sink) -> Result<(), Error> {
+        self.page_count += 1;
+        if self.page_count > MAX_PAGES {
+            return Err(Error::CollectionTooLarge);
+        }
         let id = sink.put(Sort::Node, &std::mem::take(&mut self.page))?;
         self.pages.push(sink, pb::Part { piece: id.0.into(), len: 0, nested: false })
     }
@@ -127,18 +143,29 @@ impl ListingBuilder {
 
 impl Parts {
     pub(super) fn of(entry: &pb::Entry) -> Self {
-        Self(vec![entry.parts.clone().into_iter()])
+        let left =
+            if entry.kind() == Kind::Folder { MAX_PAGES.min(entry.entries) } else { entry.size };
+        Self { levels: vec![entry.parts.clone().into_iter()], left }
     }
 
     pub(super) fn next(&mut self, nodes: &mut dyn Nodes) -> Result<Next<pb::Part>, Error> {
-        while let Some(level) = self.0.last_mut() {
-            match level.next() {
-                None => _ = self.0.pop(),
-                Some(part) if !part.nested => return Ok(Next::Item(part)),
-                Some(part) => match nodes.node(PieceId::parse(&part.piece)?)? {
-                    Ok(node) => self.0.push(node.parts.into_iter()),
-                    Err(fault) => return Ok(Next::Lost(part, fault)),
-                },
+        while let Some(level) = self.levels.last_mut() {
+            let Some(part) = level.next() else {
+                self.levels.pop();
+                continue;
+            };
+            let node = part.nested.then(|| nodes.node(PieceId::parse(&part.piece)?)).transpose()?;
+            if !matches!(node, Some(Ok(_))) {
+                let left = self.left.checked_sub(part.len.max(1));
+                self.left = left.ok_or_else(|| malformed("listing"))?;
+            }
+            match node {
+                None => return Ok(Next::Item(part)),
+                Some(Err(fault)) => return Ok(Next::Lost(part, fault)),
+                Some(Ok(node)) if node.parts.is_empty() || self.levels.len() >= MAX_NESTING => {
+                    return Err(malformed("listing"));
+                }
+                Some(Ok(node)) => self.levels.push(node.parts.into_iter()),
             }
         }
         Ok(Next::End)
@@ -321,5 +348,32 @@ pub(super) mod tests {
             let bad = folder(&mut memory, names.iter().map(|it| it.to_string()));
             assert!(Listing::of(Some(&bad)).peek(&mut memory).is_err(), "{names:?}");
         }
+    }
+
+    #[test]
+    fn a_few_nodes_cannot_stand_for_endless_parts() {
+        let count = |kind: Kind, size, depth, each: usize| {
+            let (mut memory, mut parts) =
+                (Memory::default(), vec![pb::Part { len: 1, ..Default::default() }; each]);
+            for _ in 0..depth {
+                let nested = nest(
+                    &mut memory,
+                    parts.iter().map(|it| pb::Part { len: it.len.min(1), ..it.clone() }).collect(),
+                );
+                parts = vec![nested.unwrap(); each.max(1)];
+            }
+            let entry =
+                pb::Entry { kind: kind.into(), size, entries: size, parts, ..Default::default() };
+            let (mut parts, mut count) = (Parts::of(&entry), 0);
+            while let Next::Item(_) = parts.next(&mut memory).ok()? {
+                count += 1;
+                assert!(count <= MAX_PAGES);
+            }
+            Some(count)
+        };
+        assert_eq!([count(Kind::File, 8, 2, 2), count(Kind::File, 7, 2, 2)], [Some(8), None]);
+        assert_eq!([16, 17].map(|depth| count(Kind::File, 1, depth, 1)), [Some(1), None]);
+        assert_eq!(count(Kind::File, 1, 1, 0), None);
+        assert_eq!(count(Kind::Folder, u64::MAX, 2, 256), None);
     }
 }

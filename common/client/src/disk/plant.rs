@@ -120,6 +120,11 @@ impl Planter {
         Ok(())
     }
 
+    /// How many folders it has entered and not left.
+    pub(crate) fn depth(&self) -> usize {
+        self.open.len() - 1
+    }
+
     pub(crate) fn leave(&mut self) {
         if let Some(Open { dir, entry: Some(entry), .. }) = self.open.pop() {
             self.set_attributes(&*dir, &entry);

@@ -29,7 +29,7 @@ use crate::{
     error::Error,
     name::Name,
     progress::Notice,
-    volume::{Site, Volume},
+    volume::{Site, Volume, commit::Draft},
 };
 
 /// The largest file that counts as small. No scheme cuts one of this size.
@@ -190,7 +190,7 @@ impl Ready {
             (tagging.finish(), Table::new(vec![row]).map_err(|_| Error::TooLarge)?);
         let attachment = setup.attachment.as_deref().map(Digest::of);
         let manifest = source.manifest(&name, size, secret);
-        let (commit, draft) =
+        let Draft { commit, kept: draft, .. } =
             volume.draft(&profile, &manifest, &item.folders[..].into(), None, &table, setup);
         let chunk = pb::Chunk { id: row.id.to_vec().into(), data: data.into(), tags: tags.into() };
         Ok(Self { name, volume, commit, draft, table, chunk, attachment })

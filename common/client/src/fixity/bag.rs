@@ -5,13 +5,15 @@ use std::collections::HashSet;
 use super::{
     Findings, MAX_LIST, Read,
     hash::Algorithm,
-    list::{decoded, hash_and_name, lines},
+    list::{from_utf16, hash_and_name, lines},
     listed::{Claim, Claims, latin1},
 };
 use crate::error::Error;
 
 pub(super) const DECLARATION: &[u8] = b"bagit.txt";
 pub(super) const PAYLOAD: &[u8] = b"data/";
+/// The bytes of a tag file that lists no files.
+const MAX_INFO: u64 = 16 << 20;
 
 #[derive(Clone, Default)]
 pub(super) struct Bag {
@@ -49,7 +51,7 @@ pub(super) fn is_bag(names: &[&[u8]]) -> bool {
 impl Opening<'_> {
     pub(super) fn open(mut self) -> Result<Bag, Error> {
         let broken = Ok(Bag { is_broken: true, ..Bag::default() });
-        let Some(bytes) = self.bytes(DECLARATION)? else { return broken };
+        let Some(bytes) = self.bytes(DECLARATION, MAX_INFO)? else { return broken };
         let declared = match Declared::parse(&bytes) {
             Ok(declared) => declared,
             Err(why) => {
@@ -90,7 +92,7 @@ impl Opening<'_> {
         algorithm: Algorithm,
         declared: Declared,
     ) -> Result<bool, Error> {
-        let Some(text) = self.text(name, declared)? else { return Ok(false) };
+        let Some(text) = self.text(name, MAX_LIST, declared)? else { return Ok(false) };
         let (is_of_payload, mut seen) = (name.starts_with(b"manifest-"), HashSet::new());
         for (number, line) in lines(&text) {
             let Some((hash, path)) = hash_and_name(line).filter(|(hash, _)| hash.0 == algorithm)
@@ -112,7 +114,7 @@ impl Opening<'_> {
     }
 
     fn oxum(&mut self, name: &[u8], declared: Declared) -> Result<Option<[u64; 2]>, Error> {
-        for (_, line) in lines(&self.text(name, declared)?.unwrap_or_default()) {
+        for (_, line) in lines(&self.text(name, MAX_INFO, declared)?.unwrap_or_default()) {
             let line = String::from_utf8_lossy(line);
             let Some((label, value)) = line.split_once(':') else { continue };
             if label.trim_end().eq_ignore_ascii_case("Payload-Oxum") {
@@ -130,7 +132,9 @@ impl Opening<'_> {
 
     /// Nothing is fetched, so a bag is complete only if these files are there.
     fn fetch_list(&mut self, declared: Declared) -> Result<(), Error> {
-        for (number, line) in lines(&self.text(b"fetch.txt", declared)?.unwrap_or_default()) {
+        for (number, line) in
+            lines(&self.text(b"fetch.txt", MAX_LIST, declared)?.unwrap_or_default())
+        {
             let after = |rest: &[u8]| {
                 let at = rest.iter().position(u8::is_ascii_whitespace).unwrap_or(rest.len());
                 rest[at..].trim_ascii_start().to_vec()
@@ -145,20 +149,24 @@ impl Opening<'_> {
         Ok(())
     }
 
-    fn text(&mut self, name: &[u8], declared: Declared) -> Result<Option<Vec<u8>>, Error> {
-        Ok(self.bytes(name)?.map(|bytes| match declared.is_latin1 {
+    fn text(
+        &mut self,
+        name: &[u8],
+        most: u64,
+        declared: Declared,
+    ) -> Result<Option<Vec<u8>>, Error> {
+        Ok(self.bytes(name, most)?.map(|bytes| match declared.is_latin1 {
             true => latin1(&bytes).into_bytes(),
-            false => decoded(&bytes),
+            false => from_utf16(&bytes).unwrap_or(bytes),
         }))
     }
 
     /// The file that is stored later must be the one that is read here.
-    fn bytes(&mut self, name: &[u8]) -> Result<Option<Vec<u8>>, Error> {
+    fn bytes(&mut self, name: &[u8], most: u64) -> Result<Option<Vec<u8>>, Error> {
         let path = [self.prefix, name].concat();
-        let bytes = if self.names.contains(&name) { (self.read)(&path)? } else { None };
+        let bytes = if self.names.contains(&name) { (self.read)(&path, most)? } else { None };
         match &bytes {
             None => self.fail(name, "it is missing, or is not a file that can be read"),
-            Some(bytes) if bytes.len() as u64 > MAX_LIST => return Err(Error::TooManyListed),
             Some(bytes) => {
                 let hashes = vec![(Algorithm::Sha256, Algorithm::Sha256.of(bytes))];
                 self.claims.add(Claim { path, size: None, hashes })?;

@@ -4,20 +4,23 @@ use std::collections::HashSet;
 
 use super::{
     hash::{Algorithm, Hash},
-    listed::{Claim, loosely},
+    listed::{Claim, MAX_FILES, loosely},
 };
 
-/// A file as any editor saves it. Only UTF-16 is decoded, since a list has the bytes of its names, whatever
-/// those are.
-pub(super) fn decoded(bytes: &[u8]) -> Vec<u8> {
+/// `hashdeep` has five kinds of hash.
+const MAX_COLUMNS: usize = 16;
+
+/// `None` unless an editor has saved it as that. Nothing else is decoded, since a list has the bytes of its
+/// names, whatever those are.
+pub(super) fn from_utf16(bytes: &[u8]) -> Option<Vec<u8>> {
     let utf16 = |unit: fn([u8; 2]) -> u16| {
         let units = bytes.as_chunks().0.iter().copied().map(unit);
         String::from_iter(char::decode_utf16(units).map(|it| it.unwrap_or('\u{FFFD}'))).into_bytes()
     };
     match bytes {
-        [0xFF, 0xFE, ..] | [1..=255, 0, ..] => utf16(u16::from_le_bytes),
-        [0xFE, 0xFF, ..] | [0, 1..=255, ..] => utf16(u16::from_be_bytes),
-        _ => bytes.into(),
+        [0xFF, 0xFE, ..] | [1..=255, 0, ..] => Some(utf16(u16::from_le_bytes)),
+        [0xFE, 0xFF, ..] | [0, 1..=255, ..] => Some(utf16(u16::from_be_bytes)),
+        _ => None,
     }
 }
 
@@ -38,11 +41,19 @@ pub(super) fn lines(text: &[u8]) -> impl Iterator<Item = (usize, &[u8])> {
 /// Fails with the words for what is wrong.
 pub(super) fn parse(bytes: &[u8]) -> Result<Vec<Claim>, String> {
     let (mut claims, mut columns) = (Vec::new(), None);
-    for (number, line) in lines(&decoded(bytes)) {
+    let decoded = from_utf16(bytes);
+    let text = decoded.as_deref().unwrap_or(bytes);
+    // A few lines may be comments.
+    if lines(text).nth(MAX_FILES + 1000).is_some() {
+        return Err(format!("it has more than {MAX_FILES} lines"));
+    }
+    for (number, line) in lines(text) {
         let line = line.trim_ascii_start();
         if let Some(heading) = line.strip_prefix(b"%%%%").map(<[u8]>::trim_ascii) {
             let names = heading.strip_prefix(b"size,").and_then(|it| it.strip_suffix(b",filename"));
-            columns = names.map(|it| Vec::from_iter(it.split(is_comma).map(Algorithm::named)));
+            columns = names.map(|it| {
+                Vec::from_iter(it.split(is_comma).take(MAX_COLUMNS).map(Algorithm::named))
+            });
         } else if !line.starts_with(b"#") && !line.starts_with(b";") {
             let claim =
                 columns.as_ref().and_then(|it| of_hashdeep(line, it)).or_else(|| of_sum(line));

@@ -9,7 +9,7 @@ use super::hash::Hash;
 use crate::error::Error;
 
 /// That are listed, and have yet to be seen.
-const MAX_FILES: usize = 4_000_000;
+pub(super) const MAX_FILES: usize = 4_000_000;
 
 /// What is said of one file.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -1,6 +1,8 @@
 //! Holding a tree to checksums that were made before, in the pass that reads it.
 
 mod bag;
+#[cfg(any(test, feature = "fuzz"))]
+pub(crate) mod fuzz;
 pub(crate) mod hash;
 mod list;
 mod listed;
@@ -8,12 +10,13 @@ pub(crate) mod write;
 
 use std::{
     collections::{BTreeMap, HashMap},
+    fs::File,
+    io::{self, Read as _},
     os::unix::ffi::OsStrExt,
     path::{Path, PathBuf},
 };
 
 use holdproof_proto::v1 as pb;
-use holdproof_runtime::files;
 
 use self::{
     bag::{Bag, DECLARATION, Opening, PAYLOAD},
@@ -22,8 +25,8 @@ use self::{
 };
 use crate::{damage::Mismatch, disk::fence::Fence, error::Error};
 
-/// The bytes of a list, or of a bag's tag file.
-pub(crate) const MAX_LIST: u64 = 256 << 20;
+/// The bytes of a list of checksums, or of a bag's manifest.
+const MAX_LIST: u64 = 256 << 20;
 /// Locks come and go with every command, and so do files that are being written.
 const RESTIC_TRANSIENT: [&str; 2] = ["locks/", "*-tmp-*"];
 /// Each file in these is named by its hash.
@@ -63,8 +66,18 @@ enum Rule {
 #[derive(Clone, Default)]
 pub(crate) struct Findings(BTreeMap<Vec<u8>, String>);
 
-/// Gives up to one byte more than [`MAX_LIST`] of the file at a path; `None` if that is no regular file.
-pub(crate) type Read<'a> = &'a mut dyn FnMut(&[u8]) -> Result<Option<Vec<u8>>, Error>;
+/// Gives the file at a path; `None` if that is no regular file. It fails if that has more than so many bytes.
+pub(crate) type Read<'a> = &'a mut dyn FnMut(&[u8], u64) -> Result<Option<Vec<u8>>, Error>;
+
+/// `None` if it has more than `most` bytes. A file that says so is not read.
+pub(crate) fn read_list(file: File, most: u64) -> io::Result<Option<Vec<u8>>> {
+    let Some(len) = Some(file.metadata()?.len()).filter(|len| *len <= most) else {
+        return Ok(None);
+    };
+    let mut bytes = Vec::with_capacity(len as usize + 1);
+    file.take(most + 1).read_to_end(&mut bytes)?;
+    Ok(Some(bytes).filter(|bytes| bytes.len() as u64 <= most))
+}
 
 impl Check {
     /// Patterns for what it has nothing to say about.
@@ -79,10 +92,8 @@ impl Check {
             Self::Restic => Rule::Restic(false),
             Self::List(path) => {
                 fence.check(path)?;
-                Rule::of_list(
-                    path,
-                    &files::read_start(path, MAX_LIST + 1).map_err(Error::at(path))?,
-                )?
+                let bytes = File::open(path).and_then(|file| read_list(file, MAX_LIST));
+                Rule::of_list(path, &bytes.map_err(Error::at(path))?.ok_or(Error::TooManyListed)?)?
             }
         }))
     }
@@ -90,9 +101,6 @@ impl Check {
 
 impl Rule {
     fn of_list(path: &Path, bytes: &[u8]) -> Result<Self, Error> {
-        if bytes.len() as u64 > MAX_LIST {
-            return Err(Error::TooManyListed);
-        }
         let claims = list::parse(bytes).map_err(|why| Error::InvalidList(path.into(), why))?;
         let name = path.file_name().unwrap_or_default().as_bytes();
         Ok(Self::List(

@@ -1,8 +1,6 @@
 use proptest::prelude::*;
 
-use super::{hash::Hashing, *};
-
-type Tree = Vec<(String, Vec<u8>)>;
+use super::{fuzz::Tree, *};
 
 fn tree(files: &[(&str, &str)]) -> Tree {
     files.iter().map(|(path, content)| (path.to_string(), content.as_bytes().into())).collect()
@@ -16,32 +14,8 @@ fn md5(content: &str) -> String {
     sum(Algorithm::Md5, content)
 }
 
-/// The paths that a check names.
 fn named(rule: Rule, tree: &Tree) -> Vec<String> {
-    let (mut checker, mut folders) = (Checker::new(rule), BTreeMap::<_, Vec<&[u8]>>::new());
-    for (path, _) in tree {
-        for at in (0..path.len()).filter(|at| *at == 0 || path.as_bytes()[at - 1] == b'/') {
-            let (names, name) = (folders.entry(&path[..at.max(1) - 1]).or_default(), &path[at..]);
-            names
-                .extend(name.split('/').next().map(str::as_bytes).filter(|it| !names.contains(it)));
-        }
-    }
-    for (folder, names) in folders {
-        let mut read =
-            |path: &[u8]| Ok(tree.iter().find(|it| it.0.as_bytes() == path).map(|it| it.1.clone()));
-        checker.enter(folder.as_bytes(), &names, &mut read).unwrap();
-    }
-    for (path, content) in tree {
-        let mut hashing = Hashing::new(&checker.wants(path.as_bytes()));
-        hashing.update(content);
-        checker.see(path.as_bytes(), content.len() as u64, &hashing.finish());
-    }
-    checker
-        .finish()
-        .into_list()
-        .into_iter()
-        .map(|it| String::from_utf8_lossy(&it.path).into())
-        .collect()
+    fuzz::check(rule, tree).unwrap()
 }
 
 fn by_list(list: impl AsRef<[u8]>, tree: &Tree) -> Vec<String> {

@@ -6,8 +6,8 @@
 use futures::stream;
 use holdproof_proto::v1::{self as pb, commit_version_request::Part};
 use holdproof_records::{
-    Commit, Deletion, Digest, GenerationId, Manifest, Parent, Secret, Signed, Surroundings, Table,
-    Token, Version, parity::Parity,
+    self as records, Commit, Deletion, Digest, GenerationId, Manifest, Secret, Signed,
+    Surroundings, Table, TableBuilder, Token, Version, parity::Parity,
 };
 use holdproof_runtime::{db, within};
 use holdproof_schemes::{Profile, Setup};
@@ -16,9 +16,10 @@ use holdproof_verifier::ledger::{
     batches::{self, HeldBatch},
     tokens::{self, Lot},
 };
+use prost::Message;
 use tonic::Code;
 
-use super::{Volume, splice::Spliced};
+use super::{Volume, splice::Spliced, stored::Stored};
 use crate::{catalog, error::Error};
 
 /// Content whose chunks the server has, and that is ready to be committed as a first version.
@@ -32,6 +33,14 @@ pub(super) struct Sent {
     pub(super) bytes: u64,
     /// Whether the chunks are those of an earlier owner.
     pub(super) linked: bool,
+}
+
+/// A signed commit that has yet to be sent.
+pub(crate) struct Draft {
+    pub(crate) commit: Signed<Commit>,
+    pub(crate) table: Table,
+    /// All that is needed to send it again.
+    pub(crate) kept: pb::Draft,
 }
 
 /// What became of a commit.
@@ -50,17 +59,17 @@ impl Volume {
         profile: &Profile,
         manifest: &Manifest,
         around: &Surroundings,
-        parent: Option<Parent>,
+        parent: Option<&Stored>,
         table: &Table,
         setup: Setup,
-    ) -> (Signed<Commit>, pb::Draft) {
+    ) -> Draft {
         let owner = &self.home.identity;
         let manifest = manifest.seal_with(around, &owner.seed, self.id());
         let commit = Commit {
             file: self.id(),
             version: self.record.next_version(),
             root: table.root(),
-            parent,
+            parent: parent.map(|it| it.watched.version.as_parent()),
             rows: table.rows().len() as u64,
             scheme: profile.name.into(),
             scheme_format: profile.format,
@@ -72,33 +81,49 @@ impl Volume {
         let generation = generation.flat_map(|it| GenerationId::parse(&it.id)).next();
         let commit =
             Signed::with_generation(commit, generation, self.is_in_place_with(around), &owner.key);
-        let draft = pb::Draft {
+        let splices = parent.into_iter().flat_map(|it| table.to_wire(Some(it.table())));
+        let kept = pb::Draft {
             commit: Some(commit.to_wire()),
             manifest,
-            pages: table.pages().collect(),
+            pages: if parent.is_none() { table.pages().collect() } else { Vec::new() },
+            splices: splices.map(|page| page.encode_to_vec()).collect(),
             audit_key: setup.audit_key.to_vec(),
             tokens: setup.tokens.iter().map(Token::to_wire).collect(),
             ..Default::default()
         };
-        (commit, draft)
+        Draft { commit, table: table.clone(), kept }
     }
 
     /// Sends the draft that an earlier attempt has left, if there is one.
     pub(crate) async fn submit_draft(&self) -> Result<Option<Reply>, Error> {
         let draft = catalog::draft(&mut self.db().read().await?, self.id()).await?;
-        let Some(draft) = draft else { return Ok(None) };
-        self.submit(draft, None).await.map(Some)
+        let Some(mut kept) = draft else { return Ok(None) };
+        let commit = Signed::<Commit>::verify(kept.commit.take()).map_err(db::Error::from)?;
+        let (table, parent) = if kept.splices.is_empty() {
+            (Table::from_pages(&commit, std::mem::take(&mut kept.pages)), None)
+        } else {
+            // An audit may have taken the ledger on to this very version, or past it.
+            let known = self.watched().await?;
+            if known.version.commit().digest() == commit.digest() {
+                (Ok(known.table), None)
+            } else if commit.parent == Some(known.version.as_parent()) {
+                (spliced(&commit, &kept.splices, &known.table), Some(known.table))
+            } else {
+                return Ok(Some(Reply::Refused("another version has taken its place".into())));
+            }
+        };
+        let draft = Draft { commit, table: table.map_err(db::Error::from)?, kept };
+        self.submit(draft, parent.as_ref()).await.map(Some)
     }
 
-    /// Sends a draft and, if it is receipted, makes it the volume's version.
+    /// Sends a draft and, if it is receipted, makes it the volume's version. `parent` is the ledger's table.
     pub(super) async fn submit(
         &self,
-        draft: pb::Draft,
+        draft: Draft,
         parent: Option<&Table>,
     ) -> Result<Reply, Error> {
-        let pb::Draft { commit, manifest, pages, audit_key, tokens, batches, replaces } = draft;
-        let commit = Signed::<Commit>::verify(commit).map_err(db::Error::from)?;
-        let table = Table::from_pages(&commit, pages).map_err(db::Error::from)?;
+        let Draft { commit, table, kept } = draft;
+        let pb::Draft { manifest, audit_key, tokens, batches, replaces, .. } = kept;
         let tokens = tokens.into_iter().map(Token::from_wire).collect::<Result<Vec<_>, _>>();
         let tokens = tokens.map_err(db::Error::from)?;
         let batches = batches.into_iter().map(HeldBatch::from_wire).collect::<Result<Vec<_>, _>>();
@@ -107,7 +132,10 @@ impl Volume {
         if let Reply::Receipted(version) = &reply {
             let mut tx = self.db().write().await?;
             if catalog::settle(&mut tx, version, &manifest).await? {
-                ledger::watch(&mut tx, version, &table, &audit_key, None).await?;
+                match parent.filter(|_| commit.parent.is_some()) {
+                    None => _ = ledger::watch(&mut tx, version, &table, &audit_key, None).await?,
+                    parent => ledger::advance(&mut tx, version, &table, parent).await?,
+                }
                 for lot in Lot::pack(&tokens) {
                     tokens::add(&mut tx, commit.file, &lot).await?;
                 }
@@ -179,13 +207,15 @@ impl Volume {
     /// Commits a first version. Its id is not given up if that is refused: another home may have it too.
     pub(super) async fn commit_first(
         &self,
-        draft: pb::Draft,
+        draft: Draft,
         bytes_sent: u64,
     ) -> Result<Spliced, Error> {
-        if self.record.version > 0 || !catalog::save_draft(self.db(), &self.record, &draft).await? {
+        if self.record.version > 0
+            || !catalog::save_draft(self.db(), &self.record, &draft.kept).await?
+        {
             return Err(Error::LostRace);
         }
-        let manifest = draft.manifest.clone();
+        let manifest = draft.kept.manifest.clone();
         match self.submit(draft, None).await? {
             Reply::Receipted(version) => {
                 let volume = self.at(version.commit().version, manifest);
@@ -198,4 +228,14 @@ impl Volume {
             }
         }
     }
+}
+
+fn spliced(commit: &Commit, splices: &[Vec<u8>], parent: &Table) -> Result<Table, records::Error> {
+    let mut table = TableBuilder::new(commit);
+    for splice in splices {
+        let page =
+            pb::TablePage::decode(&splice[..]).or(Err(records::Error::Malformed("draft")))?;
+        table.push(&page, Some(parent))?;
+    }
+    table.finish()
 }

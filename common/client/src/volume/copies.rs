@@ -7,7 +7,7 @@ use holdproof_records::{FileId, Generation, GenerationId};
 use holdproof_runtime::ProviderName;
 use holdproof_verifier::ledger;
 
-use super::{Volume, anywhere::SLOW, turn::Turn};
+use super::{Volume, anywhere::SLOW, stored::AtServer, turn::Turn};
 use crate::{catalog, error::Error, progress::Notice};
 
 /// Where one copy of an item stands.
@@ -358,12 +358,15 @@ async fn ask(at: usize, volume: Volume, purpose: Purpose) -> (usize, Result<bool
         } else if volume.record.version == 0 && volume.record.has_draft {
             return provider.version(volume.id()).await.map(|_| false);
         }
-        let Some(stored) = volume.load_any().await? else { return Ok(false) };
-        let is_lost = match stored.is_lost().await {
+        if volume.current().await?.record.version == 0 && volume.load_any().await?.is_none() {
+            return Ok(false);
+        }
+        let (volume, version) = volume.latest().await?;
+        let is_lost = match volume.at_server(&version).await {
             Err(Error::Superseded) => false,
-            is_lost => is_lost?,
+            at_server => matches!(at_server?, AtServer::Behind(_)),
         };
-        if provider.key() != Some(stored.watched.version.receipt().signer()) {
+        if provider.key() != Some(version.receipt().signer()) {
             return Err(Error::ProviderReplaced(provider.name.clone()));
         }
         Ok(is_lost)

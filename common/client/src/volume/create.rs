@@ -56,13 +56,12 @@ impl Volume {
         let manifest =
             Manifest { parity: sent.parity, ..source.manifest(&item.name, sent.size, sent.secret) };
         let around = self.surround(&item.folders).await?;
-        let (_, mut draft) =
-            self.draft(&profile, &manifest, &around, None, &sent.table, sent.setup);
-        draft.batches = sent.batches.iter().map(HeldBatch::to_wire).collect();
-        if !catalog::save_draft(self.db(), &self.record, &draft).await? {
+        let mut draft = self.draft(&profile, &manifest, &around, None, &sent.table, sent.setup);
+        draft.kept.batches = sent.batches.iter().map(HeldBatch::to_wire).collect();
+        if !catalog::save_draft(self.db(), &self.record, &draft.kept).await? {
             return Err(Error::NameBusy);
         }
-        let volume = self.at(self.record.next_version(), draft.manifest.clone());
+        let volume = self.at(self.record.next_version(), draft.kept.manifest.clone());
         if let Reply::Refused(reason) | Reply::Damaged(reason) = self.submit(draft, None).await? {
             self.abandon().await?;
             return Err(Error::CommitRefused(reason));

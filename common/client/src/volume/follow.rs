@@ -67,7 +67,12 @@ impl Volume {
                     volume.record.collection.map(|id| id.to_vec()).unwrap_or_default();
                 let all = stripes::recast(source, &rows, parent.filter(|_| keeps_stripes))?;
                 let share = manifest.parity.as_ref().map(|parity| parity.share);
-                stripes::lay_out(&Vec::from_iter(&all), share, &mut manifest, member)
+                stripes::lay_out(
+                    &Vec::from_iter(all.iter().map(stripes::Rows::view)),
+                    share,
+                    &mut manifest,
+                    member,
+                )
             }
         };
         let table = table.map_err(|_| Error::TooLarge)?;
@@ -79,12 +84,10 @@ impl Volume {
             caught_up: replica.caught_up + 1,
             ..volume.with_stripes(replica, names)
         });
-        let (around, parent) =
-            (Surroundings { replica, ..around }, parent.map(|it| it.watched.version.as_parent()));
-        let (_, mut draft) =
-            volume.draft(&source.profile(), &manifest, &around, parent, &table, setup);
-        draft.batches = batches.iter().map(HeldBatch::to_wire).collect();
-        draft.replaces = replaces.unwrap_or(0);
+        let around = Surroundings { replica, ..around };
+        let mut draft = volume.draft(&source.profile(), &manifest, &around, parent, &table, setup);
+        draft.kept.batches = batches.iter().map(HeldBatch::to_wire).collect();
+        draft.kept.replaces = replaces.unwrap_or(0);
         match base {
             Some(base) => base.commit_change(draft, bytes_sent).await,
             None => volume.commit_first(draft, bytes_sent).await,

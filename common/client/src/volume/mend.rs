@@ -5,7 +5,6 @@
 
 use std::collections::HashSet;
 
-use holdproof_proto::v1 as pb;
 use holdproof_records::{ChunkId, Surroundings, Token, Verdict};
 use holdproof_runtime::blocking;
 use holdproof_schemes::TokenOrder;
@@ -176,7 +175,7 @@ impl Stored {
             let names = current.around.replica.iter().flat_map(|it| it.stripes.clone()).collect();
             let replica = volume.next_replica(Some(current.generation()?)).await?;
             let replica = replica.map(|replica| volume.with_stripes(replica, names));
-            let (_, draft) = volume.draft(
+            let mut draft = volume.draft(
                 &current.profile(),
                 &current.manifest,
                 &Surroundings { replica, ..current.around.clone() },
@@ -184,7 +183,8 @@ impl Stored {
                 current.table(),
                 setup,
             );
-            current.commit_change(pb::Draft { replaces: has, ..draft }, sent).await?;
+            draft.kept.replaces = has;
+            current.commit_change(draft, sent).await?;
         }
         Ok(sent)
     }

@@ -37,7 +37,7 @@ mod upload;
 use std::sync::Arc;
 
 use holdproof_proto::v1 as pb;
-use holdproof_records::{FileId, Manifest, Secret, Surroundings};
+use holdproof_records::{FileId, Manifest, Secret, Surroundings, Table};
 use holdproof_runtime::{
     blocking,
     db::{self, Db},
@@ -68,6 +68,8 @@ pub(crate) struct Volume {
     is_alone: bool,
     /// The copies that get its new chunks as it does.
     tee: Option<Arc<Tee>>,
+    /// That of a version which it has just committed.
+    table: Option<Table>,
 }
 
 /// A home, and one of the providers that it keeps volumes at.
@@ -85,7 +87,16 @@ impl Site {
             provider = home.provider(&record.provider);
         }
         let note = Note::default();
-        Volume { home, provider, record, lasting_damage: None, note, is_alone: false, tee: None }
+        Volume {
+            home,
+            provider,
+            record,
+            lasting_damage: None,
+            note,
+            is_alone: false,
+            tee: None,
+            table: None,
+        }
     }
 
     /// The row of a volume that is about to be stored here.
@@ -214,7 +225,10 @@ impl Volume {
 
     /// What the ledger holds of it.
     async fn watched(&self) -> Result<Watched, Error> {
-        Ok(self.verifier().watched(self.id()).await?)
+        Ok(match self.table.clone() {
+            Some(table) => self.verifier().watched_with(self.id(), table).await?,
+            None => self.verifier().watched(self.id()).await?,
+        })
     }
 
     fn db(&self) -> &Db {

@@ -2,14 +2,13 @@
 
 use std::{collections::HashSet, ops::Range, path::PathBuf};
 
-use holdproof_proto::v1 as pb;
-use holdproof_records::{Digest, Folder, Manifest, Surroundings, Table, Version};
+use holdproof_records::{Digest, Folder, Manifest, Surroundings, Table};
 use holdproof_runtime::blocking;
 use holdproof_verifier::ledger;
 
 use super::{
     Volume,
-    commit::Reply,
+    commit::{Draft, Reply},
     stored::{AtServer, Stored},
     turn::Turn,
 };
@@ -158,11 +157,10 @@ impl Stored {
         if let Some(attachment) = setup.attachment.take().filter(|_| parent.is_none()) {
             bytes_sent += volume.attach(attachment, None).await?;
         }
-        let (parent, around) = (parent.map(Version::as_parent), volume.surround(folders).await?);
-        let (_, mut draft) =
-            volume.draft(&self.profile(), &manifest, &around, parent, &table, setup);
-        draft.replaces = replaces.unwrap_or_default();
-        let outcome = intent.map(|intent| outcome(intent, &around, &draft.manifest));
+        let (parent, around) = (parent.map(|_| self), volume.surround(folders).await?);
+        let mut draft = volume.draft(&self.profile(), &manifest, &around, parent, &table, setup);
+        draft.kept.replaces = replaces.unwrap_or_default();
+        let outcome = intent.map(|intent| outcome(intent, &around, &draft.kept.manifest));
         catalog::set_unreported(volume.db(), volume.original(), outcome).await?;
         let spliced = self.commit_change(draft, bytes_sent).await?;
         turn.mark(false);
@@ -179,27 +177,27 @@ impl Stored {
         let (volume, parent) = (&self.volume, &self.watched.version);
         let params = Some(parent.commit().params.clone());
         let tagging = volume.tagging(&manifest.secret, None, params).await?;
-        let (setup, parent) = (blocking(move || tagging.finish()).await, Some(parent.as_parent()));
+        let setup = blocking(move || tagging.finish()).await;
         let around = volume.surround(folders).await?;
-        let (_, draft) =
-            volume.draft(&self.profile(), manifest, &around, parent, self.table(), setup);
+        let draft =
+            volume.draft(&self.profile(), manifest, &around, Some(self), self.table(), setup);
         self.commit_change(draft, 0).await
     }
 
     pub(super) async fn commit_change(
         &self,
-        draft: pb::Draft,
+        draft: Draft,
         bytes_sent: u64,
     ) -> Result<Spliced, Error> {
         let Self { volume, .. } = self;
-        if !catalog::save_draft(volume.db(), &volume.record, &draft).await? {
+        if !catalog::save_draft(volume.db(), &volume.record, &draft.kept).await? {
             return Err(Error::LostRace);
         }
-        let manifest = draft.manifest.clone();
+        let (manifest, table) = (draft.kept.manifest.clone(), Some(draft.table.clone()));
         let error = match volume.submit(draft, Some(self.table())).await? {
             Reply::Receipted(version) => {
+                let volume = Volume { table, ..volume.at(version.commit().version, manifest) };
                 let untold = volume.tell_auditor_if_delegated(Some(self.table())).await;
-                let volume = volume.at(version.commit().version, manifest);
                 return Ok(Spliced { volume, bytes_sent, untold });
             }
             Reply::Damaged(reason) => Error::Damaged(reason),

@@ -62,27 +62,49 @@ impl Volume {
 
     /// The newest version that we know of.
     pub(crate) async fn load(&self) -> Result<Stored, Error> {
-        for _ in 0..ATTEMPTS {
-            let (watched, volume) = (self.watched().await?, self.current().await?);
-            if Digest::of(&volume.record.manifest) == watched.version.commit().manifest_digest {
-                let (manifest, around) = volume.described()?;
-                let (watched, (peers, borrowed)) = (watched.into(), Default::default());
-                return Ok(Stored { volume, watched, manifest, around, peers, borrowed });
-            }
-            // An audit has met a version whose manifest we lack, or an update has just finished.
-            volume.catch_up(&watched).await?;
-        }
-        Err(Error::Damaged("the server does not have the manifest of its newest version".into()))
+        let (volume, watched) = self.in_step(|| self.watched(), |it| &it.version).await?;
+        let (manifest, around) = volume.described()?;
+        let (watched, (peers, borrowed)) = (watched.into(), Default::default());
+        Ok(Stored { volume, watched, manifest, around, peers, borrowed })
     }
 
     /// The same, after asking the server if it has a newer one: an update may have been cut short
     /// after it was committed, or been made from another copy of this home.
     pub(crate) async fn load_latest(&self) -> Result<Stored, Error> {
-        let stored = self.load().await?;
-        if stored.profile().updates && stored.volume.catch_up(&stored.watched).await? {
-            return self.load().await;
+        self.latest().await?;
+        self.load().await
+    }
+
+    /// As [`Self::load_latest`], without the record table.
+    pub(crate) async fn latest(&self) -> Result<(Self, Version), Error> {
+        let (volume, version) = self.in_step(|| self.version(), |it| it).await?;
+        if volume.profile()?.updates && volume.catch_up(&version).await? {
+            return self.in_step(|| self.version(), |it| it).await;
         }
-        Ok(stored)
+        Ok((volume, version))
+    }
+
+    /// The version that the ledger holds the server to.
+    async fn version(&self) -> Result<Version, Error> {
+        let version = ledger::version(&mut self.db().read().await?, self.id()).await?;
+        Ok(version.ok_or(holdproof_verifier::Error::NotWatched)?)
+    }
+
+    /// What `read` finds in the ledger, and the volume as the catalog has it at the same version.
+    async fn in_step<T, F: Future<Output = Result<T, Error>>>(
+        &self,
+        read: impl Fn() -> F,
+        version: fn(&T) -> &Version,
+    ) -> Result<(Self, T), Error> {
+        for _ in 0..ATTEMPTS {
+            let (found, volume) = (read().await?, self.current().await?);
+            if Digest::of(&volume.record.manifest) == version(&found).commit().manifest_digest {
+                return Ok((volume, found));
+            }
+            // An audit has met a version whose manifest we lack, or an update has just finished.
+            volume.catch_up(version(&found)).await?;
+        }
+        Err(Error::Damaged("the server does not have the manifest of its newest version".into()))
     }
 
     /// The same, for a volume that this home may never have seen. `None` if nobody has committed it.
@@ -148,14 +170,14 @@ impl Volume {
     }
 
     /// Adopts the server's version if we signed it and it is newer than the catalog's. Says if it was.
-    async fn catch_up(&self, watched: &Watched) -> Result<bool, Error> {
+    async fn catch_up(&self, watched: &Version) -> Result<bool, Error> {
         for _ in 0..ATTEMPTS {
             let reply = self.provider.version(self.id()).await?;
             let Ok(version) = Version::from_wire(reply.version) else { return Ok(false) };
             let (commit, ours) = (version.commit(), self.is_ours(&version, &reply.manifest));
-            let known = commit.digest() == watched.version.commit().digest();
+            let known = commit.digest() == watched.commit().digest();
             let newer = commit.version > self.record.version;
-            if !(ours && newer && (known || version.follows(&watched.version))) {
+            if !(ours && newer && (known || version.follows(watched))) {
                 return Ok(false);
             }
             let Some(table) = self.table_unless_changed(&version).await? else { continue };
@@ -166,6 +188,24 @@ impl Volume {
             return Ok(true);
         }
         Err(Error::Superseded)
+    }
+
+    /// `ours` is the version that its record has.
+    pub(super) async fn at_server(&self, ours: &Version) -> Result<AtServer, Error> {
+        let reply = self.provider.version(self.id()).await?;
+        if self.home.has_deleted(reply.deletion, self.id()) {
+            return Err(Error::HalfRemoved);
+        }
+        let Ok(theirs) = Version::from_wire(reply.version) else { return Ok(AtServer::Behind(0)) };
+        if theirs.follows(ours) {
+            Err(Error::Superseded)
+        } else if theirs.commit().digest() != ours.commit().digest() {
+            Ok(AtServer::Behind(theirs.commit().version))
+        } else if reply.manifest != self.record.manifest {
+            Ok(AtServer::BadManifest)
+        } else {
+            Ok(AtServer::Current)
+        }
     }
 
     /// Whether we signed it, for this volume and with this manifest, and this server receipted it.
@@ -268,20 +308,6 @@ impl Stored {
     }
 
     pub(super) async fn at_server(&self) -> Result<AtServer, Error> {
-        let (Self { volume, .. }, ours) = (self, &self.watched.version);
-        let reply = volume.provider.version(volume.id()).await?;
-        if volume.home.has_deleted(reply.deletion, volume.id()) {
-            return Err(Error::HalfRemoved);
-        }
-        let Ok(theirs) = Version::from_wire(reply.version) else { return Ok(AtServer::Behind(0)) };
-        if theirs.follows(ours) {
-            Err(Error::Superseded)
-        } else if theirs.commit().digest() != ours.commit().digest() {
-            Ok(AtServer::Behind(theirs.commit().version))
-        } else if reply.manifest != volume.record.manifest {
-            Ok(AtServer::BadManifest)
-        } else {
-            Ok(AtServer::Current)
-        }
+        self.volume.at_server(&self.watched.version).await
     }
 }

@@ -3,7 +3,7 @@
 
 use std::{
     collections::{HashMap, HashSet},
-    ops::Range,
+    ops::{Deref, Range},
     sync::Arc,
 };
 
@@ -33,10 +33,10 @@ pub(crate) struct StripeId(pub(crate) [u8; 8]);
 
 /// The rows of one stripe.
 #[derive(Clone)]
-pub(crate) struct Rows {
+pub(crate) struct Rows<List = Vec<Row>> {
     pub(crate) id: StripeId,
-    pub(crate) data: Vec<Row>,
-    pub(crate) parity: Vec<Row>,
+    pub(crate) data: List,
+    pub(crate) parity: List,
     /// Whether the first copy has recipes for them.
     is_adopted: bool,
 }
@@ -71,16 +71,27 @@ impl StripeId {
     }
 }
 
-impl Rows {
+impl<'a> Rows<&'a [Row]> {
     /// `at` is the number of the stripe.
-    fn of(stored: &Stored, (at, (id, [data, parity])): (usize, &Placed)) -> Self {
-        let of = |range: &Range<usize>| stored.table().rows()[range.clone()].to_vec();
+    fn of(stored: &'a Stored, (at, (id, [data, parity])): (usize, &Placed)) -> Self {
+        let of = |range: &Range<usize>| &stored.table().rows()[range.clone()];
         let is_adopted = stored.around.member.iter().any(|it| it.adopted.get(at) == Some(&true));
         Self { id: *id, data: of(data), parity: of(parity), is_adopted }
     }
 
+    fn map(self, each: impl Fn(&Row) -> Row) -> Rows {
+        let [data, parity] = [self.data, self.parity].map(|rows| rows.iter().map(&each).collect());
+        Rows { id: self.id, data, parity, is_adopted: self.is_adopted }
+    }
+}
+
+impl<List: Deref<Target = [Row]>> Rows<List> {
+    pub(super) fn view(&self) -> Rows<&[Row]> {
+        Rows { id: self.id, data: &self.data, parity: &self.parity, is_adopted: self.is_adopted }
+    }
+
     pub(crate) fn all(&self) -> impl Iterator<Item = &Row> {
-        self.data.iter().chain(&self.parity)
+        self.data.iter().chain(self.parity.iter())
     }
 
     pub(crate) fn bytes(&self) -> u64 {
@@ -99,7 +110,7 @@ impl Striped {
         self.by_id.get(&id).map(|index| self.stripes[*index].1[0].clone())
     }
 
-    pub(crate) fn stripes(&self) -> impl ExactSizeIterator<Item = Rows> {
+    pub(crate) fn stripes(&self) -> impl ExactSizeIterator<Item = Rows<&[Row]>> {
         self.stripes.iter().enumerate().map(|stripe| Rows::of(&self.stored, stripe))
     }
 
@@ -168,8 +179,8 @@ impl Volume {
     pub(crate) async fn restripe(&self, next: Restripe<'_>) -> Result<Spliced, Error> {
         let Restripe { base, replaces, leaving, joining, share, mut manifest, mut member } = next;
         let kept = base.into_iter().flat_map(Striped::stripes);
-        let kept: Vec<Rows> = kept.filter(|it| !leaving.contains(&it.id)).collect();
-        let all: Vec<&Rows> = kept.iter().chain(joining).collect();
+        let kept = kept.filter(|it| !leaving.contains(&it.id));
+        let all = Vec::from_iter(kept.chain(joining.into_iter().map(Rows::view)));
         let (table, names) = lay_out(&all, share, &mut manifest, &mut member);
         let table = table.map_err(|_| Error::TooLarge)?;
 
@@ -179,20 +190,16 @@ impl Volume {
         };
         let before = base.map(|base| &base.stored.watched.version);
         let params = before.map(|before| before.commit().params.clone());
-        let parent = before.filter(|_| replaces.is_none());
+        let parent = base.map(|base| &base.stored).filter(|_| replaces.is_none());
         let tagging = volume.tagging(&manifest.secret, None, params).await?;
         let (mut setup, mut bytes_sent) = (blocking(move || tagging.finish()).await, 0);
         if let Some(attachment) = setup.attachment.take().filter(|_| parent.is_none()) {
             bytes_sent += volume.attach(attachment, None).await?;
         }
         let replica = volume.next_replica(None).await?.map(|it| volume.with_stripes(it, names));
-        let (parent, around) = (
-            parent.map(|it| it.as_parent()),
-            Surroundings { folders: Vec::new(), member: Some(member), replica },
-        );
-        let (_, draft) =
-            volume.draft(&volume.profile()?, &manifest, &around, parent, &table, setup);
-        let draft = pb::Draft { replaces: replaces.unwrap_or(0), ..draft };
+        let around = Surroundings { folders: Vec::new(), member: Some(member), replica };
+        let mut draft = volume.draft(&volume.profile()?, &manifest, &around, parent, &table, setup);
+        draft.kept.replaces = replaces.unwrap_or(0);
         match base {
             Some(base) => base.stored.commit_change(draft, bytes_sent).await,
             None => volume.commit_first(draft, bytes_sent).await,
@@ -202,18 +209,19 @@ impl Volume {
 
 /// Fills in the lists of stripes, and gives their table and their names.
 pub(super) fn lay_out(
-    all: &[&Rows],
+    all: &[Rows<&[Row]>],
     share: Option<Share>,
     manifest: &mut Manifest,
     member: &mut pb::Member,
 ) -> (Result<Table, records::Error>, Vec<u8>) {
-    let counts = |it: &&Rows| Stripe { data: it.data.len() as u32, parity: it.parity.len() as u32 };
+    let counts =
+        |it: &Rows<&[Row]>| Stripe { data: it.data.len() as u32, parity: it.parity.len() as u32 };
     let stripes: Vec<Stripe> = all.iter().map(counts).collect();
     member.stripes = stripes.iter().map(|stripe| stripe.data).collect();
     member.adopted = member.place.iter().flat_map(|_| all).map(|it| it.is_adopted).collect();
     manifest.parity = share.map(|share| Parity { share, stripes });
-    let rows = all.iter().flat_map(|it| &it.data).chain(all.iter().flat_map(|it| &it.parity));
-    (Table::new(rows.copied().collect()), all.iter().flat_map(|it| it.id.0).collect())
+    let lists = Vec::from_iter(all.iter().map(|it| it.data).chain(all.iter().map(|it| it.parity)));
+    (Table::new(lists.concat()), all.iter().flat_map(|it| it.id.0).collect())
 }
 
 /// The stripes of `source`, with the `rows` that another copy has for its chunks, and then those that
@@ -223,13 +231,12 @@ pub(super) fn recast(
     rows: &HashMap<ChunkId, Row>,
     kept: Option<&Stored>,
 ) -> Result<Vec<Rows>, Error> {
-    let mut all = all_rows(source)?;
-    for row in all.iter_mut().flat_map(|it| it.data.iter_mut().chain(&mut it.parity)) {
-        *row = rows[&row.id];
-    }
+    let mut all =
+        Vec::from_iter(all_rows(source)?.into_iter().map(|it| it.map(|row| rows[&row.id])));
     if let Some(kept) = kept {
         let ids: HashSet<StripeId> = all.iter().map(|it| it.id).collect();
-        all.extend(all_rows(kept)?.into_iter().filter(|it| !ids.contains(&it.id)));
+        let only_there = all_rows(kept)?.into_iter().filter(|it| !ids.contains(&it.id));
+        all.extend(only_there.map(|it| it.map(|row| *row)));
     }
     Ok(all)
 }
@@ -255,7 +262,7 @@ impl Stored {
     }
 }
 
-fn all_rows(stored: &Stored) -> Result<Vec<Rows>, Error> {
+fn all_rows(stored: &Stored) -> Result<Vec<Rows<&[Row]>>, Error> {
     Ok(stripes_of(stored)?.iter().enumerate().map(|it| Rows::of(stored, it)).collect())
 }
 

@@ -6,6 +6,7 @@
 mod address;
 mod conn;
 mod open;
+mod pages;
 mod postgres;
 mod sqlite;
 mod value;
@@ -17,7 +18,7 @@ use std::{
     sync::Arc,
 };
 
-use futures::FutureExt;
+use futures::{FutureExt, TryStreamExt};
 use holdproof_records::Timestamp;
 use sqlx::{Any, AssertSqlSafe, any::AnyArguments, query::Query};
 use tokio::sync::{Mutex, OwnedMutexGuard};
@@ -26,6 +27,7 @@ use self::conn::Pool;
 pub use self::{
     conn::Conn,
     open::Schema,
+    pages::{Known, Pages},
     value::{Column, Columns, Value},
 };
 use crate::Clock;
@@ -213,6 +215,26 @@ impl Sql {
     pub async fn all<T: Columns>(self, conn: &mut Conn) -> Result<Vec<T>, Error> {
         let query = self.query(conn);
         conn.run(|raw| query.fetch_all(raw).boxed()).await?.iter().map(T::read).collect()
+    }
+
+    /// Adds one row at a time to `sum`, so that they need not all be in memory.
+    pub async fn fold<T: Columns + 'static, Sum: Send + 'static>(
+        self,
+        conn: &mut Conn,
+        mut sum: Sum,
+        add: fn(&mut Sum, T),
+    ) -> Result<Sum, Error> {
+        let query = self.query(conn);
+        conn.run(|raw| {
+            Box::pin(async move {
+                let mut rows = query.fetch(raw);
+                while let Some(row) = rows.try_next().await? {
+                    add(&mut sum, T::read(&row)?);
+                }
+                Ok(sum)
+            })
+        })
+        .await
     }
 
     /// The row, if there is one.

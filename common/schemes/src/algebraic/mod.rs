@@ -110,7 +110,7 @@ impl Scheme for Algebraic {
         if expected.ct_eq(&proof.sigma).into() {
             Ok(())
         } else {
-            Err(Rejected("the combined blocks do not match their combined tags"))
+            Err(Rejected("the proof is wrong: some stored data or its tags have changed"))
         }
     }
 }

@@ -117,7 +117,7 @@ impl<C: Curve> Scheme for Bls<C> {
         if kzg::pairings_cancel::<C>(&terms) {
             Ok(())
         } else {
-            Err(Rejected("the combined blocks do not match their combined tags"))
+            Err(Rejected("the proof is wrong: some stored data or its tags have changed"))
         }
     }
 }

@@ -9,31 +9,35 @@ mod fold;
 mod log;
 pub(crate) mod open;
 pub(crate) mod parts;
+pub(crate) mod subject;
 pub mod tokens;
 
 use std::sync::Arc;
 
 use holdproof_proto::v1 as pb;
-use holdproof_records::{self as records, Digest, FileId, Grant, Signed, Table, Version};
+use holdproof_records::{FileId, Grant, Signed, Table, Version};
 use holdproof_runtime::{
-    blocking,
-    db::{self, Conn, Db},
-    sql,
+    db::{self, Conn, Pages},
+    pages, sql,
 };
-use holdproof_schemes::{Layout, Plugin, Registry};
+use holdproof_schemes::{Layout, Plugin};
 use zeroize::Zeroizing;
 
+pub(crate) use self::subject::{Subject, load, load_with};
 pub use self::{
     fold::{fold, is_folded_across},
     log::{clear, history, newest, record, standing, vouch},
     open::{Silence, bequest, hand_back, inherit, owe, silence},
 };
-use crate::Error;
 
 /// Creates the ledger's tables. It is the first migration of the owner and of the auditor.
 pub const MIGRATION_1: &str = include_str!("../../migrations/0001_ledger.sql");
 /// Adds debts, and the parts of full audits. It is their third.
 pub const MIGRATION_3: &str = include_str!("../../migrations/0003_debts.sql");
+/// Adds the outlines of record tables. It is the owner's eighth, and the auditor's tenth.
+pub const MIGRATION_OUTLINES: &str = include_str!("../../migrations/outlines.sql");
+
+const TABLES: Pages = pages!("watched_pages", "file");
 
 /// A file, ready to be audited.
 pub struct Watched {
@@ -63,9 +67,12 @@ impl Watched {
 
     /// Our right to ask about a version of the file.
     pub fn access(&self, version: &Version) -> pb::Access {
-        let grant = self.grant.as_ref().map(Signed::to_wire);
-        pb::Access { receipt: Some(version.receipt().to_wire()), grant }
+        access(version, self.grant.as_ref())
     }
+}
+
+fn access(version: &Version, grant: Option<&Signed<Grant>>) -> pb::Access {
+    pb::Access { receipt: Some(version.receipt().to_wire()), grant: grant.map(Signed::to_wire) }
 }
 
 /// Starts watching a file, or takes a new grant for it. An older version than the one watched is
@@ -91,7 +98,7 @@ pub async fn watch(
     );
     let Some(known) = upsert.maybe::<Version>(tx).await? else { return Ok(false) };
     if version.commit().digest() == known.commit().digest() {
-        put_pages(tx, file, table).await?;
+        TABLES.put(tx, file.into(), table, None, None).await?;
     } else {
         adopt(tx, version, table).await?;
     }
@@ -114,7 +121,11 @@ pub async fn watch_small(
     let pages = files.iter().map(|(version, table, _)| {
         [version.commit().file.into(), 0u32.into(), table.pages().next().into()]
     });
-    sql!("INSERT INTO watched_pages VALUES {}").rows(pages).run(tx).await.map(drop)
+    sql!("INSERT INTO watched_pages (file, page, content) VALUES {}")
+        .rows(pages)
+        .run(tx)
+        .await
+        .map(drop)
 }
 
 /// Erases what it takes to audit the file, and keeps its log. What is open stays open, for a later
@@ -145,13 +156,23 @@ pub async fn forget(tx: &mut Conn, file: FileId) -> Result<(), db::Error> {
 
 /// Moves on to `version`, if it follows the one watched. What was asked of that one stays owed.
 pub async fn adopt(tx: &mut Conn, version: &Version, table: &Table) -> Result<(), db::Error> {
+    advance(tx, version, table, None).await
+}
+
+/// As [`adopt`]. With the `parent` that has just been read from the ledger, only what differs is written.
+pub async fn advance(
+    tx: &mut Conn,
+    version: &Version,
+    table: &Table,
+    parent: Option<&Table>,
+) -> Result<(), db::Error> {
     let file = version.commit().file;
     let known =
         sql!("SELECT version FROM watched WHERE file = $1 FOR UPDATE", file).maybe(tx).await?;
     if let Some(known) = known.filter(|known| version.follows(known)) {
         open::carry_over(tx, &known).await?;
         sql!("UPDATE watched SET version = $2 WHERE file = $1", file, version).run(tx).await?;
-        put_pages(tx, file, table).await?;
+        TABLES.put(tx, file.into(), table, None, parent).await?;
     }
     Ok(())
 }
@@ -161,43 +182,7 @@ pub async fn version(conn: &mut Conn, file: FileId) -> Result<Option<Version>, d
     sql!("SELECT version FROM watched WHERE file = $1", file).maybe(conn).await
 }
 
-async fn put_pages(tx: &mut Conn, file: FileId, table: &Table) -> Result<(), db::Error> {
-    sql!("DELETE FROM watched_pages WHERE file = $1", file).run(tx).await?;
-    for (page, rows) in (0u64..).zip(table.pages()) {
-        sql!("INSERT INTO watched_pages VALUES ($1, $2, $3)", file, page, rows).run(tx).await?;
-    }
-    Ok(())
-}
-
-pub(crate) async fn load(db: &Db, registry: &Registry, file: FileId) -> Result<Watched, Error> {
-    type Row = (Option<Version>, Option<Signed<Grant>>, Option<Zeroizing<Vec<u8>>>, Vec<u8>);
-    // One statement, so that the pages are those of the version.
-    let rows = sql!(
-        "SELECT CASE WHEN page = 0 THEN version END, CASE WHEN page = 0 THEN access_grant END,
-                audit_key, content
-         FROM watched JOIN watched_pages USING (file) WHERE file = $1 ORDER BY page",
-        file,
-    );
-    let mut rows = rows.all::<Row>(&mut db.read().await?).await?.into_iter();
-    let Some((Some(version), grant, Some(audit_key), first)) = rows.next() else {
-        return Err(Error::NotWatched);
-    };
-    let scheme = registry.for_commit(version.commit())?;
-    let checked = blocking(move || {
-        if Digest::of(&audit_key) != version.commit().audit_key_digest {
-            return Err(records::Error::Mismatch("the audit key is not the one committed to"));
-        }
-        let pages = std::iter::once(first).chain(rows.map(|row| row.3)).collect();
-        let table = Table::from_pages(version.commit(), pages)?;
-        let layout = Layout::new(scheme.profile().geometry, &table).into();
-        Ok(Watched { version, table, layout, scheme, audit_key, grant })
-    });
-    Ok(checked.await.map_err(db::Error::from)?)
-}
-
 /// The record table of the version that is watched, unless it is damaged.
 async fn table(conn: &mut Conn, version: &Version) -> Result<Option<Table>, db::Error> {
-    let select = "SELECT content FROM watched_pages WHERE file = $1 ORDER BY page";
-    let pages = sql!(select, version.commit().file).all(conn).await?;
-    Ok(Table::from_pages(version.commit(), pages).ok())
+    TABLES.table(conn, version.commit().file.into(), version.commit()).await
 }

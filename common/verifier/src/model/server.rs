@@ -16,7 +16,7 @@ use super::{
     scheme,
     world::{Conduct, FILE, World},
 };
-use crate::{Error, Watched, outside::Outside};
+use crate::{Error, Subject, outside::Outside};
 
 pub(super) struct Server {
     pub(super) key: SigningKey,
@@ -231,7 +231,7 @@ impl Outside for Line<'_> {
         Ok(self.world.server().version_in(Some(access)).1)
     }
 
-    async fn more_tokens(&self, _: &Watched, _: Strength) -> Result<bool, Error> {
+    async fn more_tokens(&self, _: &Subject, _: Strength) -> Result<bool, Error> {
         Ok(false)
     }
 

@@ -97,7 +97,10 @@ impl Stage {
     pub(super) async fn new() -> Self {
         let dir = tempfile::tempdir().unwrap();
         let open = async |name| {
-            let schema = Schema { name, migrations: &[ledger::MIGRATION_1, ledger::MIGRATION_3] };
+            let schema = Schema {
+                name,
+                migrations: &[ledger::MIGRATION_1, ledger::MIGRATION_3, ledger::MIGRATION_OUTLINES],
+            };
             let db = Db::sqlite(&dir.path().join(name), &schema).await.unwrap();
             db.run(sql!("PRAGMA synchronous = OFF")).await.unwrap();
             db

@@ -19,7 +19,7 @@ pub(crate) struct Destinations {
     /// Mail the same alerts to this address; up to eight
     #[arg(long, value_name = "ADDRESS", value_delimiter = ',')]
     pub(crate) email: Vec<String>,
-    /// Call this about once a period, and only while all that names it is intact
+    /// Call this URL about once per audit period, while every file that uses it is intact
     #[arg(long, value_name = "URL", env = "HOLDPROOF_HEARTBEAT", hide_env_values = true)]
     pub(crate) heartbeat: Option<String>,
 }

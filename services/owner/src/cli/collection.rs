@@ -37,7 +37,7 @@ pub(crate) struct Snapshot {
     pub(crate) reread: bool,
     #[command(flatten)]
     pub(crate) check: Fixity,
-    /// The zstd level, from now on [default: as before, at first 3]
+    /// The zstd level, from now on [default: unchanged, or 3 for a new one]
     #[arg(long, value_name = "off|1..19", value_parser = parse_level)]
     pub(crate) compression: Option<u32>,
     /// For a new collection: `algebraic`, `zss` or `bls`, in order of preference [default: algebraic]
@@ -46,7 +46,7 @@ pub(crate) struct Snapshot {
     /// For a new collection: store this much more, from which `repair` can rebuild what is lost
     #[arg(long, value_name = "SHARE")]
     pub(crate) parity: Option<Share>,
-    /// When a volume is full and the next begins [default: as before, at first 256GiB]
+    /// When a volume is full and the next begins [default: unchanged, or 256GiB for a new one]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     pub(crate) volume_size: Option<u64>,
     /// Count what has changed, and store nothing

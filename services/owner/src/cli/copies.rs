@@ -7,14 +7,14 @@ use super::{Chosen, FileCommand};
 
 #[derive(Args)]
 pub(crate) struct At {
-    /// Take the copy at this provider, and no other
+    /// Use only the copy at this provider
     #[arg(long, value_name = "A")]
     provider: Option<ProviderName>,
 }
 
 #[derive(Args)]
 pub(crate) struct To {
-    /// Keep a copy at each of these providers; see `holdproof providers` [default: as before, at first storage]
+    /// Keep a copy at each of these providers; see `holdproof providers` [default: unchanged, or storage for a new one]
     #[arg(long, value_name = "A[,B]", value_delimiter = ',')]
     pub(crate) to: Vec<ProviderName>,
 }

@@ -79,7 +79,7 @@ pub(crate) struct Tokens {
     #[arg(long = "tokens", value_name = "N")]
     #[arg(value_parser = value_parser!(u32).range(1..=i64::from(holdproof_client::Tokens::MOST)))]
     count: Option<u32>,
-    /// How surely each of them finds 1% loss; 100% is every block [default: 99%]
+    /// The probability that each such audit finds 1% loss; 100% is every block [default: 99%]
     #[arg(long, value_name = "SHARE")]
     confidence: Option<Share>,
 }

@@ -4,12 +4,13 @@ mod alerts;
 mod collection;
 mod copies;
 mod files;
+mod help;
 mod place;
 mod plan;
 
 use std::{ffi::OsString, path::PathBuf, time::Duration};
 
-use clap::{Args, Parser, Subcommand};
+use clap::{Args, CommandFactory, FromArgMatches, Parser, Subcommand};
 use holdproof_client::PartyId;
 use holdproof_runtime::{
     ProviderName, ServiceUrl, manual::Manual, parse_provider_url, text::parse_period,
@@ -57,7 +58,7 @@ pub(crate) struct Options {
     /// The folder with your keys and catalog [default: holdproof, in the platform's data folder]
     #[arg(long, global = true, value_name = "DIR", env = "HOLDPROOF_HOME")]
     pub(crate) home: Option<PathBuf>,
-    /// How long a service has to answer, before the allowance for what it must read
+    /// How long a service has to answer, plus extra time for the data that it must read
     #[arg(long, global = true, value_name = "DURATION", env = "HOLDPROOF_TIMEOUT")]
     #[arg(default_value = "30s", value_parser = parse_period)]
     pub(crate) timeout: Duration,
@@ -108,18 +109,18 @@ pub(crate) enum Command {
         #[arg(long, value_name = "FILE", requires = "recover")]
         passphrase_file: Option<PathBuf>,
     },
-    /// Join again with a new invite, after being revoked. Your keys and files stay as they are
+    /// Join again with a new invite, after being revoked, keeping your keys and files
     Rejoin {
         /// The invite; - for standard input
         #[arg(long, value_name = "FILE")]
         invite: PathBuf,
     },
-    /// Keep a copy of your key
+    /// Save your recovery key
     #[command(subcommand)]
     Key(Key),
     #[command(flatten)]
     Files(FileCommand),
-    /// Show an outsider what became of a file
+    /// Export or check signed evidence that a file is lost or intact
     #[command(subcommand)]
     Evidence(Evidence),
     /// List the storage providers, and whether each answers
@@ -198,21 +199,21 @@ pub(crate) enum FileCommand {
         after_help = "Examples:\n  holdproof adopt nas/scans --check bagit\n  holdproof adopt backups --check restic --accept\n\nThe provider's operator offers the place. That provider sees the plaintext."
     )]
     Adopt(Adopt),
-    /// Hold off the auditor during planned changes; the next `adopt` ends that
+    /// Pause scheduled audits during planned changes; the next `adopt` resumes them
     Pause(Pause),
     /// Store files or standard input, each by itself and with no history
     #[command(
         after_help = "Examples:\n  holdproof put scans/ report.pdf\n  tar -c scans | holdproof put - --name scans.tar\n  holdproof put --name db.sql --exec -- pg_dump db"
     )]
     Put(Put),
-    /// Download, check and decrypt
+    /// Restore or download: every byte is checked and decrypted
     #[command(
         after_help = "Examples:\n  holdproof get report.pdf -o copy.pdf\n  holdproof get scans/2026 --snapshot 2026-06-30 -o june\n  holdproof get --all -o restored/"
     )]
     Get(Get),
     /// List stored files and collections, or what is in a collection
     Ls(Ls),
-    /// Add a copy at another provider, from those that there are, and bring all copies up to date
+    /// Copy stored data to another provider, and bring all copies up to date
     #[command(
         after_help = "Example, to move from one provider to another:\n  holdproof copy --all --to vault\n  holdproof rm --all --provider storage"
     )]
@@ -223,7 +224,7 @@ pub(crate) enum FileCommand {
     Audit(Audit),
     /// Hand audits to the auditor
     Delegate(Delegate),
-    /// Try the places that alerts go to
+    /// Test the destinations of alerts
     #[command(subcommand)]
     Alerts(Alerts),
     /// End a delegation and any publication, at the auditor and at the server
@@ -265,7 +266,9 @@ pub(crate) enum FileCommand {
 
 impl Cli {
     pub(crate) fn read(arguments: Vec<OsString>) -> Result<Self, clap::Error> {
-        let cli = Self::try_parse_from(&arguments)?;
+        let cli = Self::from_arg_matches(
+            &help::by_task(Self::command()).try_get_matches_from(&arguments)?,
+        )?;
         // Without it, a flag of the command could be taken for one of ours.
         if arguments.contains(&"--exec".into()) && !arguments.contains(&"--".into()) {
             let words = "--exec needs `--` before the command\n";

@@ -19,7 +19,7 @@ pub(crate) struct Adopt {
     /// The collection's name [default: the last part of that]
     #[arg(long)]
     pub(crate) name: Option<OsString>,
-    /// Who offers the place [default: as before, at first storage]
+    /// Who offers the place [default: unchanged, or storage for a new one]
     #[arg(long, value_name = "A")]
     pub(crate) provider: Option<ProviderName>,
     /// Read from this copy of the folder, and download nothing
@@ -36,14 +36,14 @@ pub(crate) struct Adopt {
     /// For a new collection: `algebraic`, `zss` or `bls`, in order of preference [default: algebraic]
     #[arg(long, value_name = "A[,B]", value_delimiter = ',')]
     pub(crate) scheme: Vec<String>,
-    /// When a volume is full and the next begins [default: as before, at first 256GiB]
+    /// When a volume is full and the next begins [default: unchanged, or 256GiB for a new one]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     pub(crate) volume_size: Option<u64>,
 }
 
 #[derive(Args)]
 pub(crate) struct Fixity {
-    /// Hold the files to a bag's manifests, to restic's names, or to a list of checksums. On any
+    /// Check the files against a bag's manifests, restic's SHA-256 file names, or a checksum list. On any
     /// mismatch, nothing is committed
     #[arg(long, value_name = "bagit|restic|FILE")]
     check: Option<PathBuf>,

@@ -28,7 +28,7 @@ pub(crate) struct Plan {
     /// The audits in a period, which together should reach the confidence
     #[arg(long, value_name = "K", default_value = "1", value_parser = value_parser!(u32).range(1..))]
     pub(crate) audits: u32,
-    /// The other way round: give the sample, and get the probability
+    /// Give the sample's size, and get its probability of finding the loss
     #[arg(long, value_name = "N", conflicts_with = "confidence", value_parser = value_parser!(u64).range(1..))]
     pub(crate) sample: Option<u64>,
     /// Count a month's requests for an audit this often [default: 6h]

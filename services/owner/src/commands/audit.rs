@@ -75,7 +75,8 @@ fn report(name: &str, Audited { audit, skew, .. }: &Audited, if_deleted: &str) -
         Verdict::Passed => summary(audit),
         Verdict::Failed => audit.reason.clone(),
         Verdict::Unanswered => {
-            format!("{}. The challenge stays open until it is answered", audit.reason)
+            let stop = if audit.reason.ends_with(['.', '?']) { "" } else { "." };
+            format!("{}{stop} The challenge stays open until it is answered", audit.reason)
         }
         Verdict::Superseded => if_deleted.into(),
     };

@@ -123,7 +123,7 @@ pub(super) fn repaired(name: &str, it: &Repaired, had_copy: bool) -> Report {
     }
     report.next = (report.exit != Exit::Done).then_some(match had_copy {
         _ if !it.checked.damaged_files.is_empty() => "holdproof repair NAME --from FOLDER, if one has these files; or else forget those snapshots",
-        true => "the server does not keep what it is sent; tell its operator, then `holdproof repair NAME --from ORIGINAL`",
+        true => "the server lost the data again after it was sent; tell its operator, then `holdproof repair NAME --from ORIGINAL`",
         false => "holdproof repair NAME --from ORIGINAL, or with no original, holdproof get NAME --salvage -o PATH",
     });
     report.with("repaired_chunks", it.chunks).with("bytes_sent", it.bytes_sent)

@@ -27,7 +27,7 @@ pub(super) async fn delegate(session: &Session<'_>, delegate: Delegate) -> Resul
         let (mut report, copies) =
             (delegated(file, &terms, file.delegate(&terms).await?), file.copy_states().await?);
         if terms.heal && copies.len() == 1 {
-            report.warnings.push("it has one copy, and so none to be healed from; `holdproof copy NAME --to` adds one".into());
+            report.warnings.push("it has only one copy, so there is nothing to heal it from; `holdproof copy NAME --to` adds one".into());
         }
         Ok(copies::listed(report, &copies))
     };

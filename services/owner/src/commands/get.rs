@@ -131,7 +131,7 @@ fn damage(got: &Downloaded, options: GetOptions) -> Report {
     if !got.holes.is_empty() {
         report
             .warnings
-            .push(format!("these bytes could not be had, and were written as zeros:{holes}"));
+            .push(format!("these bytes could not be recovered, and were written as zeros:{holes}"));
         report.exit = exit_of(got.verdict);
         report.next = Some("holdproof repair NAME --from ORIGINAL");
     }

@@ -87,7 +87,7 @@ fn report(file: &File, history: &History, asked: &cli::History, columns: &[&str]
     let on_word = audits.iter().filter(|logged| logged.on_word).count();
     if asked.csv && on_word > 0 {
         report.warnings.push(format!(
-            "how much {on_word} of these passes checked is the auditor's word; --json says which"
+            "for {on_word} of these passes, only the auditor vouches for how much was checked; --json says which"
         ));
     }
 

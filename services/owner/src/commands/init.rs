@@ -18,7 +18,7 @@ pub(super) async fn init(config: &Config, invite: &Path) -> Result<Report, Error
     owner.close().await;
     let text = format!(
         "Enrolled as owner {key}.\n\
-         Your keys and catalog are in {place}. Nothing else can read your files, so first\n\
+         Your keys and catalog are in {place}. Without these keys nobody can read your files, so first\n\
          run `holdproof key export -o KEYFILE`, and keep that file away from this machine.\n\
          Then: holdproof snapshot FOLDER, or holdproof put FILE"
     );

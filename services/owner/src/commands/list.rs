@@ -114,7 +114,7 @@ pub(super) async fn rm(
         };
         for (name, why) in &removed.providers_not_told {
             report.warnings.push(format!(
-                "`{name}` is away, and is told to delete its copy when it is back ({why})"
+                "`{name}` is unreachable; a later command will tell it to delete its copy ({why})"
             ));
             // A copy is removed by itself when its provider is gone for good.
             report.exit = if provider.is_some() { Exit::Done } else { Exit::CouldNotCheck };

@@ -118,11 +118,11 @@ fn with_requests(
     let month = monthly(each, every) + asked.full_every.map_or(0.0, |period| monthly(full, period));
     let (month, full_every) = (month.round() as u64, asked.full_every.map(text::period));
     report.text += &format!(
-        "\nAn audit makes about {} of the object store, and one of every byte {full}.\n\
+        "\nAn audit makes about {} of the object store, and a full audit {full}.\n\
          With an audit every {}{}, that is {month} in 30 days. On S3, each is a GET.",
         text::count(each, "request"),
         text::period(every),
-        full_every.map(|it| format!(" and one of every byte every {it}")).unwrap_or_default(),
+        full_every.map(|it| format!(" and a full audit every {it}")).unwrap_or_default(),
     );
     let report = report.with("requests", each).with("requests_full", full);
     report.with("every_seconds", every.as_secs()).with("requests_per_month", month)

@@ -140,7 +140,7 @@ fn report(Written { file, outcome, bytes_sent, warnings, copies, .. }: &Written)
 fn words(warning: &Warning, scheme: &str) -> String {
     match warning {
         Warning::AlreadyMade => {
-            "an interrupted run had made this very change, so it was not made again".into()
+            "an interrupted run had already made this change, so it was not made again".into()
         }
         Warning::AuditorNotTold(why) => {
             format!("your next command will tell the auditor of this version ({})", explain(why))
@@ -172,10 +172,7 @@ fn words(warning: &Warning, scheme: &str) -> String {
                             is there"
             .into(),
         Warning::NotChecked(why) => {
-            format!(
-                "it is updated, but the chunks that it keeps were not checked ({})",
-                explain(why)
-            )
+            format!("it is updated, but its unchanged chunks were not checked ({})", explain(why))
         }
     }
 }

@@ -64,7 +64,7 @@ fn trouble(got: &Restored, options: GetOptions) -> Report {
     if got.lacking_attributes > 0 {
         let entries = entries(got.lacking_attributes);
         report.warnings.push(format!(
-            "this disk, or this user, could not give {entries} all attributes and hard links"
+            "some attributes or hard links of {entries} could not be restored by this user on this file system"
         ));
     }
     if got.rebuilt_chunks > 0 {
@@ -80,7 +80,7 @@ fn trouble(got: &Restored, options: GetOptions) -> Report {
         } else {
             "were left out; --salvage writes what survives of them"
         };
-        report.warnings.push(format!("these could not be had whole, and {what}:{files}"));
+        report.warnings.push(format!("these files are damaged, and {what}:{files}"));
         (report.exit, report.next) =
             (exit_of(got.verdict), Some("holdproof repair NAME --from ORIGINAL"));
     }

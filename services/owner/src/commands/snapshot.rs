@@ -123,7 +123,7 @@ fn warnings(taken: &Taken) -> Vec<String> {
     let mut warnings = skipped_warnings(&taken.skipped);
     if let Some(before) = taken.previous.filter(|_| taken.dropped_most()) {
         warnings.push(format!(
-            "this drops most of the tree: the snapshot before has {} and {}. Is a disk not mounted?",
+            "this snapshot is less than half of the previous one, which has {} and {}. Is a disk not mounted?",
             entries(before.entries),
             text::size(before.size),
         ));

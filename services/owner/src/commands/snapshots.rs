@@ -94,7 +94,7 @@ pub(super) async fn forget(session: &Session<'_>, asked: Forget) -> Result<(), E
         let mut report = Report::new(text, json!({ "forgotten": ids, "bytes_freed": freed }));
         if let Err(why) = &forgot.bytes_freed {
             report.warnings.push(format!(
-                "their space is not free; `holdproof forget NAME` tries that again ({})",
+                "their space has not been freed; `holdproof forget NAME` tries that again ({})",
                 explain(why)
             ));
             report.exit = Exit::from(why.kind());

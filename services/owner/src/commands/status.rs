@@ -78,7 +78,9 @@ fn report(file: &File, label: &str, status: Status) -> Report {
     let mut text =
         format!("{health:<9}  {label}  {passed} passed{last}; {failed} failed; {schedule}");
     if let Some(every) = status.full_every {
-        let last = status.last_full_pass.map_or(", none passed yet".into(), ago);
+        let last = status.last_full_pass.map_or(", none passed yet".into(), |time| {
+            format!(", which last passed {} ago", text::period(Timestamp::now().since(time)))
+        });
         let word = if status.full_pass_on_word { " by the auditor's word" } else { "" };
         text += &format!(", in full every {}{last}{word}", text::period(every));
     }

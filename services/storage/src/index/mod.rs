@@ -25,6 +25,7 @@ pub(crate) const SCHEMA: Schema = Schema {
         include_str!("../../migrations/0003_healed.sql"),
         include_str!("../../migrations/0004_places.sql"),
         include_str!("../../migrations/0005_bounds.sql"),
+        include_str!("../../migrations/0006_pages.sql"),
     ],
 };
 

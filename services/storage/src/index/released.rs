@@ -62,6 +62,8 @@ async fn step(tx: &mut Conn, holder: &Holder) -> Result<bool, Error> {
         "DELETE FROM landmarks WHERE holder = $1 AND mark IN (SELECT mark FROM landmarks WHERE holder = $1 LIMIT 64)",
         "DELETE FROM attachments WHERE holder = $1 AND digest IN (SELECT digest FROM attachments WHERE holder = $1 LIMIT 1)",
         "DELETE FROM table_pages WHERE holder = $1 AND page IN (SELECT page FROM table_pages WHERE holder = $1 LIMIT 1)",
+        // As many of today's pages as make one of 0.1.0's.
+        "DELETE FROM table_pages WHERE holder = $1 AND page IN (SELECT page FROM table_pages WHERE holder = $1 AND length(content) <= 4608 LIMIT 128)",
     ] {
         sql!(statement, holder).run(tx).await?;
     }

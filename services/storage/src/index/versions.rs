@@ -2,11 +2,13 @@
 
 use holdproof_records::{Commit, FileId, PartyId, Signed, Table, Version};
 use holdproof_runtime::{
-    db::{Conn, Error, Value},
-    sql,
+    db::{Conn, Error, Pages, Value},
+    pages, sql,
 };
 
 use super::{Holder, usage};
+
+pub(crate) const TABLES: Pages = pages!("table_pages", "holder");
 
 /// Stores a version, in place of the one before. Gives the change in what the file is charged.
 pub(crate) async fn replace(
@@ -30,9 +32,13 @@ pub(crate) async fn add_first(
     sql!("INSERT INTO versions VALUES {}").rows(versions).run(tx).await?;
     let pages = files.iter().map(|(version, _, table)| {
         let (commit, page) = (version.commit(), table.pages().next());
-        [commit.file.into(), commit.version.into(), 0u32.into(), page.into()]
+        [commit.file.into(), 0u32.into(), page.into()]
     });
-    sql!("INSERT INTO table_pages VALUES {}").rows(pages).run(tx).await.map(drop)
+    sql!("INSERT INTO table_pages (holder, page, content) VALUES {}")
+        .rows(pages)
+        .run(tx)
+        .await
+        .map(drop)
 }
 
 fn row(version: &Version, manifest: &[u8], carry: &[u8]) -> [Value; 6] {
@@ -96,32 +102,11 @@ pub(crate) async fn remove_all(tx: &mut Conn, file: FileId) -> Result<(), Error>
     sql!("DELETE FROM versions WHERE file = $1", file).run(tx).await.map(drop)
 }
 
-/// Stores the table of version `number`, in place of any other that the holder has.
-pub(crate) async fn put_table(
-    tx: &mut Conn,
-    holder: &Holder,
-    number: u64,
-    table: &Table,
-) -> Result<(), Error> {
-    sql!("DELETE FROM table_pages WHERE holder = $1", holder).run(tx).await?;
-    for (page, rows) in (0u64..).zip(table.pages()) {
-        sql!("INSERT INTO table_pages VALUES ($1, $2, $3, $4)", holder, number, page, rows)
-            .run(tx)
-            .await?;
-    }
-    Ok(())
-}
-
 /// The table of `commit`, checked against its root; `None` if it is not there whole.
 pub(crate) async fn table(
     conn: &mut Conn,
     holder: &Holder,
     commit: &Commit,
 ) -> Result<Option<Table>, Error> {
-    let pages = sql!(
-        "SELECT content FROM table_pages WHERE holder = $1 AND version = $2 ORDER BY page",
-        holder,
-        commit.version,
-    );
-    Ok(Table::from_pages(commit, pages.all(conn).await?).ok())
+    TABLES.table(conn, holder.into(), commit).await
 }

@@ -15,6 +15,11 @@ use std::{
 use bytes::Bytes;
 use holdproof_runtime::{Error, files};
 use rustix::{buffer::spare_capacity, io::retry_on_intr};
+#[cfg(target_os = "linux")]
+use rustix::{
+    fs::{Mode, OFlags},
+    io::Errno,
+};
 
 use super::ObjectName;
 
@@ -62,7 +67,7 @@ impl Folder {
 
     /// The object, unless it is absent or shorter than `size`.
     pub(crate) fn object(&self, name: ObjectName, size: u64) -> io::Result<Option<File>> {
-        let Some(file) = unless_absent(File::open(self.path(name)))? else { return Ok(None) };
+        let Some(file) = unless_absent(open_to_read(&self.path(name)))? else { return Ok(None) };
         let metadata = file.metadata()?;
         if !metadata.is_file() {
             return Err(io::Error::other("an object is not a regular file"));
@@ -106,6 +111,16 @@ impl Folder {
         }
         Ok(())
     }
+}
+
+/// Noting the time of access would make a write of each read in a sample. Only a file's owner may skip that.
+fn open_to_read(path: &Path) -> io::Result<File> {
+    #[cfg(target_os = "linux")]
+    match rustix::fs::open(path, OFlags::NOATIME | OFlags::CLOEXEC, Mode::empty()) {
+        Err(Errno::PERM | Errno::INTR) => {}
+        opened => return Ok(opened?.into()),
+    }
+    File::open(path)
 }
 
 /// Reads into memory that has not been zeroed first.

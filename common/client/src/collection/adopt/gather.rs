@@ -17,7 +17,7 @@ use crate::{
         take::Skipped,
     },
     error::Error,
-    fixity::{MAX_LIST, hash::Hashing},
+    fixity::hash::Hashing,
 };
 
 /// Files are read in batches, so that small ones share a call.
@@ -73,14 +73,14 @@ impl Adopting<'_> {
     fn show_folder(&mut self, folder: &Item) -> Result<(), Error> {
         let Some(mut checker) = self.checker.take() else { return Ok(()) };
         let names = self.inventory.names_in(folder)?;
-        let mut read = |path: &[u8]| {
+        let mut read = |path: &[u8], most: u64| {
             let file = self
                 .inventory
                 .get(path)?
                 .and_then(|it| it.now)
                 .filter(|it| it.kind() == Kind::File);
             let Some(size) = file.map(|it| it.size) else { return Ok(None) };
-            if size > MAX_LIST {
+            if size > most {
                 return Err(Error::TooManyListed);
             }
             match self
