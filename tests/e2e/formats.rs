@@ -7,7 +7,9 @@ use std::{fs, path::PathBuf};
 use holdproof_records::Timestamp;
 use holdproof_runtime::{Peer, Role};
 
-use crate::harness::{Backends, Cloud, Output, Owner, clock, copy, eventually, postgres::program};
+use crate::harness::{
+    Backends, Cloud, Output, Owner, Service, clock, copy, eventually, postgres::program,
+};
 
 const SCHEMES: [&str; 6] = ["algebraic", "bls", "capdp", "sampling", "secdpos", "zss"];
 const HOUR: i64 = 3600;
@@ -22,8 +24,22 @@ pub(crate) fn fixtures(engine: &str) -> Vec<PathBuf> {
     folders
 }
 
-fn restore(fixture: &std::path::Path, age: i64) -> (Cloud, Owner) {
-    restore_with(fixture, age, |_| {})
+/// From 0.2.0 on, a fixture has a place, and a second provider.
+fn restore(fixture: &std::path::Path, age: i64) -> (Cloud, Owner, Option<Service>) {
+    let (mut vault, postgres) = (None, fixture.join("vault.sql").exists());
+    let (cloud, mut owner) = restore_with(fixture, age, |cloud| {
+        if fixture.join("vault").exists() {
+            let vault = vault.insert(Service::new(cloud.path("vault"), Role::Storage, postgres));
+            cloud.auditor.set("provider-url", format!("vault={}", vault.url()));
+            cloud.storage.set("in-place", format!("nas={}", cloud.path("place").display()));
+            cloud.storage.set("in-place-for", "nas=*");
+        }
+    });
+    if let Some(vault) = &mut vault {
+        start(vault, &owner, &[cloud.keys.url(), cloud.storage.url()]);
+        owner.env.insert("HOLDPROOF_PROVIDER_URL".into(), format!("vault={}", vault.url()));
+    }
+    (cloud, owner, vault)
 }
 
 /// Starts a fixture, with every clock `age` seconds after its making, whatever the date here.
@@ -40,30 +56,94 @@ pub(crate) fn restore_with(
     copy(&fixture.join("owner"), &owner.dir);
     let made = owner.identity().trust.holder().valid.start + Peer::BACKDATE;
     owner.env = clock((made.0 - Timestamp::now().0) / 1000 + age);
-    let (keys, storage) = (cloud.keys.url(), cloud.storage.url());
+    let urls = [cloud.keys.url(), cloud.storage.url()];
     for service in cloud.services() {
-        if postgres {
-            let dump = fixture.join(format!("{}.sql", service.role));
-            Output::of(
-                program("psql")
-                    .args(["-qv", "ON_ERROR_STOP=1", &service.database.url, "-f"])
-                    .arg(dump),
-            )
-            .expect(0);
-        }
-        service.env.extend(
-            owner.env.clone().into_iter().filter(|(name, _)| !name.starts_with("HOLDPROOF")),
-        );
-        service.set("keys-url", &keys);
-        service.set("storage-url", &storage);
-        service.start();
+        start(service, &owner, &urls);
         owner.redirect(service.role, &service.url());
     }
     (cloud, owner)
 }
 
+/// Loads any dump that lies beside its folder, and gives it the owner's clock.
+fn start(service: &mut Service, owner: &Owner, [keys, storage]: &[String; 2]) {
+    let dump = service.dir.with_extension("sql");
+    if dump.exists() {
+        let mut psql = program("psql");
+        Output::of(psql.args(["-qv", "ON_ERROR_STOP=1", &service.database.url, "-f"]).arg(dump))
+            .expect(0);
+    }
+    service
+        .env
+        .extend(owner.env.clone().into_iter().filter(|(name, _)| !name.starts_with("HOLDPROOF")));
+    service.set("keys-url", keys);
+    service.set("storage-url", storage);
+    service.start();
+}
+
+/// What the second owner of a fixture has, from 0.2.0 on.
+fn collections_open_whole(fixture: &std::path::Path, age: i64) {
+    let (cloud, first, _vault) = restore(fixture, age);
+    let owner = Owner { dir: cloud.path("collections"), ..first };
+    assert!(cloud.storage.database.number("SELECT COUNT(outline) FROM table_pages") > 0);
+
+    for item in ["t", "c", "bag"] {
+        assert_eq!(
+            owner.run(&format!("evidence verify evidence/{item} --json")).expect(0).json()["finding"],
+            "intact"
+        );
+    }
+    owner.files("audit t c f bag", 0);
+    owner.files("verify t c f bag", 0);
+    owner.file("audit --public publication", 0);
+    assert!(!owner.file("history t", 0)["checkpoints"].as_array().unwrap().is_empty());
+    let recovered = Owner { env: owner.env.clone(), ..cloud.newcomer() };
+    let (invite, key) = (cloud.invite(Role::Owner), owner.dir.join("key"));
+    assert_eq!(
+        recovered
+            .files(&format!("init --invite {} --recover {}", invite.display(), key.display()), 0)
+            .len(),
+        4
+    );
+    for reader in [&owner, &recovered] {
+        assert_eq!(reader.snapshots().len(), 46);
+        reader.assert_holds(&format!("t/count --snapshot {}", reader.snapshots()[7]), b"7\n");
+        for (item, like) in [
+            ("t", "t"),
+            ("c", "c"),
+            ("c --provider vault", "c"),
+            ("bag", "../place/bag"),
+            ("bag --provider vault", "../place/bag"),
+        ] {
+            reader.file(&format!("get {item} -o out"), 0);
+            reader.shell(&format!(
+                "diff -r --no-dereference out {}; rm -r out",
+                owner.dir.join(like).display()
+            ));
+        }
+    }
+
+    // Each goes on: pieces are found again, a place is as it was adopted, and the auditor heals with its old keys.
+    assert!(owner.file("snapshot t --reread", 0)["bytes_sent"].as_u64() < Some(100_000));
+    owner.file("forget t --keep-last 2", 0);
+    assert_eq!(owner.file("adopt nas/bag --name bag --check bagit", 0)["added"], 0);
+    owner.pipe("append f -", b"more").expect(0);
+    owner.assert_holds("f --provider vault", &[&owner.read("c/first")[..], b"more"].concat());
+    cloud.store.delete(&cloud.object(owner.rows_of("f", "storage")[0]));
+    cloud.auditor.database.run("UPDATE delegations SET due_at = 0 WHERE mask IS NOT NULL");
+    eventually("it is healed", || owner.audits().iter().any(|it| it["healed_chunks"] == 1));
+}
+
+#[test]
+fn collections_copies_and_places_open_whole_a_year_on() {
+    let engine = if Backends::from_environment().postgres { "postgres" } else { "sqlite" };
+    let later =
+        Vec::from_iter(fixtures(engine).into_iter().filter(|it| it.join("collections").exists()));
+    assert!(!later.is_empty());
+    later.iter().for_each(|fixture| collections_open_whole(fixture, 8766 * HOUR));
+}
+
 fn opens_whole(fixture: &std::path::Path, age: i64) {
-    let (cloud, owner) = restore(fixture, age);
+    let (cloud, owner, _vault) = restore(fixture, age);
     let listed = owner.files("ls d", 0);
     assert!(listed.iter().map(|file| file["scheme"].as_str().unwrap()).eq(SCHEMES));
     for scheme in SCHEMES {
@@ -126,7 +206,7 @@ fn postgres_fixtures_open_whole_a_year_on() {
 
 #[test]
 fn a_newer_format_is_refused_and_left_as_it_is() {
-    let (mut cloud, owner) = restore(&fixtures("sqlite")[0], HOUR);
+    let (mut cloud, owner, _) = restore(&fixtures("0.1.0-sqlite")[0], HOUR);
     owner.run("key export -o plain-key").expect(0);
     fs::copy(cloud.invite(Role::Owner), owner.dir.join("invite")).unwrap();
     for (file, old, new, words, code) in [
