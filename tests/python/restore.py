@@ -88,8 +88,7 @@ class Collection:
 
     def content(self, volume, stripe):
         pages = self.db.execute(
-            "SELECT content FROM table_pages JOIN files USING (holder) "
-            "WHERE id = ? ORDER BY page",
+            "SELECT content FROM table_pages JOIN files USING (holder) WHERE id = ? ORDER BY page",
             [volume],
         )
         table = b"".join(page for (page,) in pages)

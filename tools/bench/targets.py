@@ -42,7 +42,9 @@ def rulers() -> None:
     took = times.medians()
     has_wide_multiplier = "vpclmulqdq" in Path("/proc/cpuinfo").read_text()
     comparison_header()
-    compare("`audit --full`", took["full"], "`b3sum`", took["b3sum"], 0.35 if has_wide_multiplier else 1)
+    compare(
+        "`audit --full`", took["full"], "`b3sum`", took["b3sum"], 0.35 if has_wide_multiplier else 1
+    )
     compare("`audit`", took["audit"], "`restic check`, 1%", took["check"], 0.04)
     compare("`put`", took["put"], "`dd conv=fsync`", took["dd"], 1.1)
     compare("`get`", took["get"], "`dd conv=fsync`", took["dd"], 1.1)
