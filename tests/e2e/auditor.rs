@@ -109,6 +109,8 @@ fn revoking_ends_the_audits_and_erases_the_key() {
     assert_eq!(database.number("SELECT COUNT(audit_key) FROM watched"), 0);
     assert_eq!(database.number("SELECT COUNT(*) FROM delegations WHERE active = 1"), 0);
     cloud.auditor.stop();
+    // The challenge that the server refused is the owner's to ask now, and would soon be overdue.
+    owner.file("audit f", 0);
     let status = owner.file("status", 0);
     assert_eq!((&status["delegated"], &status["health"]), (&false.into(), &"intact".into()));
 

@@ -100,7 +100,7 @@ fn the_auditors_full_pass_clears_the_owners_failure_once_the_owner_has_checked_i
     let status = owner.file("status f", 0);
     assert_eq!(status["full_every_seconds"], 30 * 86_400);
     assert_eq!(status["last_full_pass"], owner.audits()[1]["time"]);
-    owner.run("status f").expect(0).says("in full every 30d, last");
+    owner.run("status f").expect(0).says("in full every 30d, which last passed");
 }
 
 #[test]

@@ -20,7 +20,9 @@ fn each_copy_has_every_snapshot_and_makes_up_for_the_other() {
     let (other, _) = recover(&cloud, &owner, 0);
     owner.grow(2, 12, 200_000);
     assert_eq!(of_each(&owner.file("snapshot t", 0), "behind"), [false, false]);
-    assert_eq!(of_each(&owner.file("status t", 0), "delegated"), [true, true]);
+    // With so short a period it may be overdue, which is not what is tested.
+    let status = owner.run("status t --json").json();
+    assert_eq!(of_each(&status["files"][0], "delegated"), [true, true]);
     let (first, second) = (owner.rows_at("storage"), owner.rows_at("b"));
     assert!(owner.volumes_at("b").len() > 2 && first.len() == second.len());
     assert!(first.iter().all(|row| !second.contains(row)));
