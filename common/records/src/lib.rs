@@ -3,6 +3,8 @@
 
 mod challenge;
 mod checkpoint;
+#[doc(hidden)]
+pub mod checksum;
 pub mod chunk;
 mod generation;
 mod health;
@@ -34,6 +36,7 @@ pub use listing::{Asked, BlockRun, Listing};
 pub use log::{LogEntry, Seal};
 pub use manifest::{Folder, Manifest, Surroundings};
 pub use mask::Mask;
+#[doc(hidden)]
 pub use outline::{Excerpt, Outline};
 pub use pause::Pause;
 pub use share::{ParseShareError, Share};

@@ -9,7 +9,11 @@ use std::ops::Range;
 use holdproof_proto::v1 as pb;
 use prost::Message;
 
-use crate::{Digest, Root, Row, Table, table::encode};
+use crate::{
+    Digest, Root, Row, Table,
+    checksum::{checked, with_checksum},
+    table::{encode, firsts},
+};
 
 type Checksum = [u8; 16];
 
@@ -44,7 +48,7 @@ impl Outline {
                 (outline.starts[..=same].into(), outline.checksums[..same].into());
         }
         for (page, rows) in table.rows().chunks(Self::PAGE_ROWS).enumerate().skip(checksums.len()) {
-            let firsts = firsts(&repeats, page, rows.iter().copied());
+            let firsts = firsts(&repeats, page * Self::PAGE_ROWS, rows.iter().copied());
             starts.push(starts[page] + firsts.map(|row| row.blocks(block_bits)).sum::<u64>());
             checksums.push(checksum(&encode(rows)));
         }
@@ -98,7 +102,8 @@ impl Outline {
             let page = *number as usize;
             (checksum(content) == self.checksums[page]).then_some(())?;
             let mut end = self.starts[page];
-            for row in firsts(&self.repeats, page, content.as_chunks().0.iter().map(Row::decode)) {
+            let rows = content.as_chunks().0.iter().map(Row::decode);
+            for row in firsts(&self.repeats, page * Self::PAGE_ROWS, rows) {
                 let start = end;
                 end += row.blocks(self.block_bits);
                 while wanted.next_if(|blocks| blocks.end <= start).is_some() {}
@@ -119,15 +124,12 @@ impl Outline {
             digests: self.checksums.as_flattened().into(),
             repeats: self.repeats.clone(),
         };
-        let mut stored = wire.encode_to_vec();
-        stored.extend(Digest::of(&stored).0);
-        stored
+        with_checksum(wire.encode_to_vec())
     }
 
     /// `None` if it is damaged.
     pub fn decode(stored: &[u8]) -> Option<Self> {
-        let (bytes, hash) = stored.split_last_chunk()?;
-        let wire = pb::Outline::decode(bytes).ok().filter(|_| Digest::of(bytes).0 == *hash)?;
+        let wire = pb::Outline::decode(checked(stored)?).ok()?;
         let pb::Outline { root, block_bits, blocks, digests, repeats } = wire;
         let (checksums, []) = digests.as_chunks() else { return None };
         let ends = blocks.iter().scan(0u64, |end, blocks| {
@@ -141,17 +143,6 @@ impl Outline {
         let (root, checksums) = (Root::parse(&root).ok()?, checksums.into());
         is_sound.then_some(Self { root, block_bits, starts, checksums, repeats })
     }
-}
-
-/// Those of a page's rows in which a chunk first appears.
-fn firsts(
-    repeats: &[u32],
-    page: usize,
-    rows: impl Iterator<Item = Row>,
-) -> impl Iterator<Item = Row> {
-    let first = (page * Outline::PAGE_ROWS) as u32;
-    let mut repeats = repeats[repeats.partition_point(|at| *at < first)..].iter().peekable();
-    (first..).zip(rows).filter(move |(at, _)| repeats.next_if_eq(&at).is_none()).map(|(_, row)| row)
 }
 
 fn checksum(page: &[u8]) -> Checksum {

@@ -8,7 +8,7 @@ use holdproof_proto::v1 as pb;
 use crate::{ChunkId, Commit, Error, Root, chunk};
 
 const ROW_LEN: usize = 36;
-/// In a message or a file. A database has [smaller ones](crate::Outline).
+/// In a message or a file. A database has smaller ones.
 const PAGE_ROWS: usize = 16_384;
 
 /// One chunk of a version.
@@ -115,15 +115,21 @@ impl Table {
 
     /// Each chunk once, in order of first appearance.
     pub fn distinct(&self) -> impl Iterator<Item = Row> + '_ {
-        let mut repeats = self.repeats().into_iter().peekable();
-        (0..).zip(self.rows()).filter_map(move |(at, row)| match repeats.next_if_eq(&at) {
-            None => Some(*row),
-            Some(_) => None,
-        })
+        let rows = self.distinct_rows();
+        (0..rows.len()).map(move |at| rows[at])
+    }
+
+    /// The same, which are not copied if no chunk is repeated.
+    #[doc(hidden)]
+    pub fn distinct_rows(&self) -> Arc<Vec<Row>> {
+        match &self.repeats()[..] {
+            [] => self.rows.clone(),
+            repeats => Arc::new(firsts(repeats, 0, self.rows.iter().copied()).collect()),
+        }
     }
 
     /// The numbers of the rows whose chunk an earlier row has, in order.
-    pub fn repeats(&self) -> Vec<u32> {
+    pub(crate) fn repeats(&self) -> Vec<u32> {
         let mut once = Sieve::new(self.rows.len());
         let twice =
             Sieve::of(&Vec::from_iter(self.rows.iter().filter(|row| once.add(row)).copied()));
@@ -173,6 +179,17 @@ impl Table {
 
 pub(crate) fn encode(rows: &[Row]) -> Vec<u8> {
     rows.iter().map(Row::encode).collect::<Vec<_>>().into_flattened()
+}
+
+/// Those of some consecutive rows in which a chunk first appears. `start` is the number of the first.
+pub(crate) fn firsts(
+    repeats: &[u32],
+    start: usize,
+    rows: impl Iterator<Item = Row>,
+) -> impl Iterator<Item = Row> {
+    let start = start as u32;
+    let mut repeats = repeats[repeats.partition_point(|at| *at < start)..].iter().peekable();
+    (start..).zip(rows).filter(move |(at, _)| repeats.next_if_eq(&at).is_none()).map(|(_, row)| row)
 }
 
 /// Three bits for each of some chunks, which spares most others the search in a set. It is small enough for

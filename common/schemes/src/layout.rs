@@ -1,6 +1,6 @@
 //! Where each block of a version lies.
 
-use std::{collections::HashMap, ops::Range};
+use std::{collections::HashMap, ops::Range, sync::Arc};
 
 use holdproof_records::{
     BlockRun, Challenge, ChunkId, Excerpt, Row, Share, Table,
@@ -78,22 +78,15 @@ impl FixedLayout {
 ///
 /// Counting repeats would let a mostly empty disk image dilute a sample.
 ///
-/// One that is [an excerpt](Self::excerpt) knows only some of the chunks. No [`Query`](crate::Query) can be
-/// made of it for a block of any other.
+/// For a sample, it may know only the chunks that are sampled. No [`Query`](crate::Query) can be made of it
+/// for a block of any other.
 #[derive(Debug)]
 pub struct Layout {
     geometry: Geometry,
     blocks: u64,
-    chunks: Chunks,
+    chunks: Arc<Vec<Row>>,
     /// The number of each one's first block.
     starts: Vec<u64>,
-}
-
-#[derive(Debug)]
-enum Chunks {
-    /// Its rows are all distinct, and need no copy.
-    Table(Table),
-    Some(Vec<Row>),
 }
 
 /// Consecutive blocks within one chunk.
@@ -144,23 +137,20 @@ impl Span {
 impl Layout {
     /// Numbers the blocks of `table`.
     pub fn new(geometry: Geometry, table: &Table) -> Self {
-        let chunks = match table.repeats().is_empty() {
-            true => Chunks::Table(table.clone()),
-            false => Chunks::Some(table.distinct().collect()),
-        };
-        let (layout, mut blocks) = (Self { geometry, blocks: 0, chunks, starts: Vec::new() }, 0);
+        let (chunks, mut blocks) = (table.distinct_rows(), 0);
         let start = |chunk: &Row| {
             let end = blocks + geometry.blocks_in(chunk.len);
             std::mem::replace(&mut blocks, end)
         };
-        let starts = layout.chunks().iter().map(start).collect();
-        Self { blocks, starts, ..layout }
+        let starts = chunks.iter().map(start).collect();
+        Self { geometry, blocks, chunks, starts }
     }
 
     /// Some chunks of a version that has so many blocks.
+    #[doc(hidden)]
     pub fn excerpt(geometry: Geometry, blocks: u64, chunks: Excerpt) -> Self {
         let (starts, chunks) = chunks.into_iter().unzip();
-        Self { geometry, blocks, chunks: Chunks::Some(chunks), starts }
+        Self { geometry, blocks, chunks: Arc::new(chunks), starts }
     }
 
     /// The number of blocks; never zero.
@@ -170,10 +160,7 @@ impl Layout {
 
     /// The distinct chunks.
     pub fn chunks(&self) -> &[Row] {
-        match &self.chunks {
-            Chunks::Table(table) => table.rows(),
-            Chunks::Some(chunks) => chunks,
-        }
+        &self.chunks
     }
 
     /// The blocks of these distinct chunks.

@@ -43,6 +43,7 @@ impl Query {
 
     /// The blocks whose chunks a [`Layout`] must know for this challenge, in a version that has so many.
     /// `None` if that takes them all, or if it does not fit.
+    #[doc(hidden)]
     pub fn needs(profile: &Profile, asked: &Asked, blocks: u64) -> Option<Vec<Range<u64>>> {
         let Asked::Drawn(challenge) = asked else { return None };
         let is_partial = profile.fits(&challenge.scope) && !reads_whole_file(profile, challenge);

@@ -1,6 +1,6 @@
-//! What goes around a message that is kept: a checksum in the ledger, and a first line in a file.
+//! The first line of a file that holds one message.
 
-use holdproof_records::{Digest, Error};
+use holdproof_records::Error;
 
 /// A kind of file, which starts with its name and the number of its format.
 pub(crate) struct Kind {
@@ -27,15 +27,4 @@ impl Kind {
             }
         })
     }
-}
-
-pub(crate) fn with_checksum(mut bytes: Vec<u8>) -> Vec<u8> {
-    let checksum = Digest::of(&bytes);
-    bytes.extend(checksum.0);
-    bytes
-}
-
-pub(crate) fn checked(stored: &[u8]) -> Option<&[u8]> {
-    let (bytes, checksum) = stored.split_last_chunk()?;
-    (Digest::of(bytes).0 == *checksum).then_some(bytes)
 }

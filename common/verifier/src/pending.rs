@@ -2,11 +2,12 @@
 //! or failed, or has turned into a debt. So no stalling, crash or update makes a challenge go away.
 
 use holdproof_proto::v1 as pb;
-use holdproof_records::{Challenge, Error, Scope, Share, Timestamp, Token};
+use holdproof_records::{
+    Challenge, Error, Scope, Share, Timestamp, Token,
+    checksum::{checked, with_checksum},
+};
 use prost::Message;
 use zeroize::Zeroizing;
-
-use crate::framing::{checked, with_checksum};
 
 #[derive(Clone)]
 pub(crate) struct Pending {

@@ -14,6 +14,12 @@ use crate::harness::{
 
 /// Two volumes, of which there is a backup, and then a second snapshot that adds to the second.
 fn backed_up(flags: &str) -> (Cloud, Owner, [String; 2]) {
+    let (cloud, owner, first) = only_backed_up(flags);
+    let second = add_to_the_second(&owner);
+    (cloud, owner, [first, second])
+}
+
+fn only_backed_up(flags: &str) -> (Cloud, Owner, String) {
     let mut cloud = Cloud::start_with(Backends { postgres: false, s3: false }, |_| {});
     let owner = cloud.owner();
     owner.grow(1, 13, 100_000);
@@ -23,10 +29,14 @@ fn backed_up(flags: &str) -> (Cloud, Owner, [String; 2]) {
     fs::create_dir(cloud.path("backup")).unwrap();
     copy(&cloud.storage.dir, &cloud.path("backup"));
     cloud.storage.start();
+    (cloud, owner, first)
+}
+
+fn add_to_the_second(owner: &Owner) -> String {
     owner.write("t/new", &noise(9, 100_000));
     let second = owner.snapshot("");
     assert_eq!(owner.file("ls", 0)["volumes"], 2);
-    (cloud, owner, [first, second])
+    second
 }
 
 /// Removes the server's rows for the volumes that `which` picks, and maybe puts back the backup's.
@@ -87,6 +97,17 @@ fn a_volume_that_has_gone_back_shows_even_to_a_home_that_never_saw_it_newer() {
     let hurt = other.file("locate t", 3)["damaged_files"].clone();
     assert!(hurt.as_array().unwrap().iter().all(|it| it["snapshots"] == json!([id])), "{hurt}");
     repair(&other, &owner, &id);
+}
+
+#[test]
+fn volumes_that_had_all_of_one_head_are_held_to_the_next_afresh() {
+    let (mut cloud, owner, _) = only_backed_up("");
+    let other = owner.second_home(&cloud, 0);
+    other.file("audit t", 0);
+    add_to_the_second(&owner);
+    go_back(&mut cloud, &owner, "id <> collection", true);
+    // A finding that a volume is short is not remembered as a pass either.
+    (0..2).for_each(|_| _ = other.run("audit t").expect(3).says("lost volume 1"));
 }
 
 #[test]

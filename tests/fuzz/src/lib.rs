@@ -15,8 +15,8 @@ use std::{fs, path::PathBuf, sync::LazyLock};
 use holdproof_client::fuzz;
 use holdproof_runtime::{Identity, Role};
 
-// The source files in `private` look for these at the root of their crate.
-use self::private::{framing, pending};
+// The source files in `private` look for this at the root of their crate.
+use self::private::pending;
 
 /// Some decoders. An input's first byte picks one.
 pub struct Target {

@@ -5,8 +5,6 @@
 mod age;
 #[path = "../../../common/verifier/src/debt.rs"]
 mod debt;
-#[path = "../../../common/verifier/src/framing.rs"]
-pub(crate) mod framing;
 #[path = "../../../services/auditor/src/alerts/hosts.rs"]
 mod hosts;
 #[path = "../../../common/verifier/src/pending.rs"]
@@ -24,7 +22,7 @@ use std::{
 use base64::{Engine, prelude::BASE64_STANDARD};
 use holdproof_client::Name;
 use holdproof_proto::v1 as pb;
-use holdproof_records::{Challenge, Row, Scope, Share, Table, Timestamp, Token};
+use holdproof_records::{Challenge, Row, Scope, Share, Table, Timestamp, Token, checksum};
 use holdproof_runtime::config;
 use prost::Message;
 use url::Url;
@@ -59,7 +57,7 @@ pub(crate) fn decode(which: u8, bytes: &[u8]) -> bool {
             let debts = pb::Debts::decode(bytes).ok().and_then(read);
             debts.inspect(|debts| assert!(read(debts.clone()).as_ref() == Some(debts))).is_some()
         }
-        _ => Pending::decode(&framing::with_checksum(bytes.into()))
+        _ => Pending::decode(&checksum::with_checksum(bytes.into()))
             .map(|open| open.encode())
             .inspect(|stored| assert_eq!(Pending::decode(stored).unwrap().encode(), *stored))
             .is_ok(),
@@ -92,7 +90,7 @@ pub(crate) fn seeds() -> Vec<Vec<u8>> {
         input(2, "http://[0::1]:9"),
         input(3, LISTED),
         input(4, BASE64_STANDARD.decode(sealed).unwrap()),
-        input(5, framing::checked(&open.encode()).unwrap()),
+        input(5, checksum::checked(&open.encode()).unwrap()),
         input(6, Debt::to_list(&debts).encode_to_vec()),
     ]
 }

@@ -5,6 +5,7 @@ use holdproof_runtime::blocking;
 
 use super::{
     cache::Cache,
+    packs::Packs,
     piece::{Found, Keys},
     read::Reader,
     work::Work,
@@ -46,57 +47,44 @@ pub(crate) async fn group(first: &Volume) -> Result<Group, Error> {
 /// Brings every volume into the catalog, and says if one is not as the head has pinned it.
 async fn find_missing(first: &Volume) -> Result<Option<String>, Error> {
     let (first, version) = first.latest().await?;
-    if first.volume_count()? < 2 {
+    if first.volume_count()? < 2 || was_found_whole(&first, version).await.unwrap_or(false) {
         return Ok(None);
     }
-    // The answer follows from the versions alone, and working it out takes every record table.
-    let (versions, home) = (versions_of(&first, &version).await.ok(), first.home.clone());
-    let (id, original) = (first.id(), first.original());
-    let cache = move || Cache::open(&home.dir, original);
-    let (opening, remembered) = (cache.clone(), move |it: Cache| it.found_whole(id));
-    if versions.is_some() && blocking(move || opening().ok().and_then(remembered)).await == versions
-    {
-        return Ok(None);
+    Work::run(move |work| Reader::open(&work, &first)?.persist(hold_to_head)).await
+}
+
+/// Whether [`hold_to_head`] has already passed these very versions. It takes every record table, and its
+/// answer follows from the versions alone. This fails for a volume that is not in the catalog yet.
+async fn was_found_whole(first: &Volume, version: Version) -> Result<bool, Error> {
+    let mut commits = vec![version.commit().digest().0];
+    for number in 1..first.volume_count()? {
+        commits.push(member(first, number).await?.latest().await?.1.commit().digest().0);
     }
-    let missing = hold_to_head(first.clone()).await?;
-    if let (None, Some(versions)) = (&missing, versions)
-        && let Ok((first, version)) = first.latest().await
-        && versions_of(&first, &version).await.ok() == Some(versions)
-    {
-        _ = blocking(move || cache()?.set_found_whole(id, versions)).await;
+    let (home, id, original) = (first.home.clone(), first.id(), first.original());
+    let found = blocking(move || Cache::open(&home.dir, original).map(|it| it.found_whole(id)));
+    Ok(found.await? == Some(Digest::of(commits.as_flattened())))
+}
+
+fn hold_to_head(reader: &mut Reader) -> Result<Option<String>, Error> {
+    let commit_of = |volume: &Striped| volume.stored.watched.version.commit().digest().0;
+    let (mut commits, mut missing) = (vec![commit_of(&reader.packs.first)], None);
+    for (number, pin) in (1..).zip(&reader.head.clone().volumes) {
+        match reader.packs.volume(number)? {
+            Some(it) if it.root() == pin.root || has_all(reader, number, &it)?? => {
+                commits.push(commit_of(&it))
+            }
+            _ => {
+                reader.packs.check_is_newest()?;
+                missing = missing.or(Some(lacks(number)));
+            }
+        }
+    }
+    if missing.is_none() {
+        let Packs { cache, first, .. } = &reader.packs;
+        // This only saves doing it again.
+        _ = cache.set_found_whole(first.stored.volume.id(), Digest::of(commits.as_flattened()));
     }
     Ok(missing)
-}
-
-/// Stands for this version of the first volume, and the newest of each other. It fails for one that is not
-/// in the catalog yet.
-async fn versions_of(first: &Volume, version: &Version) -> Result<Digest, Error> {
-    let mut all = version.commit().digest().to_vec();
-    for number in 1..first.volume_count()? {
-        all.extend(member(first, number).await?.latest().await?.1.commit().digest().0);
-    }
-    Ok(Digest::of(&all))
-}
-
-async fn hold_to_head(first: Volume) -> Result<Option<String>, Error> {
-    Work::run(move |work| {
-        Reader::open(&work, &first)?.persist(|reader| {
-            let mut missing = None;
-            for (number, pin) in (1..).zip(&reader.head.clone().volumes) {
-                let is_whole = match reader.packs.volume(number)? {
-                    Some(volume) if volume.root() == pin.root => true,
-                    Some(volume) => has_all(reader, number, &volume)??,
-                    None => false,
-                };
-                if !is_whole {
-                    reader.packs.check_is_newest()?;
-                    missing = missing.or(Some(lacks(number)));
-                }
-            }
-            Ok(missing)
-        })
-    })
-    .await
 }
 
 /// Whether this version has every stripe that the indexes place in its volume.

@@ -39,6 +39,8 @@ pub(super) struct Sent {
 pub(crate) struct Draft {
     pub(crate) commit: Signed<Commit>,
     pub(crate) table: Table,
+    /// The table as it is sent.
+    pages: Vec<pb::TablePage>,
     /// All that is needed to send it again.
     pub(crate) kept: pb::Draft,
 }
@@ -81,17 +83,18 @@ impl Volume {
         let generation = generation.flat_map(|it| GenerationId::parse(&it.id)).next();
         let commit =
             Signed::with_generation(commit, generation, self.is_in_place_with(around), &owner.key);
-        let splices = parent.into_iter().flat_map(|it| table.to_wire(Some(it.table())));
+        let pages = table.to_wire(parent.map(Stored::table));
+        let splices = pages.iter().filter(|_| parent.is_some());
         let kept = pb::Draft {
             commit: Some(commit.to_wire()),
             manifest,
             pages: if parent.is_none() { table.pages().collect() } else { Vec::new() },
-            splices: splices.map(|page| page.encode_to_vec()).collect(),
+            splices: splices.map(Message::encode_to_vec).collect(),
             audit_key: setup.audit_key.to_vec(),
             tokens: setup.tokens.iter().map(Token::to_wire).collect(),
             ..Default::default()
         };
-        Draft { commit, table: table.clone(), kept }
+        Draft { commit, table: table.clone(), pages, kept }
     }
 
     /// Sends the draft that an earlier attempt has left, if there is one.
@@ -112,7 +115,8 @@ impl Volume {
                 return Ok(Some(Reply::Refused("another version has taken its place".into())));
             }
         };
-        let draft = Draft { commit, table: table.map_err(db::Error::from)?, kept };
+        let table = table.map_err(db::Error::from)?;
+        let draft = Draft { commit, pages: table.to_wire(parent.as_ref()), table, kept };
         self.submit(draft, parent.as_ref()).await.map(Some)
     }
 
@@ -122,13 +126,14 @@ impl Volume {
         draft: Draft,
         parent: Option<&Table>,
     ) -> Result<Reply, Error> {
-        let Draft { commit, table, kept } = draft;
+        let Draft { commit, table, pages, kept } = draft;
         let pb::Draft { manifest, audit_key, tokens, batches, replaces, .. } = kept;
         let tokens = tokens.into_iter().map(Token::from_wire).collect::<Result<Vec<_>, _>>();
         let tokens = tokens.map_err(db::Error::from)?;
         let batches = batches.into_iter().map(HeldBatch::from_wire).collect::<Result<Vec<_>, _>>();
         let batches = batches.map_err(db::Error::from)?;
-        let reply = self.send_commit(&commit, &manifest, replaces, &table, parent).await?;
+        let reply =
+            self.send_commit(&commit, &manifest, replaces, pages, parent.unwrap_or(&table)).await?;
         if let Reply::Receipted(version) = &reply {
             let mut tx = self.db().write().await?;
             if catalog::settle(&mut tx, version, &manifest).await? {
@@ -148,28 +153,25 @@ impl Volume {
         Ok(reply)
     }
 
+    /// The server may have to `read` the chunks of some table first, as some schemes do with those that leave.
     pub(super) async fn send_commit(
         &self,
         commit: &Signed<Commit>,
         manifest: &[u8],
         replaces: u64,
-        table: &Table,
-        parent: Option<&Table>,
+        pages: Vec<pb::TablePage>,
+        read: &Table,
     ) -> Result<Reply, Error> {
         let header = pb::commit_version_request::Header {
             commit: Some(commit.to_wire()),
             manifest: manifest.to_vec(),
             replaces,
         };
-        let pages =
-            table.to_wire(parent.filter(|_| commit.parent.is_some())).into_iter().map(Part::Page);
         let parts: Vec<pb::CommitVersionRequest> = [Part::Header(header)]
             .into_iter()
-            .chain(pages)
+            .chain(pages.into_iter().map(Part::Page))
             .map(|part| pb::CommitVersionRequest { part: Some(part) })
             .collect();
-        // Some schemes read the chunks that leave.
-        let read = parent.unwrap_or(table);
         let (rows, bytes) =
             (read.rows().len() as u32, commit.parent.map_or(0, |_| read.plaintext_len()));
         let provider = &self.provider;

@@ -192,8 +192,9 @@ impl Stored {
     /// Sends the commit, the manifest and the table again, and any attachment that is lost.
     async fn restore_records(&self, copy: Option<&Source>) -> Result<u64, Error> {
         let (volume, commit) = (&self.volume, self.watched.version.commit());
+        let pages = self.table().to_wire(None);
         // If it refuses, the next check says so.
-        volume.send_commit(commit, &volume.record.manifest, 0, self.table(), None).await?;
+        volume.send_commit(commit, &volume.record.manifest, 0, pages, self.table()).await?;
         let known = batches::all(&mut volume.db().read().await?, volume.id()).await?;
         let mut sent = 0;
         for digest in self.lost_attachments().await? {

@@ -12,6 +12,7 @@ use super::{BATCH, Conn, Error, Value};
 use crate::{blocking, sql};
 
 /// The statements for one SQL table of pages. [`pages!`](crate::pages) makes them.
+#[doc(hidden)]
 pub struct Pages {
     /// Reads every page.
     pub all: &'static str,
@@ -26,6 +27,7 @@ pub struct Pages {
 }
 
 /// The [`Pages`] in the SQL table with this name, whose first column has the name `$key`.
+#[doc(hidden)]
 #[macro_export]
 #[rustfmt::skip]
 macro_rules! pages {
@@ -46,6 +48,7 @@ macro_rules! pages {
 }
 
 /// What the first page shows of a table.
+#[doc(hidden)]
 pub enum Known {
     /// All of it.
     Whole(Table),

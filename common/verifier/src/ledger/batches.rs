@@ -1,14 +1,15 @@
 //! The batches of a deduplicated file, from which a verifier leases its tokens.
 
 use holdproof_proto::v1 as pb;
-use holdproof_records::{self as records, Batch, FileId};
+use holdproof_records::{
+    self as records, Batch, FileId,
+    checksum::{checked, with_checksum},
+};
 use holdproof_runtime::{
     db::{Conn, Error},
     sql,
 };
 use prost::Message;
-
-use crate::framing::{checked, with_checksum};
 
 /// A batch that an owner has made or recomputed, and so can be relied on.
 #[derive(Clone, Copy, Debug)]

@@ -6,7 +6,9 @@ use std::time::Duration;
 
 use holdproof_proto::v1 as pb;
 use holdproof_records::{
-    self as records, BlockRun, FileId, Listing, Row, Timestamp, Version, random,
+    self as records, BlockRun, FileId, Listing, Row, Timestamp, Version,
+    checksum::{checked, with_checksum},
+    random,
 };
 use holdproof_runtime::{
     db::{Conn, Db, Error},
@@ -18,7 +20,6 @@ use zeroize::Zeroizing;
 use super::{Watched, parts};
 use crate::{
     debt::{Debt, Owed},
-    framing::{checked, with_checksum},
     health::PERIODS_OF_GRACE,
     pending::Pending,
 };

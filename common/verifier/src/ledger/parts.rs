@@ -3,13 +3,14 @@
 use std::collections::HashSet;
 
 use holdproof_proto::v1 as pb;
-use holdproof_records::{self as records, ChunkId, FileId, Response, Row, Signed};
+use holdproof_records::{
+    self as records, ChunkId, FileId, Response, Row, Signed,
+    checksum::{checked, with_checksum},
+};
 use holdproof_runtime::{
     db::{Conn, Error},
     sql,
 };
-
-use crate::framing::{checked, with_checksum};
 
 /// A longer proof is not kept. Under a scheme that sends the blocks, they would add up to the file.
 const KEPT_PROOF: usize = 16 << 10;

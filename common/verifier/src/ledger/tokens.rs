@@ -7,7 +7,11 @@
 use std::time::Duration;
 
 use holdproof_proto::v1 as pb;
-use holdproof_records::{self as records, FileId, Token, random};
+use holdproof_records::{
+    self as records, FileId, Token,
+    checksum::{checked, with_checksum},
+    random,
+};
 use holdproof_runtime::{
     db::{self, Conn},
     sql,
@@ -15,10 +19,7 @@ use holdproof_runtime::{
 use prost::Message;
 use zeroize::Zeroizing;
 
-use crate::{
-    Error,
-    framing::{checked, with_checksum},
-};
+use crate::Error;
 
 /// The most tokens in a lot.
 const LOT: usize = 1024;

@@ -1,12 +1,12 @@
 //! The auditor: its schedule in brief, and the ways in which it may misreport.
 
 use holdproof_proto::v1 as pb;
-use holdproof_records::{LogEntry, Mark, Row, Signed, Timestamp, Verdict};
+use holdproof_records::{LogEntry, Mark, Row, Signed, Timestamp, Verdict, checksum::with_checksum};
 use holdproof_runtime::sql;
 use holdproof_schemes::plan::{self, Strength};
 
 use super::world::{FILE, ONE_BLOCK, PERIOD, STRENGTHS, World};
-use crate::{framing::with_checksum, health::PERIODS_OF_GRACE, ledger};
+use crate::{health::PERIODS_OF_GRACE, ledger};
 
 /// Its row for the delegation.
 #[derive(Clone, Copy, Default)]
@@ -70,7 +70,7 @@ impl World<'_> {
             else {
                 return;
             };
-            if finding.verdict == Verdict::Passed {
+            if matches!(finding.verdict, Verdict::Passed | Verdict::Failed) {
                 let due = Timestamp(finding.entry.time) + PERIOD * PERIODS_OF_GRACE;
                 let overdue_at = self.desk().overdue_at.max(Some(due));
                 self.desk().overdue_at = overdue_at;
