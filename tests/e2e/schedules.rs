@@ -111,6 +111,25 @@ fn a_file_is_overdue_after_three_periods_without_an_answer_and_not_before() {
 }
 
 #[test]
+fn a_repair_after_many_failed_audits_is_neither_overdue_nor_owed_an_answer() {
+    let it = Delegated::new(&Terms::every(6 * HOUR));
+    let objects = it.cloud.objects().into_iter();
+    let objects = Vec::from_iter(objects.map(|path| (fs::read(&path).unwrap(), path)));
+    objects.iter().for_each(|(_, path)| fs::remove_file(path).unwrap());
+    let failed = (0..5).map(|_| it.next_audit()).last().unwrap();
+    assert_eq!(it.status().health, Health::Damaged);
+
+    objects.iter().for_each(|(content, path)| fs::write(path, content).unwrap());
+    it.cloud.clock.set(failed + HOUR);
+    assert_eq!(block_on(it.file.verify()).unwrap().verdict, Verdict::Passed);
+    assert_eq!(it.status().health, Health::Intact);
+    // By its place among the kinds of health, worst first.
+    assert_eq!(it.cloud.auditors_database().number("SELECT health FROM delegations"), 3);
+    block_on(it.file.revoke()).unwrap();
+    assert_eq!(it.status().health, Health::Intact);
+}
+
+#[test]
 fn a_pause_holds_off_audits_and_stops_the_clock_without_setting_it_back() {
     let it = Delegated::new(&Terms::every(6 * HOUR));
     let (clock, began) = (&it.cloud.clock, it.cloud.clock.now());

@@ -73,8 +73,11 @@ impl Report {
         if status.last_passed > log.last_passed || delegated.is_some() {
             status.last_passed = status.last_passed.min(log.last_passed);
             let grace = Duration::from_millis(status.every_ms).saturating_mul(PERIODS_OF_GRACE);
+            // Failures put that off too. Where we have cleared them, our own check is later than they are.
+            let checked =
+                ours.last_cleared.map(|it| Timestamp(status.now) - self.call.end.since(it.time));
             let since = log.last_passed.max(log.paused_until).map(Timestamp).max(delegated);
-            let due = since.map(|time| time + grace);
+            let due = since.max(checked).map(|time| time + grace);
             status.overdue_at = status.overdue_at.min(due.map_or(i64::MIN, |time| time.0));
         }
         if standing(status).is_damaged() {
@@ -213,6 +216,24 @@ mod tests {
         report.hold_to(&mut pb::SeenLog::default(), ours, Some(delegated));
         let assessed = Assessment::new(ours, None, Some(&report.on_our_clock()), now);
         assert!(assessed.late && assessed.standing.last_cleared.is_none());
+    }
+
+    #[test]
+    fn our_own_check_lets_an_auditor_put_off_overdue_for_three_periods_and_no_more() {
+        let (delegated, now) = (Timestamp(0), Timestamp(0) + HOUR * 24);
+        for (age, late) in [(HOUR * 3, false), (HOUR * 3 + MINUTE, true)] {
+            let status = pb::FileStatus {
+                delegated: true,
+                now: (now + HOUR * 9).0,
+                every_ms: HOUR.as_millis() as u64,
+                overdue_at: i64::MAX,
+                ..Default::default()
+            };
+            let ours = Standing { last_cleared: Some(mark(now - age)), ..Standing::default() };
+            let mut report = Report { status, call: now..now };
+            report.hold_to(&mut pb::SeenLog::default(), ours, Some(delegated));
+            assert_eq!(Assessment::new(ours, None, Some(&report.on_our_clock()), now).late, late);
+        }
     }
 
     #[test]

@@ -67,7 +67,8 @@ impl Terms {
             return Schedule { due, attempts: was.attempts.saturating_add(1), ..was };
         };
         let mut next = Schedule { attempts: 0, ..was };
-        if outcome.verdict == Verdict::Passed {
+        // A file that has failed is damaged until a later check of every byte passes, which may be the owner's.
+        if matches!(outcome.verdict, Verdict::Passed | Verdict::Failed) {
             next.overdue = was.overdue.max(outcome.time + self.every * PERIODS_OF_GRACE);
         }
         if outcome.full && outcome.verdict != Verdict::Superseded {
@@ -130,12 +131,12 @@ mod tests {
     }
 
     #[test]
-    fn only_a_pass_puts_off_overdue_and_a_late_one_counts_from_its_first_asking() {
+    fn only_a_verdict_on_the_data_puts_off_overdue_and_a_late_pass_counts_from_its_first_asking() {
         let (start, hour) = (Timestamp(0), |n| Timestamp(0) + HOUR * n);
-        for verdict in [Verdict::Failed, Verdict::Superseded] {
+        for (verdict, overdue) in [(Verdict::Failed, 5), (Verdict::Superseded, 3)] {
             let next =
                 TERMS.after(TERMS.start(start), hour(2)..hour(2), Some(outcome(verdict, hour(2))));
-            assert_eq!(next.overdue, hour(3));
+            assert_eq!(next.overdue, hour(overdue));
         }
         let late = Outcome { wants_another: true, ..outcome(Verdict::Passed, hour(1)) };
         let next = TERMS.after(TERMS.start(start), hour(10)..hour(10), Some(late));
