@@ -99,6 +99,32 @@ fn a_tag_file_of_many_short_lines_takes_little_memory() {
 }
 
 #[test]
+fn a_list_or_a_tag_file_past_its_limit_is_refused_in_little_memory() {
+    let (_cloud, owner) = set_up();
+    owner.write("place/a", b"1");
+    bagit(&owner, "--md5 place").expect(0);
+    owner.shell("cp -RH place bag");
+    for (spoil, check, words) in [
+        ("truncate -s 257M list", "list", "more than 256 MiB"),
+        ("yes | head -n 4001001 > list", "list", "more than 4000000 lines"),
+        ("truncate -s 257M place/manifest-md5.txt", "bagit", "more than 256 MiB"),
+        ("yes | head -n 4001001 > place/manifest-md5.txt", "bagit", "4 million files"),
+        ("yes | head -n 4001001 > place/fetch.txt", "bagit", "4 million files"),
+        ("truncate -s 17M place/bag-info.txt", "bagit", "more than 16 MiB"),
+    ] {
+        owner.shell(&format!("rm -f place/fetch.txt; cp bag/*.txt place; {spoil}"));
+        for command in ["snapshot place", "adopt f"] {
+            let (output, peak) = owner.run_measured(&format!("{command} --check {check}"));
+            output.expect(1).says(words);
+            assert!(peak < 128 << 20, "{command} after {spoil}: {peak}");
+        }
+    }
+    for name in ["place", "f"] {
+        assert_eq!(owner.file(&format!("snapshots {name}"), 0)["snapshots"], serde_json::json!([]));
+    }
+}
+
+#[test]
 fn premis_has_each_check_and_repair_and_a_name_stays_text() {
     const NAME: &str = "<event>&amp;]]>\u{1}\u{FFFF}";
     let cloud = Cloud::on_a_folder();

@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use super::{
     Findings, MAX_LIST, Read,
     hash::Algorithm,
-    list::{from_utf16, hash_and_name, lines},
+    list::{from_utf16, hash_and_name, is_too_long, lines},
     listed::{Claim, Claims, latin1},
 };
 use crate::error::Error;
@@ -92,7 +92,7 @@ impl Opening<'_> {
         algorithm: Algorithm,
         declared: Declared,
     ) -> Result<bool, Error> {
-        let Some(text) = self.text(name, MAX_LIST, declared)? else { return Ok(false) };
+        let Some(text) = self.list(name, declared)? else { return Ok(false) };
         let (is_of_payload, mut seen) = (name.starts_with(b"manifest-"), HashSet::new());
         for (number, line) in lines(&text) {
             let Some((hash, path)) = hash_and_name(line).filter(|(hash, _)| hash.0 == algorithm)
@@ -132,9 +132,7 @@ impl Opening<'_> {
 
     /// Nothing is fetched, so a bag is complete only if these files are there.
     fn fetch_list(&mut self, declared: Declared) -> Result<(), Error> {
-        for (number, line) in
-            lines(&self.text(b"fetch.txt", MAX_LIST, declared)?.unwrap_or_default())
-        {
+        for (number, line) in lines(&self.list(b"fetch.txt", declared)?.unwrap_or_default()) {
             let after = |rest: &[u8]| {
                 let at = rest.iter().position(u8::is_ascii_whitespace).unwrap_or(rest.len());
                 rest[at..].trim_ascii_start().to_vec()
@@ -147,6 +145,14 @@ impl Opening<'_> {
             }
         }
         Ok(())
+    }
+
+    /// A tag file with a line for each file.
+    fn list(&mut self, name: &[u8], declared: Declared) -> Result<Option<Vec<u8>>, Error> {
+        match self.text(name, MAX_LIST, declared)? {
+            Some(text) if is_too_long(&text) => Err(Error::TooManyListed),
+            text => Ok(text),
+        }
     }
 
     fn text(

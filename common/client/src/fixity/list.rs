@@ -38,13 +38,17 @@ pub(super) fn lines(text: &[u8]) -> impl Iterator<Item = (usize, &[u8])> {
     })
 }
 
+/// Counting the lines is far quicker than keeping them. A few may be comments.
+pub(super) fn is_too_long(text: &[u8]) -> bool {
+    lines(text).nth(MAX_FILES + 1000).is_some()
+}
+
 /// Fails with the words for what is wrong.
 pub(super) fn parse(bytes: &[u8]) -> Result<Vec<Claim>, String> {
     let (mut claims, mut columns) = (Vec::new(), None);
     let decoded = from_utf16(bytes);
     let text = decoded.as_deref().unwrap_or(bytes);
-    // A few lines may be comments.
-    if lines(text).nth(MAX_FILES + 1000).is_some() {
+    if is_too_long(text) {
         return Err(format!("it has more than {MAX_FILES} lines"));
     }
     for (number, line) in lines(text) {

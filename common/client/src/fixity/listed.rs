@@ -111,3 +111,24 @@ pub(super) fn loosely(path: &[u8]) -> String {
 pub(super) fn latin1(bytes: &[u8]) -> String {
     bytes.iter().copied().map(char::from).collect()
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_so_many_files_are_held_at_once() {
+        let mut claims = Claims(HashMap::new(), MAX_FILES - 1);
+        let claim = |path: &str| Claim::new(path.as_bytes(), Vec::new());
+        assert!(claims.add(claim("a")).is_ok() && claims.add(claim("a")).is_ok());
+        assert!(matches!(claims.add(claim("b")), Err(Error::TooManyListed)));
+        assert!(claims.take(b"a").is_some() && claims.add(claim("b")).is_ok());
+    }
+
+    #[test]
+    fn only_so_many_spellings_of_one_name_are_searched() {
+        let mut claims = Claims::default();
+        let mut add = |spaces| claims.add(Claim::new(&b" ".repeat(spaces), Vec::new())).is_ok();
+        assert!((1..=64).all(&mut add) && !add(65));
+    }
+}

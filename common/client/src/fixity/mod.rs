@@ -17,6 +17,7 @@ use std::{
 };
 
 use holdproof_proto::v1 as pb;
+use holdproof_runtime::text;
 
 use self::{
     bag::{Bag, DECLARATION, Opening, PAYLOAD},
@@ -216,8 +217,13 @@ impl Checker {
                     // Where a file is wrong, the count would only draw the eye away from that.
                     let next = findings.0.range(prefix.clone()..).next();
                     let is_named = next.is_some_and(|(path, _)| path.starts_with(&prefix));
-                    if let Some((name, _)) = oxum.filter(|it| it.1 != [bytes, files] && !is_named) {
-                        let why = format!("its Payload-Oxum should be {bytes}.{files}");
+                    if let Some((name, [said, in_files])) =
+                        oxum.filter(|it| it.1 != [bytes, files] && !is_named)
+                    {
+                        let why = format!(
+                            "its Payload-Oxum is {said}.{in_files}, but the bag has {bytes} bytes in {}",
+                            text::count(files, "file")
+                        );
                         findings.add(&[&prefix, name].concat(), why);
                     }
                 }
