@@ -36,7 +36,7 @@ impl Run {
         self.snapshots.extend(Vec::from_iter(new.map(|id| (id, copy.clone()))));
         assert!((before + 1..=before + runs).contains(&self.snapshots.len()));
         if is_first {
-            self.stage.finish("delegate", "delegate t --every 1s --full-every 3s", &[0, 4]);
+            self.stage.finish("delegate", &self.delegation("t"), &[0, 4]);
         }
     }
 

@@ -3,13 +3,11 @@
 use super::Run;
 use crate::harness::{eventually, noise};
 
-const DELEGATE: &str = "delegate c --every 1s --confidence 100% --heal";
-
 impl Run {
     pub(super) fn put_copies(&mut self) {
         self.stage.owner.write("c", &self.copied);
         self.stage.finish("put of copies", "put c --to storage,b", &[0, 4]);
-        self.stage.finish("delegate", DELEGATE, &[0, 4]);
+        self.stage.finish("delegate", &self.delegation_to_heal(), &[0, 4]);
         self.heal();
     }
 
@@ -25,13 +23,17 @@ impl Run {
 
     /// Only `b` is ever damaged, so the other must never be blamed.
     pub(super) fn heal(&mut self) {
-        let before = self.healings();
+        let (before, delegate) = (self.healings(), self.delegation_to_heal());
         self.stage.second.lose(self.dice.pick(&self.stage.owner.rows_of("c", "b")));
-        self.stage.inject_into_the_auditors("healing", 24, DELEGATE);
+        self.stage.inject_into_the_auditors("healing", 24, &delegate);
         // A fault may have put the next attempt off for longer than is worth waiting.
-        self.stage.calmly(DELEGATE);
+        self.stage.calmly(&delegate);
         eventually("it is healed", || self.healings() > before);
         self.check_both_copies();
+    }
+
+    fn delegation_to_heal(&self) -> String {
+        format!("delegate c --every {}s --confidence 100% --heal", self.period)
     }
 
     fn healings(&self) -> usize {

@@ -18,6 +18,8 @@ use crate::harness::{
     relay::{Call, Relay, lost},
 };
 
+const FAULTS_IN_A_ROW: usize = 4;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Fault {
     KillOwner,
@@ -50,8 +52,8 @@ pub(super) struct Stage {
     postgres: Option<Postgres>,
     watch: Arc<Mutex<Watch>>,
     dice: Dice,
-    /// About how many steps each kind of command takes.
-    lengths: HashMap<&'static str, usize>,
+    /// About how many steps each kind of command takes, when it is first run and when it is run again.
+    lengths: HashMap<(&'static str, bool), usize>,
     injected: Vec<(&'static str, Fault)>,
 }
 
@@ -102,7 +104,12 @@ impl Stage {
     /// Runs a command under a fault, which may come too late to count. Says if it was acknowledged.
     #[track_caller]
     pub(super) fn inject(&mut self, kind: &'static str, words: &str, codes: &[i32]) -> bool {
-        let length = *self.lengths.get(kind).unwrap_or(&2);
+        self.attempt(kind, false, words, codes)
+    }
+
+    #[track_caller]
+    fn attempt(&mut self, kind: &'static str, again: bool, words: &str, codes: &[i32]) -> bool {
+        let length = *self.lengths.get(&(kind, again)).unwrap_or(&2);
         let fault = self.arm(self.owner.identity().party(), length, true);
         let mut command = self.owner.spawn(words);
         while command.try_wait().unwrap().is_none() && !self.watch.lock().unwrap().fired {
@@ -115,7 +122,7 @@ impl Stage {
         let output = Output::wait(command);
         // A fault can cut a command short, or send it a longer way round.
         let steps = self.watch.lock().unwrap().steps;
-        self.lengths.insert(kind, steps.max(if fired { length } else { 2 }));
+        self.lengths.insert((kind, again), steps.max(if fired { length } else { 2 }));
         let expected = output.code.map_or(fault == Fault::KillOwner, |code| codes.contains(&code));
         assert!(
             expected,
@@ -127,10 +134,13 @@ impl Stage {
         output.code == Some(0)
     }
 
-    /// Runs a command under a fault, and again until it succeeds. Says how often it ran.
+    /// Runs a command until it succeeds, at first under faults, so that some hit it while it recovers from
+    /// another. Says how often it ran.
     #[track_caller]
     pub(super) fn finish(&mut self, kind: &'static str, words: &str, codes: &[i32]) -> usize {
-        if self.inject(kind, words, codes) { 1 } else { 1 + self.repeat(words, 0).1 }
+        let acknowledged =
+            (1..=FAULTS_IN_A_ROW).find(|run| self.attempt(kind, *run > 1, words, codes));
+        acknowledged.unwrap_or_else(|| FAULTS_IN_A_ROW + self.repeat(words, 0).1)
     }
 
     /// Has the auditor audit at once, with the command `words`, and injects a fault into the first

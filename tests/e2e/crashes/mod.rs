@@ -1,7 +1,8 @@
 //! A seeded run of commands, each with a fault injected at a random point.
 //!
 //! `TEST_FAULTS` is how many faults, and `TEST_SEED` picks them. The seed fixes the commands, the
-//! faults and the calls that they hit; the instant within a call is up to the machine.
+//! faults and the calls that they hit; the instant within a call is up to the machine. `TEST_PERIOD` is the
+//! seconds between the auditor's audits of each file.
 
 mod collection;
 mod copies;
@@ -30,6 +31,7 @@ struct File {
 struct Run {
     stage: Stage,
     dice: Dice,
+    period: u64,
     /// All that has been acknowledged, and not removed.
     files: BTreeMap<String, File>,
     /// Those of the collection, each with a copy of its folder.
@@ -47,6 +49,7 @@ fn nothing_is_lost_blamed_spent_twice_or_left_behind() {
     let mut run = Run {
         stage: Stage::new(seed),
         dice: Dice::new(!seed),
+        period: setting("TEST_PERIOD", 1),
         files: BTreeMap::new(),
         snapshots: BTreeMap::new(),
         copied: noise(0, 2 * MIB),
@@ -181,10 +184,11 @@ impl Run {
     }
 
     fn delegation(&self, name: &str) -> String {
-        format!(
-            "delegate {name} --every 1s {}",
-            if self.files[name].changes { "--full-every 3s" } else { "" }
-        )
+        let Self { period, files, .. } = self;
+        match files.get(name).is_none_or(|it| it.changes) {
+            true => format!("delegate {name} --every {period}s --full-every {}s", 3 * period),
+            false => format!("delegate {name} --every {period}s"),
+        }
     }
 
     fn is_listed(&self, name: &str) -> bool {

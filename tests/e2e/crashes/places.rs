@@ -15,7 +15,7 @@ impl Run {
         self.stage.finish("adopt", "adopt p/hurt --name hurt", &[0, 4]);
         self.grow_place(0);
         self.stage.finish("copy of a place", "copy kept --to b", &[0, 4]);
-        self.stage.finish("delegate", "delegate kept --every 1s --full-every 3s", &[0, 4]);
+        self.stage.finish("delegate", &self.delegation("kept"), &[0, 4]);
     }
 
     pub(super) fn grow_place(&mut self, round: u64) {

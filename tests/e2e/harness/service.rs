@@ -3,6 +3,7 @@
 use std::{
     collections::BTreeMap,
     fs::{self, File},
+    io::{Read, Seek, SeekFrom},
     path::PathBuf,
     process::{Child, Command},
 };
@@ -85,17 +86,19 @@ impl Service {
     }
 
     pub(crate) fn start(&mut self) {
-        let before = self.log().matches("serving").count();
+        let (mut log, mut said) = (self.open_log(), Vec::new());
+        log.seek(SeekFrom::End(0)).unwrap();
         self.spawn();
         eventually("the service is up", || {
             assert!(self.process.as_mut().unwrap().try_wait().unwrap().is_none(), "it exited");
-            self.log().matches("serving").count() > before
+            log.read_to_end(&mut said).unwrap();
+            String::from_utf8_lossy(&said).contains("serving")
         });
     }
 
     /// Starts it, without waiting until it serves.
     pub(crate) fn spawn(&mut self) {
-        let log = File::options().create(true).append(true).open(&self.log).unwrap();
+        let log = self.open_log();
         let mut serve = self.command("serve");
         if !self.wrapper.is_empty() {
             serve = under(&self.wrapper, &serve);
@@ -141,6 +144,10 @@ impl Service {
             process.kill().unwrap();
             process.wait().unwrap();
         }
+    }
+
+    fn open_log(&self) -> File {
+        File::options().create(true).read(true).append(true).open(&self.log).unwrap()
     }
 
     pub(crate) fn log(&self) -> String {
