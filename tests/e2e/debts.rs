@@ -177,7 +177,7 @@ fn three_audits_with_no_answer_make_a_file_overdue_until_the_challenge_is_answer
         assert_eq!(owner.file("status f", 0)["health"], "intact");
         owner.file(&format!("audit f {flags}"), 4);
     }
-    owner.run("status f").expect(4).says("overdue").says("left a challenge unanswered");
+    owner.run("status f").expect(4).says("overdue").says("is still unanswered");
     assert_eq!(judged(&cloud, &owner, "")["finding"], "unproven");
     restore();
     owner.file("audit f", 0);

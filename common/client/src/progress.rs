@@ -68,7 +68,9 @@ pub enum Notice {
     #[error("the copy at `{0}` is not delegated yet; the next `status` does that: {1}")]
     CopyNotDelegated(ProviderName, Error),
     /// This provider has shown our deletion of its copy of the item with this id. The others stay.
-    #[error("the copy of {1} at `{0}` has been removed, as by another home; its other copies stay")]
+    #[error(
+        "another of your homes has removed the copy at `{0}` of the file with the id {1}; its other copies stay"
+    )]
     CopyRemoved(ProviderName, FileId),
     /// A copy was removed while its provider was away, and turns out to have been changed by another
     /// home. It is no longer in this one's catalog, and a recovery finds it.

@@ -52,7 +52,7 @@ enum Command {
         #[arg(long, value_name = "DURATION", value_parser = text::parse_period)]
         valid_for: Option<Duration>,
         /// Whom it is for, as `parties` will show; no other service learns this
-        #[arg(long, value_name = "TEXT", default_value = "", value_parser = parse_label)]
+        #[arg(long, value_name = "TEXT", default_value = "", hide_default_value = true, value_parser = parse_label)]
         label: String,
         #[command(flatten)]
         provider: Provider,

@@ -71,7 +71,7 @@ impl News<'_> {
         let sentences =
             [Some(self.hurt()), self.healing(), self.safe(), Some(intact), Some(advice)];
         Vec::from_iter(sentences.into_iter().flatten()).join(". ")
-            + ". Run `holdproof status` for each NAME and its health."
+            + ". `holdproof status` shows each file's name and health."
     }
 
     /// A command, and what it is for.
@@ -79,7 +79,7 @@ impl News<'_> {
         match () {
             () if self.in_place => ("holdproof locate NAME", "names what has changed or gone"),
             () if self.is(Event::Damaged) => {
-                ("holdproof repair NAME", "mends it, or says what it needs for that")
+                ("holdproof repair NAME", "repairs it, or says what it needs")
             }
             () if self.is(Event::Overdue) => {
                 ("holdproof history NAME", "says why nothing has passed")

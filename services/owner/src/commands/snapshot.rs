@@ -36,7 +36,7 @@ pub(super) async fn snapshot(session: &Session<'_>, asked: cli::Snapshot) -> Res
         Err(invalid) => Err(invalid.into()),
     };
     match taken {
-        Ok(taken) => session.console.file(taken.name.bytes(), Ok(report(&taken, asked.dry_run))),
+        Ok(taken) => session.console.file(taken.name.bytes(), Ok(report(&taken, &options))),
         Err(error) if Exit::from(error.kind()) == Exit::Usage => return Err(error.into()),
         Err(error) => {
             let name = asked.name.as_deref().or(asked.path.file_name());
@@ -47,15 +47,17 @@ pub(super) async fn snapshot(session: &Session<'_>, asked: cli::Snapshot) -> Res
     Ok(())
 }
 
-fn report(taken: &Taken, is_dry: bool) -> Report {
+fn report(taken: &Taken, options: &SnapshotOptions) -> Report {
     let Taken { name, snapshot, added, changed, removed, bytes_sent, skipped, .. } = taken;
-    let (id, size) = ((!is_dry).then(|| snapshot.id.to_string()), text::size(snapshot.size));
+    let (id, size) =
+        ((!options.dry_run).then(|| snapshot.id.to_string()), text::size(snapshot.size));
     let text = format!(
-        "{:<9}  {name}  {}  ({}, {size}; {added} added, {changed} changed, {removed} removed; sent {})",
+        "{:<9}  {name}  {}  ({}, {size}; {added} added, {changed} changed, {removed} removed; sent {}{})",
         if snapshot.partial { "partial" } else { "snapshot" },
         id.as_deref().unwrap_or("not stored"),
         entries(snapshot.entries),
         text::size(*bytes_sent),
+        if options.check.is_some() { "; all checksums match" } else { "" },
     );
     let fields = json!({
         "snapshot": id,

@@ -55,11 +55,11 @@ fn report(file: &File, label: &str, status: Status) -> Report {
         }
         (Health::Overdue, Some(Overdue::Unanswered { wants_every_byte: false, .. })) => (
             Exit::CouldNotCheck,
-            ". The server has left a challenge unanswered; `holdproof audit NAME` asks it again",
+            ". An audit is still unanswered; `holdproof audit NAME` asks again",
         ),
         (Health::Overdue, Some(Overdue::Unanswered { .. })) => (
             Exit::CouldNotCheck,
-            ". The server has left a challenge unanswered; `holdproof verify NAME` settles that",
+            ". An audit is still unanswered; `holdproof verify NAME` settles that",
         ),
         (Health::Overdue, _) => (Exit::CouldNotCheck, ". `holdproof history NAME` says why"),
         (Health::Intact | Health::Unchecked, _) => (Exit::Done, ""),
@@ -78,7 +78,7 @@ fn report(file: &File, label: &str, status: Status) -> Report {
     let mut text =
         format!("{health:<9}  {label}  {passed} passed{last}; {failed} failed; {schedule}");
     if let Some(every) = status.full_every {
-        let last = status.last_full_pass.map_or(", none passed yet".into(), |time| {
+        let last = status.last_full_pass.map_or(", with no full pass yet".into(), |time| {
             format!(", which last passed {} ago", text::period(Timestamp::now().since(time)))
         });
         let word = if status.full_pass_on_word { " by the auditor's word" } else { "" };
