@@ -20,7 +20,7 @@ groups:
         expr: max(holdproof_auditor_files{health="overdue"}) > 0
         for: 5m
         labels: { severity: warning }
-        annotations: { summary: "{{ $value }} files have had no pass for three periods, or have no tokens." }
+        annotations: { summary: "{{ $value }} files have had no answer for three periods, or have no tokens." }
 
       - alert: HoldproofTokensLow
         expr: max(holdproof_auditor_files_low_on_tokens) > 0

@@ -28,7 +28,7 @@ pub enum Health {
     Intact,
     /// A check failed, and no check of every byte has passed since.
     Damaged,
-    /// Nothing has passed for three periods, a challenge stays unanswered, or the tokens are spent.
+    /// No verdict has come for three periods, a challenge stays unanswered, or the tokens are spent.
     Overdue,
 }
 

@@ -8,7 +8,7 @@ use holdproof_records::{Health, Mark, Standing, Timestamp};
 
 use crate::{SKEW, ledger::Silence};
 
-/// A file is overdue after this many periods with no pass, or this many audits with no answer.
+/// A file is overdue after this many periods with no pass or failure, or this many audits with no answer.
 pub const PERIODS_OF_GRACE: u32 = 3;
 /// The period for an owner's own challenges, which follow no schedule.
 const OWN_PERIOD: Duration = Duration::from_secs(6 * 3600);
@@ -28,7 +28,7 @@ pub struct Report {
 pub struct Assessment {
     /// The audits of both verifiers.
     pub standing: Standing,
-    /// Whether the auditor has had no pass for three periods.
+    /// Whether the auditor has had no pass or failure for three periods.
     pub late: bool,
     /// The owner's open challenge, if that has waited too long.
     pub silence: Option<Silence>,
@@ -40,7 +40,7 @@ impl Report {
         Some(self.call.end.distance(Timestamp(self.status.now))).filter(|skew| *skew > SKEW)
     }
 
-    /// Whether the auditor has a challenge open, and has had no pass for three periods.
+    /// Whether the auditor has a challenge open, and has had no pass or failure for three periods.
     pub fn is_kept_waiting(&self) -> bool {
         self.status.open_since.is_some() && self.status.now > self.status.overdue_at
     }

@@ -66,7 +66,7 @@ pub enum Overdue {
     Dropped,
     /// Whoever audits it has no token left.
     TokensSpent,
-    /// Nothing has passed for three periods.
+    /// No audit has passed or failed for three periods.
     Late,
     /// The server has left a challenge of the owner's open, or one that the owner took over by revoking.
     Unanswered {
