@@ -116,7 +116,8 @@ fn a_repair_after_many_failed_audits_is_neither_overdue_nor_owed_an_answer() {
     let objects = it.cloud.objects().into_iter();
     let objects = Vec::from_iter(objects.map(|path| (fs::read(&path).unwrap(), path)));
     objects.iter().for_each(|(_, path)| fs::remove_file(path).unwrap());
-    let failed = (0..5).map(|_| it.next_audit()).last().unwrap();
+    (0..4).for_each(|_| _ = it.next_audit());
+    let failed = it.next_audit();
     assert_eq!(it.status().health, Health::Damaged);
 
     objects.iter().for_each(|(content, path)| fs::write(path, content).unwrap());
