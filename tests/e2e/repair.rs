@@ -1,6 +1,6 @@
 //! After damage: finding it, reading through it, and mending it.
 
-use holdproof_records::Row;
+use holdproof_records::{Row, Timestamp};
 use holdproof_schemes::Registry;
 use serde_json::{Value, json};
 
@@ -116,9 +116,11 @@ fn parity_mends_data_and_itself_with_no_copy_and_clears_the_auditor() {
             .says("next: holdproof repair f");
         assert!(read.stdout == content);
         owner.file("delegate f --every 1h", 0);
-        eventually("the auditor is idle", || {
-            cloud.auditor.database.number("SELECT COUNT(*) FROM delegations WHERE lease IS NOT NULL OR (active = 1 AND due_at < overdue_at + 60000)") == 0
-        });
+        let busy = format!(
+            "SELECT COUNT(*) FROM delegations WHERE lease IS NOT NULL OR (active = 1 AND due_at < {})",
+            Timestamp::now().0 + 1_800_000
+        );
+        eventually("the auditor is idle", || cloud.auditor.database.number(&busy) == 0);
         assert_eq!(owner.file("repair f", 0)["repaired_chunks"], 2, "{}", profile.name);
         assert_eq!(
             cloud
