@@ -4,7 +4,10 @@ import os
 import shutil
 import subprocess
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from cloud import BIN, MIB, ROLES, Cloud, clear
 from show import Times, compare, comparison_header, header, row, size, span
@@ -110,20 +113,25 @@ def distant() -> None:
         row(work, span(far), span(near), f"{far / near:.3g}")
 
 
-def plant(cloud: Cloud, files: int) -> None:
-    """Half of the files are in one folder, and the rest in folders of 1,000."""
-    for number in range(files):
-        folder = cloud.dir / "t" / ("flat" if number % 2 else str(number // 2000))
-        if number % 2000 < 2:
-            folder.mkdir(parents=True, exist_ok=True)
-        (folder / f"record-{number}.dcm").write_bytes(os.urandom(200))
-    os.sync()
+@contextmanager
+def planted(files: int) -> Iterator[Cloud]:
+    """A cloud with a folder `t`. Half of the files are in one folder, and the rest in folders of 1,000.
+
+    They are kept in memory, since a page cache may hold on to the smaller tree and not the larger.
+    """
+    with Cloud() as cloud, TemporaryDirectory(dir="/dev/shm") as memory:
+        (cloud.dir / "t").symlink_to(memory)
+        for number in range(files):
+            folder = Path(memory, "flat" if number % 2 else str(number // 2000))
+            if number % 2000 < 2:
+                folder.mkdir(exist_ok=True)
+            (folder / f"record-{number}.dcm").write_bytes(os.urandom(200))
+        yield cloud
 
 
 def million() -> None:
     few, many = Times(), {}
-    with Cloud() as cloud:
-        plant(cloud, 100_000)
+    with planted(100_000) as cloud:
         for _ in range(ROUNDS):
             for work in ("first `snapshot`", "unchanged `snapshot`"):
                 few.note(work, cloud.owner("snapshot", "t").seconds)
@@ -131,8 +139,7 @@ def million() -> None:
             few.note("`get`, with no cache", cloud.owner("get", "t", "-o", "copy").seconds)
             clear(cloud.dir / "copy")
             cloud.remove("t")
-    with Cloud() as cloud:
-        plant(cloud, 1_000_000)
+    with planted(1_000_000) as cloud:
         header("1,000,000 files of 200 bytes", "time", "owner's peak memory")
 
         def measure(work: str, *words: str, code: int = 0) -> None:
